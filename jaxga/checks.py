@@ -1,0 +1,56 @@
+"""Checks on single arguments, shared so that every error reads alike."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
+    """The message for a misspelt name: the nearest match, then all the valid ones."""
+    valid = list(valid)
+    near = difflib.get_close_matches(str(name), valid, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return f"unknown {kind} {name!r}.{hint} Valid: {', '.join(valid)}"
+
+
+def whole_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:
+    """`value` as an int; a float such as 1e5 passes when it is whole."""
+    value = _scalar(name, value, "a whole number")
+    if not isinstance(value, int) and not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    _within(name, value, low, high)
+    return int(value)
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a finite float within the inclusive limits."""
+    value = _scalar(name, value, "a number")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    _within(name, value, low, high)
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """The member of `choices` that equals `value`."""
+    if np.ndim(value) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return choices[choices.index(value)]
+
+
+def _scalar(name: str, value: Any, expected: str) -> Any:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be {expected}, got {value!r}")
+    return value
+
+
+def _within(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        limits = f"at least {low}" if high == math.inf else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {limits}, got {value!r}")

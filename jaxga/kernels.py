@@ -1,0 +1,87 @@
+"""Array primitives that XLA compiles into tight loops on a CPU. See docs/architecture.md."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def materialize(tree: Tree) -> Tree:
+    """Return `tree` unchanged, but make XLA store it instead of fusing it into its users.
+
+    Left alone, the CPU backend merges a whole generation into a few scalar loops that redo each
+    random draw for every use. JAX 0.10 drops optimisation barriers before fusing, but nothing is
+    fused across a loop, and a loop that never runs does not even copy.
+    """
+    return on_cpu(_through_idle_loop, _unchanged, tree)
+
+
+def _through_idle_loop(tree: Tree) -> Tree:
+    never = lax.optimization_barrier(jnp.bool_(False))
+    return lax.while_loop(lambda carry: carry[0], _zeros, (never, tree))[1]
+
+
+def _unchanged(tree: Tree) -> Tree:
+    return tree
+
+
+def _zeros(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def take(array: Any, indices: Array) -> Array:
+    """`array[indices]` without the bounds handling; indices must not be negative."""
+    return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def scatter(array: Array, indices: Array, values: Any) -> Array:
+    """`array` with `values` at `indices`; an index past the end is skipped."""
+    return array.at[indices].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def read(array: Array, index: Array) -> Array:
+    """One row, as a slice: unlike a gather it keeps a sequential loop in native code."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(array: Array, index: Array, row: Array) -> Array:
+    """`array` with one row replaced, in place inside a loop."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def positions(size: int) -> Array:
+    return lax.iota(jnp.int32, size)
+
+
+def select_rows(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`where` over the leading axes of two pytrees."""
+
+    def select(first: Array, second: Array) -> Array:
+        return jnp.where(mask.reshape(mask.shape + (1,) * (first.ndim - mask.ndim)), first, second)
+
+    return jax.tree.map(select, chosen, otherwise)
+
+
+def rows_differ(first: Array, second: Array) -> Array:
+    """Which rows of two float arrays differ in any bit; unlike `!=` and `any`, this vectorises."""
+    word = jnp.int64 if first.dtype.itemsize == 8 else jnp.int32
+    difference = lax.bitcast_convert_type(first, word) ^ lax.bitcast_convert_type(second, word)
+    return lax.reduce_or(difference, (1,)) != 0
+
+
+def running_sum(values: Array) -> Array:
+    """Inclusive prefix sum of a vector."""
+
+    def sequential(values: Array) -> Array:
+        return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros((), values.dtype), values)[1]
+
+    return lax.platform_dependent(values, cpu=sequential, default=lax.cumsum)
+
+
+def on_cpu(cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:
+    """Run the sequential form on a CPU and the parallel form on an accelerator."""
+    return lax.platform_dependent(*args, cpu=cpu, default=elsewhere)

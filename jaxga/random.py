@@ -1,0 +1,106 @@
+"""Random numbers from SplitMix64 (Steele, Lea and Flood, 2014), evaluated over a counter.
+
+The n-th word of a stream depends on the key and n alone, so draws vectorise and are the same under
+any batching. Keys are ordinary JAX keys: an operator may use `jax.random` on them instead.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga.ordering import order
+
+__all__ = ["bernoulli", "bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
+
+Shape = tuple[int, ...]
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+
+
+def _mix(state: Any) -> Any:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+def to_word(key: Array) -> Array:
+    """The 64 bits of a key."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "jaxga's pure functions need 64-bit integers: call them, and jit them, "
+            "inside `with jax.enable_x64(True):`"
+        )
+    data = jax.random.key_data(key).astype(jnp.uint64)
+    return (data[0] << _HALF) | data[1]
+
+
+def to_key(word: Array) -> Array:
+    return jax.random.wrap_key_data(jnp.stack(halves(word)), impl="threefry2x32")
+
+
+def run_words(seed: int, runs: np.ndarray) -> np.ndarray:
+    """The 64-bit key of each run, from the seed and the run's index alone."""
+    return _mix(_mix(np.array([seed], np.uint64) + _GAMMA) + (runs.astype(np.uint64) + 1) * _GAMMA)
+
+
+def fold_in(key: Array, index: Array | int) -> Array:
+    """The `index`-th child of a key."""
+    return to_key(_mix(to_word(key) + (jnp.asarray(index).astype(jnp.uint64) + 1) * _GAMMA))
+
+
+def split(key: Array, count: int = 2) -> list[Array]:
+    """Independent keys. A key that has been split must not also be drawn from."""
+    return [fold_in(key, index) for index in range(count)]
+
+
+def bits(key: Array, shape: Shape = ()) -> Array:
+    """The first words of the key's stream, as uint64."""
+    counter = lax.iota(jnp.uint64, math.prod(shape)) + np.uint64(1)
+    return _mix(to_word(key) + counter * _GAMMA).reshape(shape)
+
+
+def halves(words: Array) -> tuple[Array, Array]:
+    """Two independent uint32 from each word."""
+    return (words >> _HALF).astype(jnp.uint32), words.astype(jnp.uint32)
+
+
+def open_unit(half: Array) -> Array:
+    """float32 strictly between 0 and 1 from the top 23 bits of a uint32; the rest stay free."""
+    return ((half >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-23)
+
+
+def below(half: Array, chance: Any) -> Array:
+    """True with the given probability, from a uint32, to a resolution of 2^-31."""
+    threshold = (jnp.asarray(chance, jnp.float64) * 2.0**31).astype(jnp.uint32)
+    return (half >> 1) < threshold
+
+
+def uniform(key: Array, shape: Shape = (), dtype: Any = jnp.float64) -> Array:
+    """Uniform on [0, 1), with every bit of the mantissa random."""
+    precision = jnp.finfo(dtype).nmant + 1
+    whole = (bits(key, shape) >> np.uint64(64 - precision)).astype(jnp.int64)
+    return whole.astype(dtype) * 2.0**-precision
+
+
+def bernoulli(key: Array, chance: Any, shape: Shape = ()) -> Array:
+    return below(halves(bits(key, shape))[0], chance)
+
+
+def integers(key: Array, shape: Shape, limit: Array | int) -> Array:
+    """int32 uniform on 0 .. limit - 1, with a bias below limit / 2^32."""
+    scaled = (bits(key, shape) >> _HALF) * jnp.asarray(limit).astype(jnp.uint64)
+    return (scaled >> _HALF).astype(jnp.int32)
+
+
+def normal(key: Array, shape: Shape = (), dtype: Any = jnp.float64) -> Array:
+    """Standard normal, drawn in float32: a step's size needs no more, and it costs far less."""
+    centred = 2 * open_unit(halves(bits(key, shape))[0]) - 1
+    return (np.float32(math.sqrt(2)) * lax.erf_inv(centred)).astype(dtype)
+
+
+def permutation(key: Array, size: int) -> Array:
+    return order(uniform(key, (size,)))

@@ -1,0 +1,188 @@
+"""A search space, and the three forms that an individual takes.
+
+genes   a vector in the unit cube, which operators work on
+values  the same vector in the user's units, with a choice held as its index
+x       what the objective receives: an array or a dict
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.component import Component, static
+from jaxga.snapshot import Snapshot
+
+
+class Slot(NamedTuple):
+    """Where one declared gene, possibly an array, sits in the flat vector."""
+
+    name: str
+    kind: str
+    shape: tuple[int, ...]
+    start: int
+    chromosome: int
+    objects: Snapshot | None = None  # options of a choice that are not numbers
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
+def _module(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def _at_most(values: Any, limit: Any) -> Any:
+    # Three times as fast as XLA's minimum, which has to propagate NaN.
+    return _module(values).where(values < limit, values, limit)
+
+
+class Space(Component):
+    """Bounds are traced, so other bounds compile nothing; kinds and shapes are static.
+
+    A discrete gene with n levels cuts the unit interval into n equal cells and sits at the centre
+    of one. A uniform draw therefore gives each level equally often.
+    """
+
+    low: Any
+    high: Any
+    origin: Any  # low, or its logarithm
+    width: Any  # the range, the logarithmic range, or the number of levels
+    options: dict[str, Any]  # numeric options of each choice
+    slots: tuple[Slot, ...] = static()
+    form: str = static()  # "dict", "list" or "single"
+
+    @property
+    def size(self) -> int:
+        return self.slots[-1].columns.stop
+
+    @property
+    def dtype(self) -> Any:
+        return self.low.dtype
+
+    @property
+    def names(self) -> list[str]:
+        """One name for each entry of the flat vector."""
+        return [
+            slot.name + (str(list(index)) if index else "")
+            for slot in self.slots
+            for index in np.ndindex(slot.shape)
+        ]
+
+    @property
+    def chromosomes(self) -> np.ndarray:
+        """The chromosome of each gene, numbered from 0 without gaps."""
+        return np.unique(self._per_gene("chromosome"), return_inverse=True)[1]
+
+    @property
+    def discrete(self) -> np.ndarray:
+        return self.is_kind("integer", "choice")
+
+    def is_kind(self, *kinds: str) -> np.ndarray:
+        return np.isin(self._per_gene("kind"), kinds)
+
+    def _per_gene(self, attribute: str) -> np.ndarray:
+        sizes = [math.prod(slot.shape) for slot in self.slots]
+        return np.repeat([getattr(slot, attribute) for slot in self.slots], sizes)
+
+    def decode(self, genes: Any) -> Any:
+        """Values from genes, always within the bounds."""
+        xp = _module(genes)
+        # The minimum also stops XLA fusing the multiply and add, so NumPy gets the same bits.
+        offset = _at_most(genes * self.width, self.width)
+        if self.discrete.any():
+            offset = xp.where(self.discrete, xp.floor(offset), offset)
+        values = self.origin + offset
+        is_log = self.is_kind("log")
+        if is_log.any():
+            grown = xp.maximum(xp.exp(xp.where(is_log, values, 0)), self.low)
+            grown = xp.where(genes <= 0, self.low, xp.where(genes >= 1, self.high, grown))
+            values = xp.where(is_log, grown, values)
+        return _at_most(values, self.high)
+
+    def encode(self, values: Any) -> Any:
+        """Genes from values."""
+        xp, is_log = _module(values), self.is_kind("log")
+        values = xp.clip(values, self.low, self.high)
+        if is_log.any():
+            values = xp.where(is_log, xp.log(xp.where(is_log, values, 1)), values)
+        offset = values - self.origin
+        offset = xp.where(self.discrete, xp.round(offset) + 0.5, offset)
+        is_free = self.width > 0
+        return xp.where(is_free, xp.clip(offset / xp.where(is_free, self.width, 1), 0, 1), 0.5)
+
+    def snap(self, genes: Array) -> Array:
+        """Legal genes: inside the cube, discrete ones centred, fixed ones constant.
+
+        Equal individuals then have equal genes, which is how unchanged ones are recognised.
+        """
+        genes = jnp.where(genes > 0, jnp.where(genes < 1, genes, 1), 0).astype(self.dtype)
+        if self.discrete.any():
+            levels = jnp.where(self.discrete, self.width, 1)
+            cell = jnp.minimum(jnp.floor(genes * levels), levels - 1)
+            genes = jnp.where(self.discrete, (cell + 0.5) / levels, genes)
+        return jnp.where(self.width > 0, genes, 0.5)
+
+    def unpack(self, values: Any) -> Any:
+        """`x` from values; leading axes are kept."""
+        xp, batch = _module(values), values.shape[:-1]
+        if self.form == "list" and not self.is_kind("choice").any():
+            return values.astype(xp.int64) if self.discrete.all() else values
+        parts = {slot.name: self._unpack_slot(slot, values) for slot in self.slots}
+        if self.form == "dict":
+            return parts
+        if self.form == "single":
+            return parts[self.slots[0].name]
+        joined = xp.concatenate([part.reshape(*batch, -1) for part in parts.values()], axis=-1)
+        return joined.astype(values.dtype) if joined.dtype.kind == "f" else joined
+
+    def _unpack_slot(self, slot: Slot, values: Any) -> Any:
+        xp = _module(values)
+        part = values[..., slot.columns].reshape(values.shape[:-1] + slot.shape)
+        if slot.kind in ("integer", "choice"):
+            part = part.astype(xp.int64)
+        if slot.kind == "choice":
+            return self.options_of(slot, xp)[part]
+        return part[()]
+
+    def options_of(self, slot: Slot, xp: Any = np) -> Any:
+        return slot.objects.value if slot.objects else xp.asarray(self.options[slot.name])
+
+    def pack(self, x: Any, batch: tuple[int, ...] = (), xp: Any = np) -> Any:
+        """Values from `x`, which has the leading axes `batch`. An unknown option becomes NaN."""
+        columns = []
+        for slot, part in self._parts(x, batch, xp):
+            if slot.kind == "choice":
+                part = self._option_index(slot, part, batch, xp)
+            columns.append(xp.asarray(part, xp.float64).reshape(*batch, math.prod(slot.shape)))
+        return xp.concatenate(columns, axis=-1)
+
+    def _parts(self, x: Any, batch: tuple[int, ...], xp: Any) -> Iterator[tuple[Slot, Any]]:
+        if self.form == "dict":
+            names = [slot.name for slot in self.slots]
+            if not isinstance(x, Mapping) or set(x) != set(names):
+                raise ValueError(f"expected a dict with the genes {', '.join(names)}")
+            yield from ((slot, x[slot.name]) for slot in self.slots)
+        elif self.form == "single":
+            yield self.slots[0], x
+        else:
+            x = xp.asarray(x, object if any(slot.objects for slot in self.slots) else None)
+            if x.shape != (*batch, self.size):
+                raise ValueError(f"expected {self.size} genes, got shape {x.shape[len(batch) :]}")
+            for slot in self.slots:
+                yield slot, x[..., slot.columns].reshape(batch + slot.shape)
+
+    def _option_index(self, slot: Slot, part: Any, batch: tuple[int, ...], xp: Any) -> Any:
+        options = self.options_of(slot, xp)
+        if slot.objects:
+            chosen = list(np.asarray(part, object).flat) if batch + slot.shape else [part]
+            matches = np.array([[one is each or one == each for each in options] for one in chosen])
+        else:
+            table = options.reshape(len(options), -1)
+            part = xp.asarray(part, table.dtype if table.dtype.kind == "f" else None)
+            matches = xp.all(part.reshape(-1, 1, table.shape[1]) == table, axis=-1)
+        return xp.where(matches.any(axis=-1), matches.argmax(axis=-1), xp.nan)

@@ -1,0 +1,64 @@
+"""Writing users' names and numbers so that they stay text: in terminals, CSV and JSON."""
+
+import csv
+import json
+import math
+from collections.abc import Iterable, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+
+def printable(text: object) -> str:
+    """Control characters escaped, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def table(rows: Iterable[Sequence[Any]]) -> str:
+    """Aligned columns, indented by two spaces."""
+    cells = [
+        [f"{c:.7g}" if isinstance(c, float | np.floating) else printable(c) for c in row]
+        for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in cells)
+    return "\n".join("  " + line.rstrip() for line in lines)
+
+
+def write_csv(
+    path: str | PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]
+) -> None:
+    with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    if value is None or isinstance(value, int | float | np.number | np.bool_):
+        return value
+    text = str(value)
+    # A spreadsheet would run a cell that starts like a formula.
+    return (
+        "'" + text
+        if text.lstrip().startswith(tuple("=+-@")) or text.startswith(("\t", "\r"))
+        else text
+    )
+
+
+def to_json(document: Any) -> str:
+    """Strict JSON: NaN and infinities become null."""
+    return json.dumps(_plain(document), allow_nan=False, indent=2)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(member) for member in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
