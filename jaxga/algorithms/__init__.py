@@ -1,0 +1,1 @@
+"""One file for each algorithm; the public ones are exported by `jaxga`."""

@@ -1,0 +1,117 @@
+"""What the engine needs from an algorithm."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxga import random
+from jaxga.component import Component, count, walk
+from jaxga.operators.base import Context, Operator, part
+from jaxga.operators.migration import Migration
+from jaxga.population import Population
+from jaxga.space import Space
+
+
+class Offspring(NamedTuple):
+    """Individuals to evaluate. One whose genes equal its origin's inherits that evaluation.
+
+    Attributes:
+        genes: (n, genes), in the unit cube.
+        origin: The member that each was made from.
+        forced: Optional (n,) mask of those to evaluate even if unchanged.
+        counts: Optional increments of the algorithm's `counters`.
+    """
+
+    genes: Array
+    origin: Population
+    forced: Array | None = None
+    counts: dict[str, Array] | None = None
+
+
+class Algorithm(Component):
+    """The evolution of one region, as pure `init`, `ask` and `tell`.
+
+    `memory` is any pytree that the algorithm carries between calls. The engine adds regions,
+    migration, ageing, the evaluation budget, the best-ever record and stopping.
+    """
+
+    population: int = count(100, "Individuals in all regions together.", low=2)
+    _: KW_ONLY
+    initial_population: int | None = count(
+        None, "Size of a larger first population, reduced by cumulative rank.", low=2
+    )
+    regions: int = count(1, "Equal subpopulations that evolve apart between migrations.")
+    migration: Migration = part(Migration(), "How individuals move between regions.", Migration)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        name = type(self).__name__
+        if self.first_size < self.population:
+            raise ValueError(f"{name}.initial_population must be at least population")
+        for setting, size in (
+            ("population", self.population),
+            ("initial_population", self.first_size),
+        ):
+            if size % self.regions or size < 2 * self.regions:
+                raise ValueError(
+                    f"{name}.{setting}={size} cannot be split into regions={self.regions} "
+                    "equal regions of at least 2"
+                )
+
+    @property
+    def first_size(self) -> int:
+        return self.initial_population or self.population
+
+    @property
+    def region_size(self) -> int:
+        return self.population // self.regions
+
+    @property
+    def stages(self) -> int:
+        """Rounds of ask and tell in one generation."""
+        return 1
+
+    @property
+    def counters(self) -> tuple[str, ...]:
+        """Names of the events that `Offspring.counts` reports."""
+        return ()
+
+    @property
+    def focus(self) -> int | None:
+        """The only objective that is optimised, if the others are merely recorded."""
+        return None
+
+    def check(self, space: Space, objectives: int | None) -> None:
+        """Raise if this algorithm cannot solve such a problem; `objectives` may be unknown yet."""
+        for _, operator in walk(self):
+            if isinstance(operator, Operator):
+                operator.check(space, self)
+
+    def sample(self, key: Array, space: Space) -> Array:
+        """Genes of the first population, for all regions."""
+        return random.uniform(key, (self.first_size, space.size), space.dtype)
+
+    def is_due(self, stage: int, key: Array, progress: Array) -> Array | bool:
+        """Whether a stage after the first runs in this generation."""
+        return True
+
+    def init(self, key: Array, context: Context) -> tuple[Population, Any]:
+        """The population and memory to begin with, from the evaluated `context.population`."""
+        return context.population, ()
+
+    def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
+        raise NotImplementedError
+
+    def tell(
+        self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Any]:
+        raise NotImplementedError
+
+
+def require_one_objective(algorithm: Algorithm, objectives: int | None) -> None:
+    if objectives is not None and objectives > 1:
+        raise ValueError(
+            f"{type(algorithm).__name__} optimises one objective, but the objective returned "
+            f"{objectives} values; return their sum, or use jaxga.NSGA2 for a Pareto front"
+        )

@@ -1,0 +1,111 @@
+"""The cycle that GA and NSGA2 share: select, cross, mutate, survive."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga import random
+from jaxga.algorithms.base import Algorithm, Offspring
+from jaxga.component import count
+from jaxga.kernels import materialize
+from jaxga.operators.base import (
+    Context,
+    Crossover,
+    Mutation,
+    Repair,
+    Selection,
+    Survival,
+    apply,
+    invoke,
+    part,
+)
+from jaxga.operators.crossover import SBX
+from jaxga.operators.mutation import PolynomialMutation
+from jaxga.operators.repair import Clip
+from jaxga.operators.selection import Tournament
+from jaxga.operators.survival import MuPlusLambda
+from jaxga.population import Population
+
+
+class Breeding(Algorithm):
+    """An algorithm made of one operator in each role; subclasses say what fitness is."""
+
+    _: KW_ONLY
+    selection: Selection = part(Tournament(), "Chooses the parents.", Selection)
+    crossover: Crossover | None = part(SBX(), "Recombines pairs.", Crossover, optional=True)
+    mutation: Mutation | None = part(
+        PolynomialMutation(), "Perturbs the children.", Mutation, optional=True
+    )
+    repair: Repair = part(Clip(), "Returns stray genes to their range.", Repair)
+    survival: Survival = part(MuPlusLambda(), "Forms the next generation.", Survival)
+    offspring: int | None = count(
+        None, "Children in each region and generation; by default as many as it has members."
+    )
+
+    def fitness(self, key: Array, context: Context) -> Array:
+        raise NotImplementedError
+
+    def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
+        fitness_key, selection_key, crossover_key, mutation_key = random.split(key, 4)
+        size = self.offspring or self.region_size
+        fitness = self.fitness(fitness_key, context)
+        parents = select(self.selection, selection_key, fitness, size + size % 2, context)
+        genes = cross(self.crossover, self.repair, crossover_key, parents.genes, context)[:size]
+        genes = mutate(self.mutation, self.repair, mutation_key, genes, context)
+        return Offspring(genes, parents.part(0, size)), memory
+
+    def tell(
+        self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Any]:
+        parents = context.population
+        survivors = apply("survival", self.survival, key, parents, offspring, context=context)
+        if not isinstance(survivors, Population) or survivors.size != parents.size:
+            raise ValueError(f"the survival operator must return a Population of {parents.size}")
+        return survivors, memory
+
+
+def pick(
+    stage: str, operator: Any, key: Array, fitness: Array, count: int, context: Context
+) -> Array:
+    """The `count` indices that a selection operator, perhaps the user's, returns."""
+    indices = jnp.asarray(apply(stage, operator, key, fitness, count, context=context))
+    if indices.shape != (count,) or not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError(
+            f"the {stage} operator must return {count} integer indices, "
+            f"got {indices.dtype} of shape {indices.shape}"
+        )
+    return materialize(indices.astype(jnp.int32))
+
+
+def select(operator: Any, key: Array, fitness: Array, count: int, context: Context) -> Population:
+    chosen = pick("selection", operator, key, fitness, count, context)
+    return materialize(context.population.take(chosen))
+
+
+def cross(operator: Any, repair: Any, key: Array, parents: Array, context: Context) -> Array:
+    """Cross the first half of `parents` with the second; each child takes its parent's row."""
+    if operator is None:
+        return parents
+    first, second = jnp.split(parents, 2)
+    children = apply("crossover", operator, key, first, second, context=context)
+    if not isinstance(children, tuple | list) or len(children) != 2:
+        raise ValueError("the crossover operator must return two arrays of children")
+    repaired = [_repaired("crossover", repair, genes, first, context) for genes in children]
+    return jnp.concatenate(materialize(repaired))
+
+
+def mutate(operator: Any, repair: Any, key: Array, genes: Array, context: Context) -> Array:
+    if operator is None:
+        return genes
+    mutated = apply("mutation", operator, key, genes, context=context)
+    return _repaired("mutation", repair, mutated, genes, context)
+
+
+def _repaired(stage: str, repair: Any, genes: Array, like: Array, context: Context) -> Array:
+    if jnp.shape(genes) != like.shape:
+        raise ValueError(
+            f"the {stage} operator must keep the shape {like.shape}, got {jnp.shape(genes)}"
+        )
+    return invoke(repair, genes.astype(like.dtype), context=context)

@@ -1,0 +1,7 @@
+"""The algorithms by name, for the command line and the dashboard."""
+
+from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.ga import GA
+from jaxga.algorithms.nsga2 import NSGA2
+
+ALGORITHMS: dict[str, type[Algorithm]] = {cls.__name__.upper(): cls for cls in (GA, NSGA2)}

@@ -1,0 +1,28 @@
+"""Standard test functions with known optima or fronts.
+
+Each is a function of `x` that also knows its usual bounds:
+
+>>> rosenbrock.space(2), float(rosenbrock(rosenbrock.minimizer(2)))
+([(-5.0, 10.0), (-5.0, 10.0)], 0.0)
+"""
+
+from jaxga.benchmarks.multi import dtlz1, dtlz2, dtlz3, dtlz4, zdt1, zdt2, zdt3, zdt4, zdt6
+from jaxga.benchmarks.single import ackley, griewank, powell, rastrigin, rosenbrock, sphere
+
+__all__ = [
+    "ackley",
+    "dtlz1",
+    "dtlz2",
+    "dtlz3",
+    "dtlz4",
+    "griewank",
+    "powell",
+    "rastrigin",
+    "rosenbrock",
+    "sphere",
+    "zdt1",
+    "zdt2",
+    "zdt3",
+    "zdt4",
+    "zdt6",
+]

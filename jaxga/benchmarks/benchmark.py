@@ -1,0 +1,72 @@
+"""A test function together with what is known about it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Bounds = tuple[float, float]
+
+
+class Benchmark:
+    """Callable on `x`, inside or outside compiled code."""
+
+    def __init__(self, function: Callable[..., Array], bounds: Bounds, dimensions: int) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._bounds, self.dimensions = function, bounds, dimensions
+
+    def __call__(self, x: Any, **options: Any) -> Any:
+        if isinstance(x, jax.core.Tracer):
+            return self._function(x, **options)
+        with jax.enable_x64(True):  # a result's float64 `x` keeps its precision
+            return np.asarray(self._function(jnp.asarray(x, float), **options))[()]
+
+    def __repr__(self) -> str:
+        return f"jaxga.benchmarks.{self._function.__name__}"
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    def space(self, dimensions: int | None = None) -> list[Bounds]:
+        """The usual bounds."""
+        return [self._bounds] * (dimensions or self.dimensions)
+
+
+class SingleObjective(Benchmark):
+    """Its minimum is 0, with every gene at the same value."""
+
+    minimum = 0.0
+
+    def __init__(self, function: Any, bounds: Bounds, dimensions: int, optimum: float) -> None:
+        super().__init__(function, bounds, dimensions)
+        self._optimum = optimum
+
+    def minimizer(self, dimensions: int | None = None) -> np.ndarray:
+        return np.full(dimensions or self.dimensions, self._optimum)
+
+
+class MultiObjective(Benchmark):
+    """Its Pareto front is known. The first gene always lies in [0, 1]."""
+
+    def __init__(self, function: Any, bounds: Bounds, dimensions: int, front: Any) -> None:
+        super().__init__(function, bounds, dimensions)
+        self._front = front
+
+    def space(self, dimensions: int | None = None) -> list[Bounds]:
+        return [(0.0, 1.0), *super().space(dimensions)[1:]]
+
+    def front(self, points: int = 1000, **options: Any) -> np.ndarray:
+        """About `points` points of the true front."""
+        return self._front(points, **options)
+
+
+def single(low: float, high: float, *, dimensions: int = 30, optimum: float = 0.0) -> Any:
+    return lambda function: SingleObjective(function, (low, high), dimensions, optimum)
+
+
+def multi(dimensions: int, front: Any, bounds: Bounds = (0.0, 1.0)) -> Any:
+    return lambda function: MultiObjective(function, bounds, dimensions, front)

@@ -1,0 +1,47 @@
+"""Functions of one objective."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.benchmarks.benchmark import single
+
+
+@single(-5.12, 5.12)
+def sphere(x: Array) -> Array:
+    """The sum of squares."""
+    return jnp.sum(x**2)
+
+
+@single(-5.0, 10.0, optimum=1.0)
+def rosenbrock(x: Array) -> Array:
+    """A narrow curved valley."""
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@single(-5.12, 5.12)
+def rastrigin(x: Array) -> Array:
+    """A bowl with a local minimum near every integer point."""
+    return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
+
+
+@single(-32.768, 32.768)
+def ackley(x: Array) -> Array:
+    """A rippled plateau around one deep funnel."""
+    funnel = -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
+    return funnel - jnp.e * jnp.expm1(jnp.mean(jnp.cos(2 * jnp.pi * x)) - 1)
+
+
+@single(-600.0, 600.0)
+def griewank(x: Array) -> Array:
+    """A wide bowl under ripples that couple the genes."""
+    roots = jnp.sqrt(jnp.arange(1, len(x) + 1, dtype=x.dtype))
+    return jnp.sum(x**2) / 4000 + (1 - jnp.prod(jnp.cos(x / roots)))
+
+
+@single(-4.0, 5.0, dimensions=4)
+def powell(x: Array) -> Array:
+    """Powell's function, whose Hessian is singular at the minimum; genes come in fours."""
+    if len(x) % 4:
+        raise ValueError(f"powell needs a multiple of 4 genes, got {len(x)}")
+    a, b, c, d = x.reshape(-1, 4).T
+    return jnp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)

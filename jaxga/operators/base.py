@@ -1,0 +1,110 @@
+"""The roles that operators fill, and how algorithms call them.
+
+An operator is a function, or a subclass of its role whose `float` fields can then be swept. Either
+may leave out the last parameter, `context`.
+"""
+
+import contextvars
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxga.component import Component, declare, function
+from jaxga.population import Population
+from jaxga.snapshot import Snapshot
+from jaxga.space import Space
+
+
+class Context(NamedTuple):
+    """What an operator may want to know beside its arguments.
+
+    Attributes:
+        space: The genes' kinds and bounds.
+        population: The present members of this region.
+        generation: The number of the generation being made, from 1.
+        progress: The share of the generations or evaluations already spent, from 0 to 1.
+        region: This region's index.
+        run_key: A key that stays the same throughout the run.
+        encoding: The digits of each gene, when the algorithm has an encoding.
+    """
+
+    space: Space
+    population: Population
+    generation: Array
+    progress: Array
+    region: Array
+    run_key: Array
+    encoding: Any = None
+
+
+class Operator(Component):
+    """Base of the roles below."""
+
+    def check(self, space: Space, algorithm: Any) -> None:
+        """Raise, before anything is compiled, if these settings cannot work here."""
+
+
+class Selection(Operator):
+    """`(key, fitness, count, context) -> indices`. Higher fitness is better; -inf has failed."""
+
+
+class Crossover(Operator):
+    """`(key, first, second, context) -> (first, second)`, each (pairs, genes) in the unit cube."""
+
+
+class Mutation(Operator):
+    """`(key, genes, context) -> genes`, on (individuals, genes) in the unit cube."""
+
+
+class Repair(Operator):
+    """`(genes, context) -> genes`, brought back into the unit cube."""
+
+
+class Survival(Operator):
+    """`(key, parents, offspring, context) -> Population` of the same size as `parents`."""
+
+
+class Custom(Operator):
+    """A user's plain function in any role."""
+
+    function: Snapshot = function()
+
+
+def part(default: Any, help: str, role: type[Operator], *, optional: bool = False) -> Any:
+    """A field that holds an operator of the given role, or a function that acts as one."""
+
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value, type):
+            raise TypeError(f"{name} must be an instance: write {value.__name__}()")
+        if isinstance(value, role | Custom):
+            return value
+        if isinstance(value, Operator) or not callable(value):
+            raise TypeError(f"{name} must be a {role.__name__} or a function, got {value!r}")
+        return Custom(value)
+
+    optional = optional or default is None
+    return declare(default, help, check, static=False, kind="part", role=role, optional=optional)
+
+
+# Set by the profiler to see each stage of a generation with its real arguments.
+stage_log: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("log", default=None)
+
+
+def apply(stage: str, operator: Any, *args: Any, context: Context | None = None) -> Any:
+    """Call an operator as the named stage of a generation."""
+    log = stage_log.get()
+    if log is not None:
+        log.append((stage, operator, args, context))
+    return invoke(operator, *args, context=context)
+
+
+def invoke(operator: Any, *args: Any, context: Context | None = None) -> Any:
+    """Call an operator, with the context if it takes one."""
+    target: Callable[..., Any] = (
+        operator.function.value if isinstance(operator, Custom) else operator
+    )
+    if "context" in inspect.signature(target).parameters:
+        return target(*args, context=context)
+    return target(*args)

@@ -1,0 +1,54 @@
+"""Visiting rare random sites at a cost proportional to their number."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.kernels import running_sum, scatter, take
+
+Carry = TypeVar("Carry")
+
+
+def visit_sites(
+    key: Array,
+    total: int,
+    rate: Any,
+    block: int,
+    visit: Callable[[Array, Array, Carry], Carry],
+    carry: Carry,
+) -> Carry:
+    """Pick each of `total` sites independently with probability `rate`.
+
+    The gaps between picks are geometric, so they are drawn directly, `block` at a time, and
+    `visit(key, sites, carry)` is called for each block. Sites from `total` on are padding.
+    """
+    block = min(block, total)
+    index_type = jnp.int32 if (total + 1) * (block + 1) < 2**31 else jnp.int64
+    scale = (1 / jnp.log1p(-jnp.asarray(rate, jnp.float64))).astype(jnp.float32)
+
+    def visit_block(state: tuple[Array, Array, Carry]) -> tuple[Array, Array, Carry]:
+        number, last, carry = state
+        gap_key, visit_key = random.split(random.fold_in(key, number))
+        draw = random.open_unit(random.halves(random.bits(gap_key, (block,)))[0])
+        gaps = jnp.minimum(jnp.log(draw) * scale, np.float32(2.0 * total)).astype(index_type)
+        sites = last + running_sum(jnp.minimum(gaps, total) + 1)
+        return number + 1, sites[-1], visit(visit_key, sites, carry)
+
+    start = jnp.where(rate > 0, -1, total).astype(index_type)
+    return lax.while_loop(lambda s: s[1] < total - 1, visit_block, (jnp.int32(0), start, carry))[2]
+
+
+def change_genes(
+    key: Array, genes: Array, rate: Any, block: int, change: Callable[[Array, Array, Array], Array]
+) -> Array:
+    """Replace each gene, with probability `rate`, by `change(key, old, columns)`."""
+
+    def visit(key: Array, sites: Array, flat: Array) -> Array:
+        columns = lax.rem(sites, jnp.asarray(genes.shape[1], sites.dtype))
+        return scatter(flat, sites, change(key, take(flat, sites), columns).astype(flat.dtype))
+
+    return visit_sites(key, genes.size, rate, block, visit, genes.ravel()).reshape(genes.shape)

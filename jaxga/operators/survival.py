@@ -1,0 +1,44 @@
+"""Who forms the next generation, for one objective. Feasibility comes first."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.component import probability
+from jaxga.kernels import positions, take
+from jaxga.operators.base import Survival
+from jaxga.population import Population
+
+
+class MuPlusLambda(Survival):
+    """(μ+λ): the best of parents and offspring together. Offspring win ties, to cross plateaus."""
+
+    def __call__(self, key: Array, parents: Population, offspring: Population) -> Population:
+        survivors = offspring.join(parents).best_first()[: parents.size]
+        return offspring.take_from_both(parents, survivors)
+
+
+class Elitism(Survival):
+    """The offspring replace their parents, but the best parents replace the worst offspring."""
+
+    fraction: float = probability(0.02, "Share of the parents that is kept; at least one is.")
+
+    def __call__(self, key: Array, parents: Population, offspring: Population) -> Population:
+        elites = jnp.maximum(jnp.round(self.fraction * parents.size), 1).astype(jnp.int32)
+        return _keep_best(jnp.minimum(elites, parents.valid.sum()), parents, offspring)
+
+
+class Generational(Survival):
+    """The offspring replace their parents, with no elite."""
+
+    def __call__(self, key: Array, parents: Population, offspring: Population) -> Population:
+        if offspring.size == parents.size:
+            return offspring
+        return _keep_best(jnp.int32(0), parents, offspring)
+
+
+def _keep_best(count: Array, parents: Population, offspring: Population) -> Population:
+    """The best `count` parents, or as many as it takes to fill up, then the best offspring."""
+    count = jnp.maximum(count, parents.size - offspring.size)
+    slot = positions(parents.size)
+    child = parents.size + take(offspring.best_first(), jnp.maximum(slot - count, 0))
+    return parents.take_from_both(offspring, jnp.where(slot < count, parents.best_first(), child))

@@ -1,0 +1,145 @@
+"""Non-dominated sorting in memory proportional to the number of points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga.kernels import materialize, on_cpu, positions, read, scatter, take, write
+from jaxga.ordering import order
+
+_BLOCK = 256
+
+
+class Fronts(NamedTuple):
+    """Points in lexicographic order, in which nothing dominates an earlier point."""
+
+    sequence: Array  # the original index of each
+    objectives: Array
+    rank: Array
+
+
+def on_points(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a public function take any (n, m) array at its full precision, traced or not."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def checked(objectives: Any, *args: Any, **kwargs: Any) -> Array:
+        is_traced = isinstance(objectives, jax.core.Tracer)
+        with jax.enable_x64(jax.config.jax_enable_x64 or not is_traced):  # type: ignore
+            points = jnp.asarray(objectives)
+            if points.ndim != 2 or points.shape[1] == 0:
+                raise ValueError(f"objectives must have shape (n, m), got {points.shape}")
+            is_float = jnp.issubdtype(points.dtype, jnp.floating)
+            return compiled(points if is_float else points.astype(float), *args, **kwargs)
+
+    return checked
+
+
+def failures_last(objectives: Array) -> Array:
+    """A point with a NaN or +inf objective becomes +inf in all of them."""
+    return jnp.where(jnp.all(objectives < jnp.inf, axis=-1, keepdims=True), objectives, jnp.inf)
+
+
+@on_points
+def rank(objectives: Array) -> Array:
+    """The front of each point, from 0. Equal points share a front; NaN and +inf come last.
+
+    >>> rank([[1, 4], [2, 2], [3, 3]]).tolist()
+    [0, 0, 1]
+    """
+    if len(objectives) == 0:
+        return positions(0)
+    fronts = sort_into_fronts(failures_last(objectives))
+    return scatter(jnp.zeros_like(fronts.rank), fronts.sequence, fronts.rank)
+
+
+@on_points
+def nondominated(objectives: Array) -> Array:
+    """True for each point that no other dominates and that holds no NaN or +inf."""
+    return (rank(objectives) == 0) & jnp.all(objectives < jnp.inf, axis=1)
+
+
+def sort_into_fronts(objectives: Array, *, demote_copies: bool = False) -> Fronts:
+    """Rank points without NaN. With `demote_copies` a copy falls one front behind its original."""
+    sequence = order(*materialize(tuple(objectives.T)))
+    points = materialize(take(objectives, sequence))
+    is_copy = jnp.all(points == jnp.roll(points, 1, axis=0), axis=1) & (positions(len(points)) > 0)
+    shares_rank = None if demote_copies else is_copy
+    if points.shape[1] <= 2:
+        ranks = on_cpu(rank_by_search, rank_by_blocks, points, shares_rank)
+    else:
+        ranks = rank_by_blocks(points, shares_rank)
+    return Fronts(sequence, points, ranks)
+
+
+def rank_by_search(points: Array, shares_rank: Array | None) -> Array:
+    """Two objectives in n log n: a point joins the first front whose last point is above it."""
+    size = len(points)
+
+    def place(carry: tuple[Array, ...], point: tuple[Array, Array | None]) -> tuple[Any, Array]:
+        last_values, count, previous_front, previous_value = carry
+        value, is_copy = point
+        # The previous point is written first: writing after the search would copy the array.
+        last_values = write(last_values, previous_front, previous_value)
+
+        def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bounds
+            middle = (low + high) >> 1
+            is_dominated = read(last_values, middle) <= value
+            return lax.select(is_dominated, middle + 1, low), lax.select(is_dominated, high, middle)
+
+        front = lax.while_loop(lambda b: b[0] < b[1], halve, (jnp.int32(0), count))[0]
+        if is_copy is not None:
+            front = lax.select(is_copy, previous_front, front)
+        return (last_values, jnp.maximum(count, front + 1), front, value), front
+
+    start = (jnp.zeros(size, points.dtype), jnp.int32(0), jnp.int32(0), points[0, -1])
+    return lax.scan(place, start, (points[:, -1], shares_rank))[1]
+
+
+def rank_by_blocks(points: Array, shares_rank: Array | None) -> Array:
+    """Any number of objectives: a rank is one more than the highest among its dominators.
+
+    Blocks are settled in order, each against the earlier ones and then within itself.
+    """
+    size = len(points)
+    width = min(size, _BLOCK)
+    count = -(-size // width)
+    # Copies share a label, and a point can only dominate one with a higher label.
+    labels = positions(size)
+    if shares_rank is not None:
+        labels = lax.cummax(jnp.where(shares_rank, 0, labels))
+    padding = (0, count * width - size)
+    labels = jnp.pad(labels, padding, constant_values=size).reshape(count, width)
+    columns = [jnp.pad(column, padding).reshape(count, width) for column in points.T[1:]]
+
+    def dominance(earlier: Array, later: Array) -> Array:
+        holds = read(labels, earlier)[:, None] < read(labels, later)
+        for column in columns:
+            holds &= read(column, earlier)[:, None] <= read(column, later)
+        return holds
+
+    def behind(holds: Array, ranks: Array) -> Array:
+        return jnp.max(jnp.where(holds, ranks[:, None] + 1, 0), axis=0)
+
+    def settle(block: Array, ranks: Array) -> Array:
+        def raise_floor(earlier: Array, floor: Array) -> Array:
+            return jnp.maximum(floor, behind(dominance(earlier, block), read(ranks, earlier)))
+
+        floor = jnp.zeros(width, jnp.int32)
+        if count > 1:
+            floor = lax.fori_loop(jnp.int32(0), block, raise_floor, floor)
+        within = materialize(dominance(block, block))
+
+        def relax(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.maximum(pair[0], behind(within, pair[0])), pair[0]
+
+        settled = lax.while_loop(lambda p: jnp.any(p[0] != p[1]), relax, (floor, floor - 1))[0]
+        return write(ranks, block, settled)
+
+    ranks = lax.fori_loop(jnp.int32(0), jnp.int32(count), settle, jnp.zeros_like(labels))
+    return ranks.ravel()[:size]

@@ -1,0 +1,124 @@
+"""From a `Problem` and options to a checked `Search`."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import checks
+from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.defaults import default_algorithm
+from jaxga.declaration import build_space, starting_values
+from jaxga.problem import Problem
+from jaxga.pure.data import as_tree
+from jaxga.pure.objective import Objective, ObjectiveContext
+from jaxga.pure.search import Search
+from jaxga.pure.stopping import build_stopping
+from jaxga.snapshot import Snapshot
+from jaxga.space import Space
+
+
+def build(
+    problem: Problem, algorithm: Algorithm | None = None, *, dtype: Any = "float64", **stopping: Any
+) -> Search:
+    """Bind an algorithm to a problem. The stopping options are those of `jaxga.solve`.
+
+    They feed `Search.status` and the schedules of decaying operators; the loop is yours.
+    """
+    if problem.datasets is not None:
+        raise ValueError("a Search holds one dataset: pass data=, and vmap over building it")
+    return assemble(problem, algorithm, problem.data, dtype, stopping)[0]
+
+
+def assemble(
+    problem: Problem,
+    algorithm: Algorithm | None,
+    data: Any,
+    dtype: Any,
+    stopping_options: dict[str, Any],
+    objectives: int | None = None,
+) -> tuple[Search, int | None]:
+    """The search, and the number of objectives unless a host function has yet to show it."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a jaxga.Problem, got {problem!r}")
+    if algorithm is not None and not isinstance(algorithm, Algorithm):
+        raise TypeError(f"the algorithm must be an instance such as jaxga.GA(), got {algorithm!r}")
+    dtype = float_type(dtype)
+    space = build_space(problem.space, dtype)
+    objective = _objective(problem, None if problem.host else as_tree(data, dtype))
+    if not problem.host:
+        _require_numeric_options(space)
+        objectives = _count_objectives(objective, space)
+    if objectives is not None:
+        signs = tuple(objective.sign_vector(objectives).tolist())
+        objective = objective.replace(signs=signs)
+    budget = build_stopping(is_pareto=False, **stopping_options).evaluations
+    algorithm = algorithm or default_algorithm(space, objectives, budget and int(budget))
+    algorithm.check(space, objectives)
+    is_pareto = (objectives or 1) > 1 and algorithm.focus is None
+    stopping = build_stopping(is_pareto=is_pareto, **stopping_options)
+    starts = starting_values(space, [] if problem.initial is None else problem.initial)
+
+    size = algorithm.first_size
+    if len(starts) > size:
+        raise ValueError(f"{len(starts)} starting individuals do not fit in a population of {size}")
+    if budget is not None and budget < size:
+        raise ValueError(f"max_evaluations={budget} is less than the first population of {size}")
+    needed = objectives if is_pareto else 1
+    if objectives and stopping.target is not None and len(stopping.target) != needed:
+        raise ValueError(f"target needs {needed} value(s), one for each optimised objective")
+    return Search(algorithm, space, objective, stopping, starts, space.encode(starts)), objectives
+
+
+def float_type(dtype: Any) -> np.dtype:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return np.dtype(checks.one_of("dtype", name, ("float64", "float32")))
+
+
+def _objective(problem: Problem, data: Any) -> Objective:
+    return Objective(
+        data,
+        function=Snapshot(problem.objective),
+        constraints=tuple(map(Snapshot, problem.constraint_functions)),
+        signs=tuple(-1.0 if sense else 1.0 for sense in problem.senses),
+        has_data=problem.data is not None or problem.datasets is not None,
+        returns_constraints=problem.constraints is True,
+        vectorized=problem.vectorized,
+        context=problem.context,
+        repairs=problem.repairs,
+    )
+
+
+def _require_numeric_options(space: Space) -> None:
+    for slot in space.slots:
+        if slot.objects:
+            raise TypeError(
+                f"gene {slot.name!r}: a compiled objective can only receive options that are "
+                "numbers, or arrays of one shape; choose among indices, or pass host=True"
+            )
+
+
+def _count_objectives(objective: Objective, space: Space) -> int:
+    leaves, structure = jax.tree.flatten((objective, space))
+    return _probe(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
+
+
+@functools.lru_cache(maxsize=256)
+def _probe(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
+    """Trace the objective once, which shows its faults before anything is compiled."""
+
+    def evaluate(objective: Objective, space: Space) -> Any:
+        # A length unlike any likely number of objectives, to catch a transposed block.
+        rows = 13
+        count = jax.numpy.zeros(rows, np.int32)
+        previous = jax.numpy.zeros((rows, len(objective.signs)))
+        keys = jax.random.split(jax.random.key(0), rows)
+        context = ObjectiveContext(count, count, previous, count, keys)
+        return objective(space, jax.numpy.tile(space.low, (rows, 1)), context).fun
+
+    with jax.enable_x64(True):
+        return jax.eval_shape(evaluate, *jax.tree.unflatten(structure, leaves)).shape[1]

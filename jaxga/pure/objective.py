@@ -1,0 +1,171 @@
+"""Calling the user's functions, and putting what they return into the engine's form."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.component import Component, static
+from jaxga.kernels import materialize
+from jaxga.pareto.ranking import failures_last
+from jaxga.pure.data import as_given
+from jaxga.pure.tracing import explain_tracing_errors
+from jaxga.snapshot import Snapshot
+from jaxga.space import Space
+
+
+class ObjectiveContext(NamedTuple):
+    """The last argument of the objective under `context=True`.
+
+    Attributes:
+        generation: 0 for the first population.
+        age: 1 for a new or changed individual.
+        previous: The vector of objectives last recorded for it or for its parent; NaN at first.
+        region: The index of its region.
+        key: A JAX key of its own, for noise; a seed for NumPy under `host=True`.
+    """
+
+    generation: Any
+    age: Any
+    previous: Any
+    region: Any
+    key: Any
+
+
+class Evaluation(NamedTuple):
+    """What is known about a block of individuals, in the user's signs.
+
+    Attributes:
+        fun: (n, objectives).
+        violation: (n,), the summed excess of the constraints, or None.
+        values: (n, genes) if the individuals were repaired or improved.
+        spent: The evaluations used, if not one for each changed individual.
+    """
+
+    fun: Any
+    violation: Any = None
+    values: Any = None
+    spent: Any = None
+
+
+class Objective(Component):
+    """The functions of a `Problem`, with its data."""
+
+    data: Any
+    has_data: bool
+    returns_constraints: bool
+    vectorized: bool
+    context: bool
+    repairs: bool
+    function: Snapshot = static()
+    constraints: tuple[Snapshot, ...] = static()
+    signs: tuple[float, ...] = static()
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.returns_constraints or bool(self.constraints)
+
+    def __call__(self, space: Space, values: Array, context: ObjectiveContext | None) -> Evaluation:
+        """Evaluate the rows of `values` in compiled code."""
+        data = as_given(self.data)
+
+        def evaluate(values: Array, context: ObjectiveContext | None) -> Evaluation:
+            return self.call(jnp, space, values, data, context)
+
+        with explain_tracing_errors("the objective"):
+            return (evaluate if self.vectorized else jax.vmap(evaluate))(values, context)
+
+    def call(self, xp: Any, space: Space, values: Any, data: Any, context: Any) -> Evaluation:
+        """One call of the functions, on one individual or on a block; `xp` is jnp or np."""
+        batch = values.shape[:-1]
+        extra = (data,) * self.has_data + (context,) * self.context
+        returned = self.function.value(space.unpack(values.copy()), *extra)
+        fun, excess, repaired = self._split(returned)
+        if self.repairs:
+            packed = space.pack(repaired, batch, xp).astype(values.dtype)
+            legal = xp.clip(
+                xp.where(space.discrete, xp.round(packed), packed), space.low, space.high
+            )
+            values = xp.where(xp.isnan(packed), values, legal)
+        excess += [g.value(space.unpack(values.copy()), *extra) for g in self.constraints]
+        return Evaluation(
+            as_objectives(xp, fun, batch),
+            total_violation(xp, excess, batch) if self.is_constrained else None,
+            values if self.repairs else None,
+        )
+
+    def _split(self, returned: Any) -> tuple[Any, list[Any], Any]:
+        names = ["value"] + ["constraints"] * self.returns_constraints + ["x"] * self.repairs
+        if len(names) == 1:
+            return returned, [], None
+        if not isinstance(returned, tuple | list) or len(returned) != len(names):
+            raise ReturnError(f"the objective must return the tuple ({', '.join(names)})")
+        return returned[0], list(returned[1 : 1 + self.returns_constraints]), returned[-1]
+
+    def sign_vector(self, objectives: int) -> np.ndarray:
+        """1 for each minimised objective and -1 for each maximised one."""
+        if len(self.signs) not in (1, objectives):
+            raise ValueError(
+                f"maximize has {len(self.signs)} flags, but there are {objectives} objectives"
+            )
+        return np.broadcast_to(np.array(self.signs, np.float32), objectives)
+
+    def minimised(self, evaluation: Evaluation) -> tuple[Array, Array | None]:
+        """Objectives and violation as a `Population` holds them. They stay float64."""
+        fun, violation = materialize((evaluation.fun, evaluation.violation))
+        objectives = fun.astype(jnp.float64) * self.sign_vector(fun.shape[1]).astype(np.float64)
+        if violation is None:
+            return failures_last(objectives), None
+        objectives = failures_last(jnp.where(jnp.isnan(violation)[:, None], jnp.inf, objectives))
+        return objectives, jnp.where(
+            objectives[:, 0] < jnp.inf, violation.astype(jnp.float64), jnp.inf
+        )
+
+
+class ReturnError(ValueError):
+    """A user's function returned something of the wrong form: a mistake, not a failed point."""
+
+
+def as_objectives(xp: Any, returned: Any, batch: tuple[int, ...]) -> Any:
+    """(*batch, objectives) from a number, a vector, or a tuple with one entry for each."""
+    is_block_list = bool(batch) and isinstance(returned, list) and len(returned) == batch[0]
+    if isinstance(returned, tuple | list) and returned and not is_block_list:
+        return xp.concatenate([as_objectives(xp, each, batch) for each in returned], axis=-1)
+    array = _real_array(xp, "the objective", returned, batch)
+    own_shape = array.shape[len(batch) :]
+    if array.size == 0 or sum(length > 1 for length in own_shape) > 1:
+        raise ReturnError(
+            f"the objective must return a number or a vector of objectives, got shape {own_shape}"
+        )
+    return array.reshape(*batch, -1)
+
+
+def total_violation(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
+    """The sum of the positive constraint values of each individual."""
+    total = xp.zeros(batch)
+    for excess in jax.tree.leaves(excesses, is_leaf=lambda node: node is None):
+        if getattr(excess, "dtype", type(excess)) in (bool, np.bool_):
+            raise ReturnError(
+                "constraints must return numbers, at most 0 where feasible, not True or False"
+            )
+        array = _real_array(xp, "a constraint", excess, batch)
+        total = total + xp.maximum(array, 0).sum(axis=tuple(range(len(batch), array.ndim)))
+    return total
+
+
+def _real_array(xp: Any, source: str, returned: Any, batch: tuple[int, ...]) -> Any:
+    try:
+        array = None if returned is None else xp.asarray(returned)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind in "cOSU":
+        found = type(returned).__name__ if array is None else array.dtype
+        raise ReturnError(f"{source} must return real numbers, got {found}")
+    if array.shape[: len(batch)] != batch:
+        raise ReturnError(
+            f"with vectorized=True {source} must return one row for each of the {batch[0]} "
+            f"individuals, got shape {array.shape}"
+        )
+    return array.astype(xp.float64)

@@ -1,0 +1,298 @@
+"""One run of an algorithm on a problem, as pure functions of its state."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.algorithms.base import Algorithm, Offspring
+from jaxga.component import Component
+from jaxga.kernels import materialize, positions, rows_differ, running_sum, select_rows
+from jaxga.operators.base import Context, apply
+from jaxga.operators.downsizing import downsize
+from jaxga.population import Population
+from jaxga.pure.objective import (
+    Evaluation,
+    Objective,
+    ObjectiveContext,
+    as_objectives,
+    total_violation,
+)
+from jaxga.pure.regions import over_regions
+from jaxga.pure.state import UNEVALUATED, Best, Stall, State
+from jaxga.pure.statistics import Statistics, statistics_of
+from jaxga.pure.stopping import RunView, Stopping
+from jaxga.space import Space
+
+
+class _Stream(enum.IntEnum):
+    """The independent random streams of one stage. Renumbering them changes every result."""
+
+    ASK = 0
+    TELL = 1
+    OBJECTIVE = 2
+    MIGRATION = 3
+    WAIT = 4
+    DUE = 5
+
+
+class Candidates(NamedTuple):
+    """What `ask` returns. Only the rows marked `changed` need evaluating.
+
+    `values` are in the user's units; `search.x(candidates)` gives the form the objective takes.
+    """
+
+    values: Array
+    changed: Array
+    context: ObjectiveContext | None
+    offspring: Offspring
+    memory: Any
+
+
+class Search(Component):
+    """An algorithm bound to a problem and to stopping rules. Make one with `build`."""
+
+    algorithm: Algorithm
+    space: Space
+    objective: Objective
+    stopping: Stopping
+    starts: Any  # (k, genes) values of the starting individuals
+    start_genes: Any
+
+    def init(self, key: Array, *, evaluate: bool = True) -> State:
+        """The state at generation 0; with `evaluate=False`, the first `ask` gives its members."""
+        zero = jnp.int64(0)
+        counts = dict.fromkeys(self.algorithm.counters, zero)
+        state = State(random.to_word(key), zero, zero, zero, zero, zero, counts)
+        return self._evaluate_stage(state) if evaluate else state
+
+    def step(self, state: State) -> tuple[State, Statistics]:
+        """Finish one generation, evaluating the objective in compiled code."""
+        state = self._evaluate_stage(state)
+        while state.stage > 0:
+            state = lax.cond(self._is_due(state), self._evaluate_stage, self._close_stage, state)
+        return state, self.statistics(state)
+
+    def ask(self, state: State) -> Candidates:
+        """The next individuals to evaluate. Asking twice gives the same ones."""
+        if state.stage == UNEVALUATED:
+            return self._first_candidates(state)
+        offspring, memory = self._breed(state)
+        origin, genes = offspring.origin, materialize(self.space.snap(offspring.genes))
+        is_new = rows_differ(genes, origin.genes)
+        changed = is_new if offspring.forced is None else is_new | offspring.forced
+        if state.stage > 0:
+            changed &= self._is_due(state)
+        if self.stopping.evaluations is not None:
+            changed &= running_sum(changed.astype(jnp.int64)) <= self._affordable(state)
+        if state.stage > 0 or self.stopping.evaluations is not None:
+            genes = select_rows(changed, genes, origin.genes)
+        origin = origin._replace(age=jnp.where(is_new & changed, 1, origin.age))
+        values, changed = materialize((self.space.decode(genes), changed))
+        previous = origin.objectives * self._signs(state)[None]
+        context = self._objective_context(state, origin.age, previous)
+        return Candidates(
+            values, changed, context, offspring._replace(genes=genes, origin=origin), memory
+        )
+
+    def tell(
+        self, state: State, candidates: Candidates, fun: Any, constraints: Any = None
+    ) -> State:
+        """The next state, given `fun` and `constraints` with one row for each candidate."""
+        batch = candidates.changed.shape
+        if (constraints is not None) != self.objective.is_constrained:
+            raise ValueError("tell takes constraints exactly when the problem has them")
+        violation = None if constraints is None else total_violation(jnp, constraints, batch)
+        return self.absorb(state, candidates, Evaluation(as_objectives(jnp, fun, batch), violation))
+
+    def x(self, candidates: Candidates) -> Any:
+        """The candidates as the objective takes them, with a leading axis."""
+        return self.space.unpack(candidates.values)
+
+    def status(self, state: State) -> Array:
+        """0 while the run should go on; otherwise the number of the rule that ends it."""
+        signs, focus = self._signs(state), self.algorithm.focus
+        members, row = state.population, 0 if len(signs) == 1 else slice(None)
+        view = RunView(
+            state.generation,
+            state.nfev,
+            state.stall.generations,
+            self.space.unpack(state.best.values[row]),
+            (state.best.costs * signs)[row],
+            self.space.unpack(self.space.decode(members.genes)),
+            (members.objectives * signs[None])[:, row],
+        )
+        return self.stopping.status(state, view, signs, focus)
+
+    def statistics(self, state: State) -> Statistics:
+        return apply("statistics", _statistics, self.objective, state)
+
+    def absorb(self, state: State, candidates: Candidates, evaluation: Evaluation) -> State:
+        """`tell`, from an evaluation in the engine's own form."""
+        changed, origin = candidates.changed, candidates.offspring.origin
+        genes, values = candidates.offspring.genes, candidates.values
+        if evaluation.values is not None:
+            is_moved = (evaluation.values != values) & changed[:, None]
+            values = jnp.where(is_moved, evaluation.values, values)
+            genes = jnp.where(is_moved, self.space.encode(values), genes)
+        scores = self.objective.minimised(evaluation)
+        is_first = state.stage == UNEVALUATED
+        inherited = jax.tree.map(_all_failed, scores) if is_first else origin[1:3]
+        objectives, violation = select_rows(changed, scores, inherited)
+        offspring = materialize(Population(genes, objectives, violation, origin.age))
+        best = Best.among(offspring, values)
+        counts = candidates.offspring.counts or {}
+        state = state.replace(
+            nfev=state.nfev + (changed.sum() if evaluation.spent is None else evaluation.spent),
+            failures=state.failures + jnp.sum(changed & ~offspring.valid),
+            idle=jnp.where(changed.any(), -1, state.idle),
+            counts={
+                name: total + jnp.sum(counts.get(name, 0)) for name, total in state.counts.items()
+            },
+            best=best if is_first else state.best.merge(best),
+        )
+        if is_first:
+            return self._begin(state, offspring)
+
+        def tell(key: Array, region: Array, rows: Any, memory: Any) -> tuple[Population, Any]:
+            context = self._context(state, rows[0], region)
+            return self.algorithm.tell(key, memory, rows[1], context, state.stage)
+
+        rows = (_aged(state), offspring)
+        population, memory = self._over_regions(tell, state, _Stream.TELL, rows, candidates.memory)
+        return self._close_stage(state.replace(population=population, memory=memory))
+
+    def evaluate(self, candidates: Candidates) -> Evaluation:
+        return apply("evaluation", _evaluate, self, candidates.values, candidates.context)
+
+    def _evaluate_stage(self, state: State) -> State:
+        candidates = self.ask(state)
+        return self.absorb(state, candidates, self.evaluate(candidates))
+
+    def _first_candidates(self, state: State) -> Candidates:
+        space, given = self.space, len(self.starts)
+        genes = space.snap(self.algorithm.sample(self._key(state, _Stream.ASK), space))
+        values = space.decode(genes)
+        if given:  # evaluated as given, not after a round trip through the unit cube
+            genes = genes.at[:given].set(space.snap(self.start_genes))
+            values = values.at[:given].set(self.starts)
+        genes, values = materialize((genes, values))
+        age = jnp.ones(len(genes), jnp.int32)
+        previous = jnp.full((len(genes), len(self.objective.signs)), jnp.nan)
+        origin = Population(genes, previous, None, age)
+        context = self._objective_context(state, age, previous)
+        return Candidates(values, age > 0, context, Offspring(genes, origin), None)
+
+    def _begin(self, state: State, first: Population) -> State:
+        algorithm = self.algorithm
+
+        def init(key: Array, region: Array, members: Population, _: None) -> tuple[Population, Any]:
+            members = downsize(members, algorithm.region_size, algorithm.focus)
+            return algorithm.init(key, self._context(state, members, region))
+
+        population, memory = self._over_regions(init, state, _Stream.TELL, first, None)
+        return state.replace(
+            population=population,
+            memory=memory,
+            stall=Stall(jnp.int64(0), state.best.costs, state.best.violation),
+            idle=jnp.int64(0),
+            next_migration=self._next_migration(state, state.generation),
+            stage=0,
+        )
+
+    def _breed(self, state: State) -> tuple[Offspring, Any]:
+        algorithm = self.algorithm
+
+        def ask(key: Array, region: Array, members: Population, memory: Any) -> tuple[Any, Any]:
+            context = self._context(state, members, region)
+            offspring, memory = algorithm.ask(key, memory, context, state.stage)
+            return offspring._replace(counts=None), (memory, offspring.counts)
+
+        offspring, (memory, counts) = self._over_regions(
+            ask, state, _Stream.ASK, _aged(state), state.memory
+        )
+        if algorithm.regions > 1 and state.stage == 0:
+            key, is_due = self._key(state, _Stream.MIGRATION), _is_migration_due(state)
+            offspring = apply(
+                "migration", algorithm.migration, key, offspring, algorithm.regions, is_due
+            )
+        return offspring._replace(counts=counts), memory
+
+    def _close_stage(self, state: State) -> State:
+        if state.stage + 1 < self.algorithm.stages:
+            return state.replace(stage=state.stage + 1)
+        following = self._next_migration(state, state.generation + 1)
+        return state.replace(
+            generation=state.generation + 1,
+            stall=self.stopping.updated_stall(state.stall, state.best, self.algorithm.focus),
+            idle=state.idle + 1,
+            next_migration=jnp.where(_is_migration_due(state), following, state.next_migration),
+            stage=0,
+        )
+
+    def _next_migration(self, state: State, generation: Array) -> Array:
+        if self.algorithm.regions == 1:
+            return state.next_migration
+        return generation + self.algorithm.migration.wait(self._key(state, _Stream.WAIT))
+
+    def _is_due(self, state: State) -> Array:
+        progress = self.stopping.progress(state)
+        return jnp.asarray(
+            self.algorithm.is_due(state.stage, self._key(state, _Stream.DUE), progress)
+        )
+
+    def _affordable(self, state: State) -> Array:
+        return self.stopping.evaluations - state.nfev
+
+    def _signs(self, state: State) -> np.ndarray:
+        return self.objective.sign_vector(state.best.objectives.shape[1]).astype(float)
+
+    def _key(self, state: State, stream: _Stream) -> Array:
+        generation_key = random.fold_in(random.to_key(state.key), _generation_in_making(state) + 1)
+        return random.fold_in(generation_key, max(state.stage, 0) * 16 + stream)
+
+    def _over_regions(self, function: Any, state: State, stream: _Stream, *trees: Any) -> Any:
+        return over_regions(function, self.algorithm.regions, self._key(state, stream), *trees)
+
+    def _context(self, state: State, members: Population, region: Array) -> Context:
+        run_key = random.fold_in(random.to_key(state.key), 0)
+        generation, progress = _generation_in_making(state), self.stopping.progress(state)
+        return Context(self.space, members, generation, progress, region, run_key)
+
+    def _objective_context(self, state: State, age: Array, previous: Array) -> Any:
+        if not self.objective.context:
+            return None
+        size = len(age)
+        keys = jax.vmap(random.to_key)(random.bits(self._key(state, _Stream.OBJECTIVE), (size,)))
+        region = positions(size) // (size // self.algorithm.regions)
+        generation = jnp.full(size, _generation_in_making(state))
+        return ObjectiveContext(generation, age, previous, region, keys)
+
+
+def _generation_in_making(state: State) -> Array:
+    return state.generation + (state.stage != UNEVALUATED)
+
+
+def _is_migration_due(state: State) -> Array:
+    return state.generation + 1 >= state.next_migration
+
+
+def _aged(state: State) -> Population:
+    members = state.population
+    return members._replace(age=members.age + 1) if state.stage == 0 else members
+
+
+def _all_failed(scores: Array) -> Array:
+    return jnp.full_like(scores, jnp.inf)
+
+
+def _evaluate(search: Search, values: Array, details: ObjectiveContext | None) -> Evaluation:
+    return search.objective(search.space, values, details)
+
+
+def _statistics(objective: Objective, state: State) -> Statistics:
+    return statistics_of(state, objective.sign_vector(state.best.objectives.shape[1]))

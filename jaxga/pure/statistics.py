@@ -1,0 +1,42 @@
+"""The record of one generation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.ordering import median
+from jaxga.pure.state import State
+
+
+class Statistics(NamedTuple):
+    """In the user's signs, with one entry for each objective.
+
+    Attributes:
+        nfev: Evaluations so far.
+        violation: Of the best individual so far; 0 without constraints.
+        best: The best value so far, feasibility first.
+        mean: Over the members whose evaluation did not fail.
+        median: Likewise.
+        values: The genes of each best individual, in the user's units.
+    """
+
+    nfev: Array
+    violation: Array
+    best: Array
+    mean: Array
+    median: Array
+    values: Array
+
+
+def statistics_of(state: State, signs: np.ndarray) -> Statistics:
+    members, best, signs = state.population, state.best, signs.astype(float)
+    valid = members.valid
+    shares = jnp.where(valid[:, None], members.objectives / valid.sum(), 0)
+    mean = jnp.where(valid.any(), shares.sum(axis=0), jnp.inf)
+    middle = jnp.stack([median(column, valid) for column in members.objectives.T])
+    violation = jnp.zeros(()) if best.violation is None else best.violation[0]
+    return Statistics(
+        state.nfev, violation, best.costs * signs, mean * signs, middle * signs, best.values
+    )

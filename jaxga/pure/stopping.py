@@ -1,0 +1,165 @@
+"""When a run ends. The verdict depends on the state alone, so a resumed run gets the same one."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import checks
+from jaxga.component import Component, function
+from jaxga.population import beats
+from jaxga.pure.state import Best, Stall, State
+from jaxga.pure.tracing import explain_tracing_errors
+from jaxga.snapshot import Snapshot
+
+NO_LIMIT = 2**62
+DEFAULT_GENERATIONS, DEFAULT_STALL, DEFAULT_PARETO_GENERATIONS = 1000, 100, 250
+# Caps a run whose only rules may never fire.
+SAFETY_GENERATIONS = 10_000
+# Ends a run on an evaluation budget that it can never spend.
+IDLE_GENERATIONS = 1000
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. The numbers are stored in saved files."""
+
+    RUNNING = 0
+    TARGET = 1
+    RULE = 2
+    STALL = 3
+    CONVERGED = 4
+    EVALUATIONS = 5
+    GENERATIONS = 6
+    IDLE = 7
+    TIME = 8
+    CALLBACK = 9
+    INTERRUPTED = 10
+
+
+class RunView(NamedTuple):
+    """What a user's `stop` rule sees, in the user's units and signs.
+
+    With several objectives `fun` holds the best of each, and `x` has one row for each.
+    """
+
+    generation: Array
+    nfev: Array
+    stall: Array
+    x: Any
+    fun: Array
+    population: Any
+    population_fun: Array
+
+
+class Stopping(Component):
+    """The rules of one call; those that are None are not compiled at all."""
+
+    generations: Any
+    horizon: Any  # the generation at which `progress` reaches 1
+    evaluations: Any
+    target: Any
+    stall: Any
+    stall_tolerance: Any
+    convergence: Any
+    rule: Snapshot | None = function(None)
+
+    def progress(self, state: State) -> Array:
+        spent = state.generation / jnp.maximum(self.horizon, 1)
+        if self.evaluations is not None:
+            spent = jnp.maximum(spent, state.nfev / self.evaluations)
+        return jnp.minimum(spent, 1.0)
+
+    def updated_stall(self, stall: Stall, best: Best, focus: int | None) -> Stall:
+        better = beats(best.costs + self.stall_tolerance, best.violation, *stall[1:])
+        has_improved = better.any() if focus is None else better[focus]
+        return Stall(
+            jnp.where(has_improved, 0, stall.generations + 1),
+            jnp.where(better, best.costs, stall.costs),
+            best.violation,
+        )
+
+    def status(self, state: State, view: RunView, signs: np.ndarray, focus: int | None) -> Array:
+        verdicts = {}
+        if self.target is not None:
+            verdicts[Status.TARGET] = self._is_on_target(state, signs, focus)
+        if self.rule is not None:
+            verdicts[Status.RULE] = _ask_rule(self.rule, view)
+        if self.stall is not None:
+            verdicts[Status.STALL] = state.stall.generations >= self.stall
+        if self.convergence is not None:
+            verdicts[Status.CONVERGED] = (
+                state.population.genes.std(axis=0).max() <= self.convergence
+            )
+        if self.evaluations is not None:
+            verdicts[Status.EVALUATIONS] = state.nfev >= self.evaluations
+            verdicts[Status.IDLE] = (state.idle >= IDLE_GENERATIONS) & (
+                self.generations == NO_LIMIT
+            )
+        verdicts[Status.GENERATIONS] = state.generation >= self.generations
+        status = jnp.int32(Status.RUNNING)
+        for reason in sorted(verdicts, reverse=True):
+            status = jnp.where(verdicts[reason], np.int32(reason), status)
+        return status
+
+    def _is_on_target(self, state: State, signs: np.ndarray, focus: int | None) -> Array:
+        if focus is None and len(signs) > 1:
+            members = state.population
+            good_enough = members.objectives <= (self.target * signs.astype(float))[None]
+            return jnp.any(good_enough.all(axis=1) & members.feasible)
+        row, violation = focus or 0, state.best.violation
+        is_reached = state.best.costs[row] <= self.target.reshape(()) * float(signs[row])
+        return is_reached if violation is None else is_reached & (violation[row] == 0)
+
+
+def _ask_rule(rule: Snapshot, view: RunView) -> Array:
+    with explain_tracing_errors("the stop rule", "and & or | for `and` or `or`; or use callback="):
+        verdict = jnp.asarray(rule.value(view))
+    if verdict.size != 1:
+        raise ValueError(f"the stop rule must return one True or False, got shape {verdict.shape}")
+    return verdict.reshape(()).astype(bool)
+
+
+def build_stopping(
+    *,
+    is_pareto: bool,
+    is_timed: bool = False,
+    generations: int | None = None,
+    max_evaluations: int | None = None,
+    target: Any = None,
+    stall: int | None = None,
+    stall_tolerance: float = 0.0,
+    convergence: float | None = None,
+    stop: Any = None,
+) -> Stopping:
+    """Check the stopping options and fill in the defaults."""
+    is_bounded = is_timed or max_evaluations is not None
+    if generations is None and not is_bounded:
+        generations = SAFETY_GENERATIONS
+        if all(rule is None for rule in (target, stall, convergence, stop)):
+            # Only comparisons enter the default, so shifting or scaling f changes nothing.
+            generations = DEFAULT_PARETO_GENERATIONS if is_pareto else DEFAULT_GENERATIONS
+            stall = None if is_pareto else DEFAULT_STALL
+
+    def whole(name: str, value: Any, low: int) -> Any:
+        return None if value is None else np.int64(checks.whole_number(name, value, low, NO_LIMIT))
+
+    limit = whole("generations", NO_LIMIT if generations is None else generations, 0)
+    if target is not None:
+        target = np.array([checks.real_number("target", each) for each in np.ravel(target)])
+    if convergence is not None:
+        convergence = np.float64(checks.real_number("convergence", convergence, 0))
+    if stop is not None and not callable(stop):
+        raise TypeError(f"stop must be a function of the run, got {stop!r}")
+    is_open_ended = generations is None and max_evaluations is None
+    return Stopping(
+        limit,
+        np.int64(SAFETY_GENERATIONS) if is_open_ended else limit,
+        whole("max_evaluations", max_evaluations, 1),
+        target,
+        whole("stall", stall, 1),
+        np.float64(checks.real_number("stall_tolerance", stall_tolerance, 0)),
+        convergence,
+        stop,
+    )
