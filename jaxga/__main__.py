@@ -1,0 +1,5 @@
+import sys
+
+from jaxga.cli import main
+
+sys.exit(main())

@@ -1,0 +1,96 @@
+"""`jaxga run FILE.py`."""
+
+import argparse
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxga
+from jaxga import plots
+from jaxga.algorithms.catalogue import ALGORITHMS
+from jaxga.cli.output import output_folder
+from jaxga.engine import export
+from jaxga.engine.options import OPTION_NAMES
+from jaxga.engine.result import Result
+from jaxga.engine.study import default_for
+from jaxga.plots.canvas import save
+from jaxga.problem_file import ProblemFile, load_problem_file
+from jaxga.text import to_json
+
+
+def register(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "run",
+        help="optimise the problem in a Python file",
+        description="Optimise the `problem` that a Python file defines. "
+        "Flags override the file's `algorithm` and `options`.",
+    )
+    parser.set_defaults(command=run)
+    add = parser.add_argument
+    add("file", type=Path, help="a Python file with `problem = jaxga.Problem(...)`")
+    add("--runs", type=int, metavar="N", help="replicate runs")
+    add("--seed", type=int, metavar="N", help="seed of the whole batch (default 0)")
+    add("--algorithm", type=str.upper, choices=list(ALGORITHMS), help="with its default settings")
+    add("--population", type=int, metavar="N", help="individuals in each run")
+    add("--dtype", choices=["float64", "float32"], help="precision of the genes")
+    add("--threads", type=int, metavar="N", help="worker threads (default: all cores)")
+    add = parser.add_argument_group("stopping: the first rule to fire ends a run").add_argument
+    add("--generations", type=int, metavar="N")
+    add("--max-evaluations", type=int, metavar="N")
+    add("--target", type=float, nargs="+", metavar="VALUE", help="a value that is good enough")
+    add("--stall", type=int, metavar="N", help="generations without improvement")
+    add("--convergence", type=float, metavar="SHARE", help="spread of every gene, of its range")
+    add("--max-time", type=float, metavar="SECONDS")
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, metavar="DIR", help="write plots, results.csv and results.json here")
+    add("--json", action="store_true", help="print one JSON document instead of the summary")
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> int:
+    # With --json, what the user's file prints must not mix with the document.
+    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        script = load_problem_file(arguments.file)
+        folder = output_folder(arguments.out)
+        given = {n: v for n, v in vars(arguments).items() if n in OPTION_NAMES and v is not None}
+        if script.before:
+            script.before(script.problem)
+        result = jaxga.solve(
+            script.problem, _algorithm(script, arguments), **script.options | given
+        )
+    print(to_json(export.document(result)) if arguments.json else result, flush=True)
+    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        if folder:
+            print("\nwrote", ", ".join(_write(result, script, folder)), "in", folder)
+        if script.after:
+            script.after(result)
+    return 130 if np.any(result.interrupted) else 0 if np.any(result.success) else 1
+
+
+def _algorithm(script: ProblemFile, arguments: argparse.Namespace) -> Any:
+    algorithm = script.algorithm
+    if arguments.algorithm and type(algorithm) is not ALGORITHMS[arguments.algorithm]:
+        algorithm = ALGORITHMS[arguments.algorithm]()
+    if arguments.population is None:
+        return algorithm
+    if algorithm is None:
+        algorithm = default_for(script.problem)
+    return algorithm.replace(population=arguments.population, initial_population=None)
+
+
+def _write(result: Result, script: ProblemFile, folder: Path) -> list[str]:
+    result.to_csv(folder / "results.csv")
+    (folder / "results.json").write_text(to_json(export.document(result)) + "\n", "utf-8")
+    pictures: dict[str, Any] = {"genes.png": plots.genes}
+    if result.settings["history"]:
+        pictures["convergence.png"] = plots.band if result.shape else plots.history
+    if result.is_pareto:
+        pictures["pareto.png"] = plots.pareto
+    if script.plot:
+        pictures["result.png"] = script.plot
+    for name, plot in pictures.items():
+        save(folder / name, lambda ax, plot=plot: plot(result, ax))  # type: ignore[misc]
+    return ["results.csv", "results.json", *pictures]

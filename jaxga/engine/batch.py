@@ -1,0 +1,134 @@
+"""The runs of one call: every combination of sweep values, datasets and replicates."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxga import checks, random
+from jaxga.algorithms.base import Algorithm
+from jaxga.component import assign, fields, is_static, walk
+from jaxga.pure.data import Constant, as_tree
+from jaxga.pure.search import Search
+
+
+class RunInputs(NamedTuple):
+    """What sets one run apart from the others."""
+
+    key: Any
+    settings: dict[str, Any]
+    dataset: Any
+
+    def applied_to(self, search: Search) -> Search:
+        for path, value in self.settings.items():
+            search = assign(search, f"algorithm.{path}", value)
+        return search if self.dataset is None else assign(search, "objective.data", self.dataset)
+
+
+class Batch:
+    """Rows are numbered in C order over the axes: sweep keys, then datasets, then runs.
+
+    Run `k` has the same random stream under every setting and dataset, so comparisons are paired.
+    """
+
+    def __init__(
+        self, seed: int, runs: int | None, datasets: "Datasets | None", sweep: dict[str, np.ndarray]
+    ) -> None:
+        self.seed, self.datasets, self.sweep = seed, datasets, sweep
+        self.axes = {name: len(values) for name, values in sweep.items()}
+        if datasets is not None:
+            self.axes["dataset"] = datasets.count
+        if runs is not None:
+            self.axes["run"] = runs
+        self.shape = tuple(self.axes.values())
+        self.size = math.prod(self.shape)
+
+    def coordinates(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The index of each row along each axis."""
+        indices = np.unravel_index(rows, self.shape) if self.shape else ()
+        return {"run": np.zeros_like(rows)} | dict(zip(self.axes, indices, strict=True))
+
+    def inputs(self, rows: np.ndarray) -> RunInputs:
+        at = self.coordinates(rows)
+        return RunInputs(
+            random.run_words(self.seed, at["run"]),
+            {name: values[at[name]] for name, values in self.sweep.items()},
+            self.datasets.traced(at["dataset"]) if self.datasets else None,
+        )
+
+
+class Datasets:
+    """A list of datasets, or arrays (in any pytree) whose leading axis counts them."""
+
+    def __init__(self, given: Any, dtype: Any, *, host: bool) -> None:
+        self._given, self._host = given, host
+        if isinstance(given, list):
+            lengths = {len(given)}
+            self._tree = as_tree(given if host or not given else _stacked(given, dtype), dtype)
+        else:
+            self._tree = as_tree(given, dtype)
+            lengths = {leaf.shape[0] if leaf.ndim else -1 for leaf in jax.tree.leaves(self._tree)}
+        if len(lengths) != 1 or min(lengths) < 1:
+            shapes = [leaf.shape for leaf in jax.tree.leaves(self._tree)]
+            raise ValueError(
+                f"every array in datasets needs the same, non-empty, leading axis; got {shapes}"
+            )
+        self.count = lengths.pop()
+
+    def traced(self, indices: Any) -> Any:
+        """The chosen datasets for compiled code, which a host objective's never enter."""
+        return None if self._host else jax.tree.map(lambda leaf: leaf[indices], self._tree)
+
+    def __getitem__(self, index: int) -> Any:
+        if self._host and isinstance(self._given, list):
+            return self._given[index]
+        return jax.tree.map(
+            lambda leaf: leaf.held.value if isinstance(leaf, Constant) else leaf[index],
+            self._tree,
+            is_leaf=lambda node: isinstance(node, Constant),
+        )
+
+
+def _stacked(datasets: list[Any], dtype: Any) -> Any:
+    trees = [as_tree(dataset, dtype) for dataset in datasets]
+    layouts = [(jax.tree.structure(t), [a.shape for a in jax.tree.leaves(t)]) for t in trees]
+    for index, layout in enumerate(layouts):
+        if layout != layouts[0]:
+            raise ValueError(
+                f"dataset {index} has shapes {layout[1]} but dataset 0 has {layouts[0][1]}; "
+                "datasets may differ only in their numbers, so pad them and mask the padding"
+            )
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def checked_sweep(sweep: Any, algorithm: Algorithm) -> dict[str, np.ndarray]:
+    """Each key must name a traced setting, and each value must be legal for it."""
+    if sweep is None:
+        return {}
+    if not isinstance(sweep, Mapping):
+        raise TypeError(f"sweep must be a dict such as {{'crossover.eta': [2, 20]}}, got {sweep!r}")
+    every = {path + f.name: (f, node) for path, node in walk(algorithm) for f in fields(node)}
+    valid = [
+        name
+        for name, (field, node) in every.items()
+        if field.metadata.get("kind") == "number"
+        or (not is_static(field) and isinstance(getattr(node, field.name), float | int))
+    ]
+    checked = {}
+    for name, values in sweep.items():
+        if name in every and name not in valid:
+            raise ValueError(
+                f"{name!r} shapes the compiled program, so it cannot be swept; call once for each "
+                f"value. Valid: {', '.join(valid)}"
+            )
+        if name not in valid:
+            raise ValueError(checks.unknown("sweep key", name, valid))
+        if np.ndim(values) != 1 or len(values) == 0:
+            raise ValueError(
+                f"sweep key {name!r} needs a non-empty list of numbers, got {values!r}"
+            )
+        check = every[name][0].metadata.get("check") or checks.real_number
+        checked[name] = np.array([check(f"sweep key {name!r}", value) for value in values], float)
+    return checked

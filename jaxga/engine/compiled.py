@@ -1,0 +1,143 @@
+"""Running a traceable objective: many generations in each call to compiled code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.component import Component
+from jaxga.engine import history, memory
+from jaxga.engine.batch import Batch, RunInputs
+from jaxga.engine.lanes import CALL_SECONDS, Lanes
+from jaxga.engine.ledger import Ledger
+from jaxga.engine.programs import bytes_of, program, result_shapes
+from jaxga.kernels import write
+from jaxga.pure.search import Search
+from jaxga.pure.state import State
+from jaxga.pure.stopping import Status
+
+# The most generations in one call; it is the length of the statistics buffer.
+CHUNK = 256
+
+
+class Task(Component):
+    """What all runs of a call share."""
+
+    search: Search
+    keeps_history: bool
+    keeps_x: bool
+
+    def report(self, search: Search, state: State) -> tuple[State, Array, Array]:
+        """The state with its status and a block of one row of statistics."""
+        row = (
+            history.pack(search.statistics(state), self.keeps_x)
+            if self.keeps_history
+            else jnp.zeros(0)
+        )
+        return state, search.status(state), row[None]
+
+
+def start(task: Task, inputs: RunInputs) -> tuple[State, Array, Array]:
+    search = inputs.applied_to(task.search)
+    return task.report(search, search.init(random.to_key(inputs.key)))
+
+
+def advance(task: Task, row: tuple[RunInputs, State, Array]) -> tuple[State, Array, Array]:
+    """Run until a rule fires or generation `until`, which is at most `CHUNK` ahead."""
+    inputs, first, until = row
+    search = inputs.applied_to(task.search)
+
+    def goes_on(carry: tuple[State, Array, Array]) -> Array:
+        return (carry[1] == Status.RUNNING.value) & (carry[0].generation < until)
+
+    def generation(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, _, block = carry
+        state_after, status, line = task.report(search, search.step(state)[0])
+        return state_after, status, write(block, state.generation - first.generation, line[0])
+
+    _, status, line = task.report(search, first)
+    return lax.while_loop(goes_on, generation, (first, status, jnp.zeros((CHUNK, line.shape[1]))))
+
+
+def one_row(tree: Any) -> Any:
+    return jax.tree.map(lambda rows: rows[0], tree)
+
+
+class CompiledRunner:
+    """Fills and advances a ledger with two programs, which are compiled side by side."""
+
+    def __init__(
+        self, task: Task, batch: Batch, lanes: Lanes, tile_width: int | None, every: int
+    ) -> None:
+        self.task, self._batch, self._lanes = task, batch, lanes
+        inputs = one_row(batch.inputs(np.zeros(1, int)))
+        state, _, line = result_shapes(start, task, inputs)
+        device, row_bytes = lanes.devices[0], bytes_of((state, inputs))
+        self._capacity, self._is_wide = memory.tile_shape(device, row_bytes, batch.size, tile_width)
+        self.tile_width = self._capacity if self._is_wide else 1
+        what, stored = f"{batch.size:,} run(s)", batch.size * bytes_of(state)
+        memory.require_room(stored + self._capacity * row_bytes, what)
+
+        devices = list(dict.fromkeys(lanes.devices[: batch.size]))
+        self._start = program(start, task, inputs, self._capacity, self._is_wide)
+        self._start.compile(device)
+        self._advance = program(
+            advance, task, (inputs, state, np.int64(0)), self._capacity, self._is_wide
+        )
+        programs = (self._start, self._advance)
+        for compilation in [each.compile(d) for d in devices for each in programs]:
+            compilation.result()
+        if device.platform == "cpu":
+            working = max(each.working_bytes(device) for each in programs)
+            memory.require_room(stored + working * min(len(lanes.devices), batch.size), what)
+        with jax.enable_x64(True):
+            leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(task)]
+            self._shared = {each: jax.device_put(leaves, each) for each in devices}
+        self.ledger = Ledger(state, batch.size, line.shape[1], every)
+
+    def start(self) -> bool:
+        """Evaluate the first populations, and say whether Ctrl-C came meanwhile.
+
+        They are finished even then, since a run without one has nothing to return.
+        """
+        is_waiting = np.ones(self._batch.size, bool)
+
+        def work(device: Any, rows: np.ndarray) -> None:
+            outputs = self._start(device, self._shared[device], self._batch.inputs(rows))
+            self.ledger.write(rows, *outputs, first=True)
+            is_waiting[rows] = False
+
+        def run() -> None:
+            self._lanes.run(
+                work, np.flatnonzero(is_waiting), 1, self._capacity, side_by_side=self._is_wide
+            )
+
+        try:
+            run()
+        except KeyboardInterrupt:
+            run()
+            return True
+        return False
+
+    def chunk_length(self, live: int, seconds: float) -> int:
+        """Generations for each of `live` runs that take about `seconds` altogether."""
+        step = self._lanes.step_seconds
+        if step is None:
+            return 1
+        in_one_call = CALL_SECONDS / (step * self.tile_width)
+        in_time = seconds * min(len(self._lanes.devices), live) / (step * live)
+        return int(max(min(in_one_call, in_time, CHUNK), 1))
+
+    def advance(self, rows: np.ndarray, until: int, should_halt: Callable[[], bool]) -> None:
+        def work(device: Any, rows: np.ndarray) -> None:
+            tile = (self._batch.inputs(rows), self.ledger.read(rows), np.full(len(rows), until))
+            self.ledger.write(rows, *self._advance(device, self._shared[device], tile))
+
+        steps = max(until - int(self.ledger.generation[rows].min()), 1)
+        self._lanes.run(
+            work, rows, steps, self._capacity, side_by_side=self._is_wide, should_halt=should_halt
+        )

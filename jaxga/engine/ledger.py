@@ -1,0 +1,55 @@
+"""The state of every run, kept in NumPy between calls to compiled code."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.engine.history import HistoryTable
+from jaxga.pure.state import State
+from jaxga.pure.stopping import Status
+
+
+class Ledger:
+    """One array for each leaf of `State`, with a row for each run.
+
+    Tiles are drawn afresh from the live rows, so finished runs cost nothing, and the device never
+    holds more than a tile.
+    """
+
+    def __init__(self, state: State, rows: int, history_width: int, history_every: int) -> None:
+        leaves, self._structure = jax.tree.flatten_with_path(state)
+        self.arrays = {
+            jax.tree_util.keystr(path, simple=True, separator="."): np.zeros(
+                (rows, *a.shape), a.dtype
+            )
+            for path, a in leaves
+        }
+        self.status = np.full(rows, Status.RUNNING, np.int32)
+        self.history = HistoryTable(
+            np.zeros((rows, min(history_every, 1), history_width)), history_every
+        )
+
+    @property
+    def generation(self) -> np.ndarray:
+        return self.arrays["generation"]
+
+    @property
+    def live(self) -> np.ndarray:
+        return np.flatnonzero(self.status == Status.RUNNING)
+
+    def read(self, rows: np.ndarray) -> State:
+        return jax.tree.unflatten(self._structure, [array[rows] for array in self.arrays.values()])
+
+    def write(
+        self, rows: np.ndarray, state: State, status: np.ndarray, block: Any, *, first: bool = False
+    ) -> None:
+        """Take over what a tile returned; `block` has the statistics of the generations it ran."""
+        before = self.generation[rows] - first
+        self.history.record(rows, before, np.asarray(state.generation), block)
+        for array, leaf in zip(self.arrays.values(), jax.tree.leaves(state), strict=True):
+            array[rows] = leaf
+        self.status[rows] = status
+
+    def end(self, reason: Status) -> None:
+        self.status[self.live] = reason

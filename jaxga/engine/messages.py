@@ -1,0 +1,34 @@
+"""Why a run ended, in words."""
+
+from typing import Any
+
+from jaxga.pure.stopping import IDLE_GENERATIONS, Status
+
+_REASONS = {
+    Status.RUNNING: "Still running.",
+    Status.TARGET: "Reached the target.",
+    Status.RULE: "Ended by the stop rule.",
+    Status.STALL: "Stalled: no improvement in {stall} generations.",
+    Status.CONVERGED: "The population converged to within {convergence} of each range.",
+    Status.EVALUATIONS: "Spent the budget of {max_evaluations} evaluations.",
+    Status.GENERATIONS: "Completed {generations} generations.",
+    Status.IDLE: f"No new individual appeared in {IDLE_GENERATIONS} generations.",
+    Status.TIME: "Reached the time limit of {max_time} s.",
+    Status.CALLBACK: "Ended by the callback.",
+    Status.INTERRUPTED: "The run was interrupted; this is the best so far.",
+}
+
+# Indexed by `Result._shortfall`.
+SHORTFALLS = (
+    "",
+    "Every evaluation failed: it was NaN or infinitely bad. ",
+    "No feasible point was found, so the result is infeasible. ",
+    "The target was not reached. ",
+)
+
+
+def messages(stopping: dict[str, Any]) -> list[list[str]]:
+    """The message for each shortfall and status."""
+    return [
+        [fault + _REASONS[status].format(**stopping) for status in Status] for fault in SHORTFALLS
+    ]

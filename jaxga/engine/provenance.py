@@ -1,0 +1,69 @@
+"""What reproduces a result, as plain JSON values."""
+
+import functools
+import importlib.metadata
+import platform
+from typing import Any
+
+import numpy as np
+
+from jaxga.component import Component, fields
+from jaxga.engine.batch import Batch
+from jaxga.engine.options import Options
+from jaxga.problem import Problem
+from jaxga.pure.search import Search
+from jaxga.pure.stopping import NO_LIMIT
+from jaxga.snapshot import Snapshot
+
+
+def describe_study(
+    problem: Problem, search: Search, options: Options, batch: Batch
+) -> dict[str, Any]:
+    rules = search.stopping
+    return {
+        "title": problem.title,
+        "maximize": [sign < 0 for sign in search.objective.signs],
+        "focus": search.algorithm.focus,
+        "starts": search.starts.tolist(),
+        "algorithm": describe(search.algorithm),
+        "stopping": {
+            "generations": None if rules.generations == NO_LIMIT else int(rules.generations),
+            "max_evaluations": describe(rules.evaluations),
+            "target": describe(rules.target),
+            "stall": describe(rules.stall),
+            "stall_tolerance": describe(rules.stall_tolerance),
+            "convergence": describe(rules.convergence),
+            "max_time": options.max_time,
+            "stop": describe(rules.rule),
+        },
+        "seed": batch.seed,
+        "axes": batch.axes,
+        "sweep": {name: values.tolist() for name, values in batch.sweep.items()},
+        "dtype": search.space.dtype.name,
+        "versions": dict(versions()),
+    }
+
+
+def describe(value: Any) -> Any:
+    """A component as nested dicts, each with its class under "type"."""
+    if isinstance(value, Component):
+        settings = {field.name: describe(getattr(value, field.name)) for field in fields(value)}
+        return {"type": type(value).__name__} | settings
+    if isinstance(value, tuple | list):
+        return [describe(member) for member in value]
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Snapshot) or np.asarray(value).dtype.kind not in "biuf":
+        return repr(value)
+    return np.asarray(value).tolist()
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "machine": platform.machine()}
+    for name in ("jaxga-opt", "jax", "jaxlib", "numpy"):
+        try:
+            found[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            found[name] = "unknown"
+    return found

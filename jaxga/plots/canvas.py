@@ -1,0 +1,84 @@
+"""What all plots share. Matplotlib is imported only when something is drawn."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.result import Result
+from jaxga.text import printable
+
+SIZE = (7.0, 4.4)
+
+
+def axes(ax: Any, *, solid: bool = False) -> Any:
+    """`ax`, or new axes; asked for a `solid` plot, flat axes give up their place to 3-D ones."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.figure(figsize=SIZE, layout="constrained").add_subplot()
+    if solid and ax.name != "3d":
+        figure, place = ax.figure, ax.get_subplotspec()
+        ax.remove()
+        return figure.add_subplot(place, projection="3d")
+    if ax.name != "3d":
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+        ax.set_axisbelow(True)
+    return ax
+
+
+def literal(text: object, longest: int = 80) -> str:
+    """A user's text as a label that Matplotlib will not read as mathematics."""
+    shown = printable(text)
+    shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
+    return shown.replace("$", r"\$")
+
+
+def figure_of(draw: Callable[[Any], Any], size: tuple[float, float] = SIZE) -> Any:
+    """A figure that `draw(ax)` filled, outside pyplot so that no window or backend is needed."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    draw(figure.add_subplot())
+    return figure
+
+
+def save(
+    path: str | PathLike[str], draw: Callable[[Any], Any], size: tuple[float, float] = SIZE
+) -> None:
+    figure_of(draw, size).savefig(path, dpi=130)
+
+
+def one_run(result: Result) -> Result:
+    """The run itself, the best of a batch, or the first of a batch of fronts."""
+    return result[(0,) * len(result.shape)] if result.is_pareto else result.best()
+
+
+def objective_index(result: Result, objective: int | None) -> int:
+    count = len(result.settings["maximize"])
+    index = (result.settings["focus"] or 0) if objective is None else objective
+    if not 0 <= index < count:
+        raise ValueError(f"objective must be from 0 to {count - 1}, got {objective}")
+    return index
+
+
+def column(result: Result, values: np.ndarray, objective: int) -> np.ndarray:
+    """One objective's values, with those that cannot be drawn as NaN."""
+    values = values[..., objective] if len(result.settings["maximize"]) > 1 else values
+    return np.where(np.abs(values) < 1e200, values, np.nan)
+
+
+def choose_scale(ax: Any, values: np.ndarray, log: bool | None) -> None:
+    """Logarithmic if asked, or by default when the values span more than a decade."""
+    values = values[np.isfinite(values)]
+    sizes = np.abs(values[values != 0])
+    if len(sizes) == 0:
+        return
+    if log is None:
+        log = bool((values.min() >= 0 or values.max() <= 0) and sizes.max() > 20 * sizes.min())
+    if log and values.min() >= 0:
+        ax.set_yscale("log")
+    elif log:
+        ax.set_yscale("symlog", linthresh=sizes.min())

@@ -1,0 +1,88 @@
+"""How runs improved over time."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.history import History
+from jaxga.engine.result import Result
+from jaxga.plots.canvas import axes, choose_scale, column, literal, objective_index, one_run
+
+_GRID_POINTS = 300
+
+
+def history(
+    result: Result, ax: Any = None, *, log: bool | None = None, objective: int | None = None
+) -> Any:
+    """Best, median and mean of the population by generation; of the best run, for a batch.
+
+    `log` chooses the scale, which is otherwise picked from the values.
+    """
+    run, index = one_run(result), objective_index(result, objective)
+    record, ax = _statistics(run), axes(ax)
+    lines = {name: column(run, getattr(record, name), index) for name in ("best", "median", "mean")}
+    for depth, (name, values) in enumerate(lines.items()):
+        ax.plot(
+            record.generation, values, label=name, linewidth=1 if depth else 2, zorder=5 - depth
+        )
+    choose_scale(ax, np.concatenate(list(lines.values())), log)
+    ax.set(xlabel="generation", ylabel=_label(run, index), title=literal(run.settings["title"]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def band(
+    result: Result,
+    ax: Any = None,
+    *,
+    log: bool | None = None,
+    objective: int | None = None,
+    label: str | None = None,
+) -> Any:
+    """Best so far against evaluations: the median of the runs, their quartiles and their range.
+
+    With a `label`, only the median and quartiles are drawn, for comparing results on one `ax`.
+    """
+    index, record, ax = objective_index(result, objective), _statistics(result), axes(ax)
+    entries = record.nfev.shape[-1]
+    spent = record.nfev.reshape(-1, entries)
+    values = column(result, record.best, index).reshape(-1, entries)
+    ends = (spent[:, 0].max(), spent.max(), _GRID_POINTS)
+    grid = np.unique(np.round([np.linspace(*ends), np.geomspace(*ends)]))
+    curves = np.array(
+        [v[np.searchsorted(n, grid, "right") - 1] for n, v in zip(spent, values, strict=True)]
+    )
+    # A run without a valid value yet counts as the worst, and leaves a gap where it matters.
+    worst = -np.inf if result.settings["maximize"][index] else np.inf
+    levels = np.percentile(
+        np.nan_to_num(curves, nan=worst), [0, 25, 50, 75, 100], 0, method="nearest"
+    )
+    lowest, lower, median, upper, highest = np.where(np.isfinite(levels), levels, np.nan)
+
+    name = f"median of {len(curves):,} runs" if len(curves) > 1 else "best so far"
+    (line,) = ax.plot(grid, median, linewidth=2, label=name if label is None else literal(label))
+    shade = {"color": line.get_color(), "linewidth": 0}
+    if len(curves) > 1:
+        ax.fill_between(
+            grid, lower, upper, alpha=0.3, label=None if label else "middle half", **shade
+        )
+    if len(curves) > 1 and label is None:
+        ax.fill_between(grid, lowest, highest, alpha=0.12, label="all runs", **shade)
+    choose_scale(ax, levels.ravel(), log)
+    late_gain = abs(np.interp(grid[-1] / 10, grid, median) - median[-1])
+    if ax.get_yscale() == "linear" and late_gain < 0.02 * abs(median[0] - median[-1]):
+        ax.set_xscale("log")  # or everything would happen against the left edge
+    ax.set(xlabel="evaluations", ylabel=f"best {_label(result, index)} so far")
+    ax.set_title(literal(result.settings["title"]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _statistics(result: Result) -> History:
+    if not result.settings["history"]:
+        raise ValueError("this result has no history to plot: it was run with history=False")
+    return result.statistics
+
+
+def _label(result: Result, index: int) -> str:
+    return f"objective {index}" if len(result.settings["maximize"]) > 1 else "objective"

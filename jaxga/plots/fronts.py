@@ -1,0 +1,64 @@
+"""The population in objective space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.result import Result
+from jaxga.plots.canvas import axes, column, literal, objective_index, one_run
+
+
+def pareto(
+    result: Result,
+    ax: Any = None,
+    *,
+    objectives: Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    reference: Any = None,
+) -> Any:
+    """The front over the last population, in 2-D or 3-D; of the first run, for a batch.
+
+    Args:
+        objectives: Which two or three to show; by default the first three.
+        labels: Their axis labels.
+        reference: Points of the true front, drawn underneath.
+    """
+    if not result.is_pareto:
+        raise ValueError("a Pareto plot needs a result with several optimised objectives")
+    run = one_run(result)
+    shown = range(min(run.fun.shape[1], 3)) if objectives is None else objectives
+    shown = [objective_index(run, index) for index in shown]
+    if len(shown) not in (2, 3):
+        raise ValueError(f"a Pareto plot shows two or three objectives, got {len(shown)}")
+    ax = axes(ax, solid=len(shown) == 3)
+
+    def draw(points: np.ndarray, label: str, layer: int, **style: Any) -> None:
+        if len(points):
+            coordinates = (column(run, points, index) for index in shown)
+            ax.scatter(*coordinates, label=label, linewidths=0, zorder=layer, **style)
+
+    if reference is not None:
+        draw(np.asarray(reference), "true front", 1, s=3, color="0.6")
+    members = run.population_fun
+    on_front = set(map(bytes, run.fun))
+    is_behind = np.array([bytes(member) not in on_front for member in members])
+    draw(
+        members[is_behind & (run.population_violation == 0)],
+        "dominated",
+        2,
+        s=12,
+        color="C1",
+        alpha=0.45,
+    )
+    draw(run.fun, f"front ({len(run.fun)} points)", 3, s=18, color="C0")
+    names = labels or [f"objective {index}" for index in shown]
+    ax.set(**{f"{axis}label": literal(name) for axis, name in zip("xyz", names, strict=False)})
+    ax.set_title(literal(run.settings["title"]))
+    if len(shown) == 3:
+        ax.computed_zorder = False
+        ax.view_init(elev=25, azim=40)
+        ax.set_box_aspect(None, zoom=0.9)
+    if ax.collections:
+        ax.legend(frameon=False, loc="upper right")
+    return ax

@@ -1,0 +1,91 @@
+"""Where the last population lies within the bounds of each gene."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.result import Result
+from jaxga.plots.canvas import axes, column, literal, objective_index, one_run
+
+_QUARTERS = (
+    ("best quarter", "C0", "P"),
+    ("second", "C2", "X"),
+    ("third", "C1", "s"),
+    ("worst quarter", "C3", "D"),
+)
+_MOST_LABELS = 30
+
+
+def genes(result: Result, ax: Any = None, *, objective: int | None = None, most: int = 100) -> Any:
+    """Up to `most` individuals, marked by their quarter of the ranking, the best to the left.
+
+    A line joins the genes of the best individual of each region.
+    """
+    run, ax = one_run(result), axes(ax)
+    members, ranking = run.population_genes, _ranking(run, objective)
+    places = np.unique(np.linspace(0, len(ranking) - 1, min(most, len(ranking))).astype(int))
+    for quarter, (name, colour, marker) in enumerate(_QUARTERS):
+        here = places[places * 4 // len(ranking) == quarter]
+        across = np.arange(run.space.size) + 0.7 * (here[:, None] / len(ranking) - 0.5)
+        ax.scatter(
+            across, members[ranking[here]], s=14, c=colour, marker=marker, linewidths=0, label=name
+        )
+    for region, leader in enumerate(_leaders(run, ranking)):
+        ax.plot(members[leader], color="0.15", linewidth=1, label=None if region else "best")
+    return _finish(ax, run)
+
+
+def gene_histograms(
+    result: Result, ax: Any = None, *, objective: int | None = None, bins: int = 20
+) -> Any:
+    """A histogram for each gene, with a line at the best individual of each region."""
+    run, ax = one_run(result), axes(ax)
+    members = run.population_genes
+    for gene, values in enumerate(members.T):
+        counts, edges = np.histogram(values, bins, (0, 1))
+        # The root keeps a lone individual visible beside a crowd.
+        widths = 0.8 * np.sqrt(counts / len(members))
+        label = None if gene else "population (width: root of the count)"
+        ax.barh(
+            edges[:-1],
+            widths,
+            1 / bins,
+            gene - widths / 2,
+            align="edge",
+            color="C0",
+            alpha=0.6,
+            label=label,
+        )
+    across = np.arange(run.space.size)
+    for region, leader in enumerate(_leaders(run, _ranking(run, objective))):
+        ax.hlines(
+            members[leader], across - 0.45, across + 0.45, "C3", label=None if region else "best"
+        )
+    return _finish(ax, run)
+
+
+def _ranking(run: Result, objective: int | None) -> np.ndarray:
+    index = objective_index(run, objective)
+    values = column(run, run.population_fun, index)
+    return np.lexsort(
+        (-values if run.settings["maximize"][index] else values, run.population_violation)
+    )
+
+
+def _leaders(run: Result, ranking: np.ndarray) -> np.ndarray:
+    region = ranking // (len(ranking) // run.settings["algorithm"]["regions"])
+    return ranking[np.unique(region, return_index=True)[1]]
+
+
+def _finish(ax: Any, run: Result) -> Any:
+    names = run.space.names
+    ticks = range(0, len(names), -(-len(names) // _MOST_LABELS))
+    ax.set_xticks(
+        ticks, [literal(names[i], 20) for i in ticks], rotation=90 if len(names) > 8 else 0
+    )
+    ax.set(xlim=(-0.6, len(names) - 0.4), ylim=(-0.03, 1.03), ylabel="position within the bounds")
+    ax.set_title(literal(run.settings["title"]), pad=24)
+    ax.legend(
+        frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 0.99), fontsize="small"
+    )
+    return ax
