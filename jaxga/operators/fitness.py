@@ -36,7 +36,7 @@ def odds(fitness: Array) -> Array:
     """
     valid = fitness > -jnp.inf
     lowest = jnp.minimum(jnp.min(jnp.where(valid, fitness, 0)), 0)
-    weights = jnp.where(valid, fitness / 2 - lowest / 2, 0)
+    weights = jnp.where(valid, fitness / 8 - lowest / 8, 0)  # so that nothing overflows
     top = weights.max()
     weights = jnp.where(top == jnp.inf, weights == jnp.inf, weights / jnp.where(top > 0, top, 1))
     weights = jnp.where(top > 0, weights, valid | ~valid.any())

@@ -15,6 +15,7 @@ from jaxga.pure.data import as_tree
 from jaxga.pure.objective import Objective, ObjectiveContext
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import build_stopping
+from jaxga.pure.tracing import refuse_indices_out_of_bounds
 from jaxga.snapshot import Snapshot
 from jaxga.space import Space
 
@@ -120,5 +121,9 @@ def _probe(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
         context = ObjectiveContext(count, count, previous, count, keys)
         return objective(space, jax.numpy.tile(space.low, (rows, 1)), context).fun
 
+    objective, space = jax.tree.unflatten(structure, leaves)
     with jax.enable_x64(True):
-        return jax.eval_shape(evaluate, *jax.tree.unflatten(structure, leaves)).shape[1]
+        jaxpr = jax.make_jaxpr(evaluate)(objective, space)
+    # `context.previous` has a provisional length of 1 here.
+    refuse_indices_out_of_bounds(jaxpr, shortest=2 if objective.context else 1)
+    return jaxpr.out_avals[0].shape[1]

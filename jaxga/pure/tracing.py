@@ -1,9 +1,11 @@
-"""One short error for a function that JAX cannot trace."""
+"""Short errors for the faults that tracing a user's function shows."""
 
 import contextlib
+import itertools
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -47,3 +49,24 @@ def _comes_from_tracing(error: BaseException | None) -> bool:
             return True
         error = error.__cause__
     return False
+
+
+def refuse_indices_out_of_bounds(jaxpr: Any, shortest: int) -> None:
+    """JAX reads `x[2]` of two genes as `x[1]`, which would silently solve another problem.
+
+    Such an index is traced as `index < 0` and then `index + length`, all of them constants.
+    """
+    for test, wrap in itertools.pairwise(jaxpr.eqns):
+        if (test.primitive.name, wrap.primitive.name) != ("lt", "add"):
+            continue
+        index, zero, same, length = (getattr(v, "val", None) for v in (*test.invars, *wrap.invars))
+        if any(
+            np.asarray(each).dtype.kind != "i" or np.ndim(each)
+            for each in (index, zero, same, length)
+        ):
+            continue
+        index, zero, same, length = (int(np.asarray(each)) for each in (index, zero, same, length))
+        if (zero, same) == (0, index) and length >= shortest and not -length <= index < length:
+            raise ValueError(
+                f"the objective or a constraint reads index {index}, out of bounds for length {length}"
+            )

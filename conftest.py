@@ -1,0 +1,21 @@
+"""Compilation is most of the tests' time, so programs are cached between workers and runs."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+CACHE = str(Path(__file__).parent / ".jax_cache")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE  # for the commands that tests start
+os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+collect_ignore = ["jaxga/__main__.py"]
+
+
+@pytest.fixture
+def x64():
+    """For tests that call operators or the pure layer themselves."""
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,130 @@
+"""jaxga beside pygmo, pymoo and evosax: float64, every side on all cores.
+
+    python experiments/speed.py [ga] [nsga2] [scaling]
+
+Each side runs alone in a new process. "Cold" is its first call, compilation or worker start-up
+included; "warm" is the best of the next three. pymoo does fewer runs, and its times are scaled up.
+"""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import peers
+from timing import CORES, in_new_process, peak_gib, run_script, show, timed, timed_on_all_cores
+
+GA_RUNS, NSGA2_RUNS, PYMOO_RUNS = 256, 64, 16
+
+
+def jaxga_ga(
+    runs: int, generations: int = 200, eta: float | None = None, repeats: int = 3
+) -> dict[str, Any]:
+    import jaxga
+    from jaxga.benchmarks import rosenbrock
+
+    algorithm = jaxga.GA(100) if eta is None else jaxga.GA(100, crossover=jaxga.operators.SBX(eta))
+
+    def work() -> list[float]:
+        options = {"generations": generations, "runs": runs, "progress": False}
+        return jaxga.minimize(rosenbrock, rosenbrock.space(30), algorithm, **options).fun.tolist()
+
+    return timed(work, repeats) | {"peak": peak_gib()}
+
+
+def pygmo_ga() -> dict[str, Any]:
+    return timed_on_all_cores(peers.pygmo_ga, range(GA_RUNS))
+
+
+def pymoo_ga() -> dict[str, Any]:
+    return timed_on_all_cores(peers.pymoo_ga, range(PYMOO_RUNS), repeats=1)
+
+
+def evosax_ga() -> dict[str, Any]:
+    """The faster of one wide vmap and cache-sized tiles on a thread pool."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    run = peers.evosax_ga()
+
+    def work(width: int) -> list[float]:
+        with ThreadPoolExecutor(CORES) as pool:
+            tiles = pool.map(
+                lambda seeds: np.asarray(run(seeds)), np.arange(GA_RUNS).reshape(-1, width)
+            )
+            return np.concatenate(list(tiles)).tolist()
+
+    return min(
+        (timed(functools.partial(work, w), 1) for w in (4, GA_RUNS)), key=lambda t: t["warm"]
+    )
+
+
+def nsga2_side(library: str, name: str) -> dict[str, Any]:
+    if library == "jaxga":
+        import jaxga
+
+        function = getattr(jaxga.benchmarks, name)
+        options = {"generations": 250, "runs": NSGA2_RUNS, "progress": False}
+        timing = timed(
+            lambda: jaxga.minimize(function, function.space(), jaxga.NSGA2(100), **options).fun
+        )
+    elif library == "pygmo":
+        timing = timed_on_all_cores(functools.partial(peers.pygmo_nsga2, name), range(NSGA2_RUNS))
+    else:
+        timing = timed_on_all_cores(
+            functools.partial(peers.pymoo_nsga2, name), range(PYMOO_RUNS), 1
+        )
+    from jaxga.pareto import hypervolume
+
+    return timing | {"value": [hypervolume(front, 1.1) for front in timing["value"]]}
+
+
+def compare(title: str, quality: str, runs: int, sides: dict[str, dict[str, Any]]) -> None:
+    def warm(side: dict[str, Any]) -> float:
+        return side["warm"] * runs / len(side["value"])
+
+    rows = [
+        (
+            name,
+            warm(side),
+            f"{warm(sides['pygmo']) / warm(side):.3g}",
+            side["cold"] - side["warm"] + warm(side),
+            float(np.median(side["value"])),
+        )
+        for name, side in sides.items()
+    ]
+    show(title, ["library", "warm (s)", "speed against pygmo", "cold (s)", quality], rows)
+
+
+def ga() -> None:
+    sides = {
+        "jaxga": in_new_process(jaxga_ga, GA_RUNS),
+        "jaxga, pygmo's SBX settings": in_new_process(jaxga_ga, GA_RUNS, 200, 15),
+        "pygmo": in_new_process(pygmo_ga),
+        "evosax SimpleGA": in_new_process(evosax_ga),
+        "pymoo": in_new_process(pymoo_ga),
+    }
+    title = f"GA, Rosenbrock 30-D, population 100, 200 generations, {GA_RUNS} runs"
+    compare(title, "median result", GA_RUNS, sides)
+
+
+def nsga2() -> None:
+    for name in ("zdt1", "zdt4", "dtlz2"):
+        sides = {
+            side: in_new_process(nsga2_side, side, name) for side in ("jaxga", "pygmo", "pymoo")
+        }
+        title = f"NSGA-II, {name.upper()}, population 100, 250 generations, {NSGA2_RUNS} runs"
+        compare(title, "median hypervolume", NSGA2_RUNS, sides)
+
+
+def scaling() -> None:
+    rows = []
+    for runs, generations in (1, 200), (100, 200), (100, 2000), (1000, 200), (10_000, 200):
+        side = in_new_process(jaxga_ga, runs, generations, None, 1 if runs > 1000 else 3)
+        rows.append((runs, generations, side["warm"], side["cold"], side["peak"]))
+    header = ["runs", "generations", "warm (s)", "cold (s)", "peak memory (GiB)"]
+    show("GA, Rosenbrock 30-D, population 100", header, rows)
+
+
+if __name__ == "__main__":
+    run_script(globals(), {"ga": ga, "nsga2": nsga2, "scaling": scaling})

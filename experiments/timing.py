@@ -1,0 +1,68 @@
+"""What the benchmarks share: timing, process pools and tables."""
+
+import json
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> dict[str, Any]:
+    """The first call's time, the best of the next `repeats`, and what the last one returned."""
+    seconds = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        value = work()
+        seconds.append(time.perf_counter() - began)
+    return {"cold": seconds[0], "warm": min(seconds[1:]), "value": value}
+
+
+def timed_on_all_cores(
+    job: Callable[[Any], Any], inputs: Iterable[Any], repeats: int = 3
+) -> dict[str, Any]:
+    """Map `job` over one process for each core, which stay alive between the repeats."""
+    inputs = list(inputs)
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the cores are taken
+    with multiprocessing.get_context("spawn").Pool(CORES) as pool:
+        return timed(lambda: pool.map(job, inputs), repeats)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function of the running script in a new interpreter, with no compilation cache."""
+    command = [sys.executable, sys.argv[0], "--child", function.__name__, json.dumps(arguments)]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    printed = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
+def run_script(names: dict[str, Any], sections: dict[str, Callable[[], None]]) -> None:
+    """Run the sections named on the command line, or all; or serve `in_new_process`."""
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(names[sys.argv[2]](*json.loads(sys.argv[3]))))
+        return
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(sections)}")
+    print(f"{CORES} cores, {platform.machine()}, Python {platform.python_version()}")
+    for name in sys.argv[1:] or sections:
+        sections[name]()
+
+
+def peak_gib() -> float:
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in row) + " |")
+    sys.stdout.flush()

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxga
+from jaxga.engine import lanes
+from jaxga.operators import SBX, PolynomialMutation
+from tests.support import SMALL, SQUARE, assert_same, bowl, compilations, landscape, python, shape
+
+
+def test_a_run_depends_on_seed_and_index_only(monkeypatch):
+    many = bowl(runs=150)
+    assert len(set(many.fun)) > 100
+    assert_same(bowl(), many[0])
+    assert_same(bowl(runs=7, threads=1), many[:7])
+    monkeypatch.setattr("jaxga.engine.compiled.CALL_SECONDS", 0)  # one generation in each call
+    assert_same(bowl(runs=7, threads=5), many[:7])
+    assert bowl(seed=1).fun not in many.fun
+
+
+def test_a_new_process_with_several_devices_gives_the_same_bits():
+    script = (
+        "import jax; jax.config.update('jax_num_cpu_devices', 3)\n"
+        "from jaxga.engine.lanes import lane_devices\n"
+        "from tests.support import bowl, shape\n"
+        "assert len(set(lane_devices(None))) == 3\n"
+        "for data in shape(), shape(scale=0):\n"
+        "    print(bowl(data=data, runs=9).population.tobytes().hex())"
+    )
+    expected = [bowl(data=d, runs=9).population.tobytes().hex() for d in (shape(), shape(scale=0))]
+    assert python("-c", script).split() == expected
+
+
+def test_sweeps_datasets_and_runs_combine_and_match_single_calls():
+    datasets = [shape(0.1), shape(edge=np.inf), shape(-0.7)]
+    sweep = {"crossover.eta": [2, 20], "mutation.rate": [0.1, 0.2, 0.3, 0.4]}
+    options = {"generations": 60, "runs": 5}
+    result = jaxga.minimize(
+        landscape, SQUARE, jaxga.GA(SMALL), datasets=datasets, sweep=sweep, **options
+    )
+    assert result.fun.shape == result.shape == (2, 4, 3, 5) and result.x.shape == (2, 4, 3, 5, 2)
+    assert result.success[:, :, [0, 2]].all() and not result.success[:, :, 1].any()
+    np.testing.assert_allclose(result.x[:, :, 2], -0.7, atol=0.05)
+    picked = result[1][2, 0]
+    assert picked[4].coordinates == {
+        "crossover.eta": 20,
+        "mutation.rate": 0.3,
+        "dataset": 0,
+        "run": 4,
+    }
+    alone = jaxga.GA(SMALL, crossover=SBX(20, gene_rate=1), mutation=PolynomialMutation(rate=0.3))
+    assert_same(picked, bowl(alone, datasets[0], runs=5))
+    assert result[..., 0].shape == (2, 4, 3)
+    with pytest.raises(IndexError):
+        result[0, 0, 0, 0, 0]
+
+
+def test_another_seed_rate_bound_dataset_or_length_compiles_nothing():
+    with compilations() as first:
+        jaxga.minimize(lambda x: x[0], SQUARE, jaxga.GA(4), generations=1)
+    bowl()
+    with compilations() as later:
+        algorithm = jaxga.GA(SMALL, crossover=SBX(3, rate=0.5))
+        bowl(algorithm, shape(0.2), [(0, 9), (3, 3)], seed=5, runs=70, generations=300)
+    assert first and not later
+
+
+def test_changed_globals_are_noticed_but_counters_cause_no_tracing():
+    centre, traces, log = 0.25, 0, []
+
+    def objective(x):
+        nonlocal traces
+        traces += 1
+        log.append(1)
+        return jnp.sum((x - centre) ** 2)
+
+    def best():
+        return jaxga.minimize(objective, SQUARE, jaxga.GA(SMALL), generations=40).x
+
+    np.testing.assert_allclose(best(), 0.25, atol=0.01)
+    before = traces
+    best()
+    assert traces == before
+    centre = -0.5
+    np.testing.assert_allclose(best(), -0.5, atol=0.01)
+
+
+def test_vmapped_tiles_as_on_an_accelerator():
+    options = {"target": 1e-5, "runs": 6}
+    wide, plain = bowl(tile_width=4, **options), bowl(**options)
+    assert wide.settings["tile_width"] == 4 and len(set(wide.nit)) > 1
+    np.testing.assert_array_equal(wide.nfev, plain.nfev)
+    np.testing.assert_allclose(wide.history, plain.history, rtol=1e-6)
+
+
+def test_float32():
+    result = bowl(dtype="float32")
+    assert result.x.dtype == result.population.dtype == np.float32
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-3)
+
+
+def test_global_settings_neither_matter_nor_change():
+    plain = bowl()
+    assert not jax.config.jax_enable_x64 and plain.x.dtype == np.float64
+    with jax.enable_x64(True):
+        assert_same(bowl(), plain)
+
+
+def test_lanes_cover_every_row_once_and_pass_errors_on():
+    pool, seen = lanes.Lanes([None] * 3), []
+    pool.run(lambda device, rows: seen.extend(rows), np.arange(1000), 1, 16)
+    assert sorted(seen) == list(range(1000))
+    with pytest.raises(ZeroDivisionError):
+        pool.run(lambda device, rows: 1 / 0, np.arange(10), 1, 16)
