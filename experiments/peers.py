@@ -66,12 +66,15 @@ def evosax_ga(generations: int = 200, genes: int = 30) -> Any:
     """A compiled function from a batch of seeds to the best value of each run; needs x64."""
     import jax
     import jax.numpy as jnp
+    import optax
     from evosax.algorithms import SimpleGA
 
     from jaxga.benchmarks import rosenbrock
 
-    algorithm = SimpleGA(POPULATION, jnp.zeros(genes))
-    settings, evaluate = algorithm.default_params, jax.vmap(rosenbrock)
+    # By default it never crosses and its steps never shrink, which gives results 500 times worse.
+    steps = optax.exponential_decay(1.0, generations, 0.01)
+    algorithm = SimpleGA(POPULATION, jnp.zeros(genes), std_schedule=steps)
+    settings, evaluate = algorithm.default_params.replace(crossover_rate=0.5), jax.vmap(rosenbrock)
 
     def generation(state: Any, key: Any) -> tuple[Any, Any]:
         ask_key, tell_key = jax.random.split(key)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga.algorithms.breeding import Breeding
-from jaxga.operators.base import Context, invoke, part
+from jaxga.operators.base import Context, Crossover, invoke, part
+from jaxga.operators.crossover import SBX
 from jaxga.operators.pareto_survival import Crowding, ParetoSurvival
 from jaxga.population import Population
 
@@ -20,6 +21,9 @@ class NSGA2(Breeding):
     """
 
     _: KW_ONLY
+    crossover: Crossover | None = part(
+        SBX(eta=10.0, rate=1.0), "Recombines pairs.", Crossover, optional=True
+    )
     survival: ParetoSurvival = part(Crowding(), "Forms the next generation.", ParetoSurvival)
 
     def init(self, key: Array, context: Context) -> tuple[Population, Any]:

@@ -22,6 +22,10 @@ from jaxga.pure.stopping import Status
 
 # The most generations in one call; it is the length of the statistics buffer.
 CHUNK = 256
+# Runs advance in step, in rounds of about this length, so that an early end finds them level.
+_ROUND_SECONDS = 5.0
+# With fewer generations than this, moving a run to the device and back would show in the total.
+_WORTHWHILE_CHUNK = 100
 
 
 class Task(Component):
@@ -124,13 +128,14 @@ class CompiledRunner:
         return False
 
     def chunk_length(self, live: int, seconds: float) -> int:
-        """Generations for each of `live` runs that take about `seconds` altogether."""
+        """Generations in the next round of `live` runs, which must fit in `seconds`."""
         step = self._lanes.step_seconds
         if step is None:
             return 1
         in_one_call = CALL_SECONDS / (step * self.tile_width)
-        in_time = seconds * min(len(self._lanes.devices), live) / (step * live)
-        return int(max(min(in_one_call, in_time, CHUNK), 1))
+        per_second = min(len(self._lanes.devices), live) / (step * live)
+        in_one_round = max(_ROUND_SECONDS * per_second, _WORTHWHILE_CHUNK)
+        return int(max(min(in_one_call, in_one_round, seconds * per_second, CHUNK), 1))
 
     def advance(self, rows: np.ndarray, until: int, should_halt: Callable[[], bool]) -> None:
         def work(device: Any, rows: np.ndarray) -> None:

@@ -53,7 +53,7 @@ class Lanes:
         On any exception, Ctrl-C included, the tiles under way finish before it is raised.
         """
         lock, halted = threading.Lock(), threading.Event()
-        taken = 0
+        taken, steps_done, busy_seconds = 0, 0, 0.0
 
         def next_tile() -> np.ndarray:
             nonlocal taken
@@ -66,14 +66,15 @@ class Lanes:
                 return rows[taken - size : taken]
 
         def drain(device: Any) -> None:
+            nonlocal busy_seconds, steps_done
             while not halted.is_set() and len(tile := next_tile()):
                 began = time.perf_counter()
                 work(device, tile)
-                share = steps * (capacity if side_by_side else len(tile))
-                # A tile whose runs all stopped early must not make the next ones look free.
-                self.step_seconds = max(
-                    (time.perf_counter() - began) / share, (self.step_seconds or 0) / 4
-                )
+                with lock:
+                    busy_seconds += time.perf_counter() - began
+                    steps_done += steps * (capacity if side_by_side else len(tile))
+                    # Runs that all stopped early must not make the next ones look free.
+                    self.step_seconds = max(busy_seconds / steps_done, (self.step_seconds or 0) / 4)
 
         futures = []
         try:

@@ -48,6 +48,7 @@ class Program:
         with jax.enable_x64(True):
             self._traced = self._function.trace(shared, row).jaxpr
         self._compiled: dict[Any, Future[Any]] = {}
+        self._working_bytes: int | None = None
         self._lock = threading.Lock()
 
     def compile(self, device: Any) -> Future[Any]:
@@ -97,8 +98,12 @@ class Program:
 
     def working_bytes(self, device: Any) -> int:
         """Memory for one call, by the compiler's account."""
-        usage = self.compile(device).result().memory_analysis()
-        return usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+        if self._working_bytes is None:
+            usage = self.compile(device).result().memory_analysis()
+            self._working_bytes = (
+                usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+            )
+        return self._working_bytes
 
 
 def program(

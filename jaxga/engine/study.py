@@ -20,9 +20,6 @@ from jaxga.problem import Problem
 from jaxga.pure.assembly import assemble, float_type
 from jaxga.pure.stopping import NO_LIMIT, Status
 
-# Runs advance in step, in rounds of about this length, so that an early end finds them level.
-_ROUND_SECONDS = 5.0
-
 
 def default_for(problem: Problem) -> Algorithm:
     """The algorithm that `solve` would pick."""
@@ -83,9 +80,7 @@ class Study:
             if should_halt():
                 ledger.end(Status.TIME)
                 return
-            length = self.runner.chunk_length(
-                len(live), min(_ROUND_SECONDS, self._seconds_left() / 2)
-            )
+            length = self.runner.chunk_length(len(live), self._seconds_left() / 2)
             until = min(int(ledger.generation[live].min()) + length, last)
             ledger.history.reserve(until, last, ledger.generation)
             self.runner.advance(live, until, should_halt)

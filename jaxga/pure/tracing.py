@@ -59,14 +59,12 @@ def refuse_indices_out_of_bounds(jaxpr: Any, shortest: int) -> None:
     for test, wrap in itertools.pairwise(jaxpr.eqns):
         if (test.primitive.name, wrap.primitive.name) != ("lt", "add"):
             continue
-        index, zero, same, length = (getattr(v, "val", None) for v in (*test.invars, *wrap.invars))
-        if any(
-            np.asarray(each).dtype.kind != "i" or np.ndim(each)
-            for each in (index, zero, same, length)
-        ):
+        constants = [np.asarray(getattr(v, "val", None)) for v in (*test.invars, *wrap.invars)]
+        if any(each.dtype.kind != "i" or each.ndim for each in constants):
             continue
-        index, zero, same, length = (int(np.asarray(each)) for each in (index, zero, same, length))
+        index, zero, same, length = map(int, constants)
         if (zero, same) == (0, index) and length >= shortest and not -length <= index < length:
             raise ValueError(
-                f"the objective or a constraint reads index {index}, out of bounds for length {length}"
+                f"the objective or a constraint reads index {index}, "
+                f"which is out of bounds for length {length}"
             )

@@ -31,7 +31,7 @@ def test_mixed_genes_with_a_constraint():
 
 @pytest.mark.parametrize(
     ("function", "volume"),
-    [(benchmarks.zdt1, 0.869), (benchmarks.zdt4, 0.865), (benchmarks.dtlz2, 0.70)],
+    [(benchmarks.zdt1, 0.869), (benchmarks.zdt4, 0.866), (benchmarks.dtlz2, 0.70)],
     ids=["zdt1", "zdt4", "dtlz2"],
 )
 def test_nsga2_hypervolume(function, volume):
