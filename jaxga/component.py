@@ -91,10 +91,10 @@ def probability(default: float | None, help: str) -> Any:
     return number(default, help, 0, 1)
 
 
-def count(default: int | None, help: str, low: int = 1) -> Any:
+def count(default: int | None, help: str, low: int = 1, **more: Any) -> Any:
     """A static whole number."""
     check = functools.partial(checks.whole_number, low=low)
-    return declare(default, help, check, static=True, kind="count")
+    return declare(default, help, check, static=True, kind="count", **more)
 
 
 def option(default: Any, help: str, choices: tuple[Any, ...] = (False, True)) -> Any:
@@ -141,3 +141,10 @@ def assign(node: Any, path: str, value: Any) -> Any:
     changed = copy.copy(node)
     vars(changed)[name] = assign(getattr(node, name), rest, value) if rest else value
     return changed
+
+
+def subclasses(base: type) -> list[type]:
+    """Every class derived from `base`, in the order they were defined."""
+    children: list[type] = base.__subclasses__()
+    found = [each for child in children for each in (child, *subclasses(child))]
+    return list(dict.fromkeys(found))

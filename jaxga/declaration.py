@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.genes import Choice, Gene, Integer, Interval, Log, Real
-from jaxga.snapshot import Snapshot
+from jaxga.snapshot import Snapshot, name_of
 from jaxga.space import Slot, Space
 
 KINDS: dict[str, type] = {"real": Real, "log": Log, "integer": Integer, "choice": Choice}
@@ -188,3 +188,41 @@ def _checked_start(space: Space, values: np.ndarray) -> np.ndarray:
             detail = fault.format(value=values[at], low=space.low[at], high=space.high[at])
             raise ValueError(f"gene {space.names[at]!r} {detail}")
     return np.clip(values, space.low, space.high)
+
+
+def describe_space(space: Space) -> dict[str, Any]:
+    """The space as JSON values. Options that JSON cannot hold are kept by name."""
+    genes = []
+    for slot in space.slots:
+        gene = {
+            "name": slot.name,
+            "kind": slot.kind,
+            "shape": list(slot.shape),
+            "chromosome": slot.chromosome,
+        }
+        if slot.kind == "choice":
+            gene["options"] = [_plain_option(option) for option in space.options_of(slot).tolist()]
+        else:
+            gene["low"], gene["high"] = (
+                b[slot.columns].reshape(slot.shape).tolist() for b in (space.low, space.high)
+            )
+        genes.append(gene)
+    return {"form": space.form, "genes": genes}
+
+
+def _plain_option(option: Any) -> Any:
+    if isinstance(option, list | tuple):
+        return [_plain_option(member) for member in option]
+    return option if option is None or isinstance(option, int | float | str) else name_of(option)
+
+
+def declared_space(description: dict[str, Any]) -> Any:
+    """The list or dict of genes that `describe_space` describes."""
+    genes = {}
+    for gene in description["genes"]:
+        bounds = [gene[name] for name in ("options", "low", "high") if name in gene]
+        genes[gene["name"]] = KINDS[gene["kind"]](
+            *bounds, tuple(gene["shape"]), chromosome=gene["chromosome"]
+        )
+    listed = list(genes.values())
+    return {"dict": genes, "list": listed, "single": listed[0]}[description["form"]]

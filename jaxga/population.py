@@ -60,7 +60,7 @@ class Population(NamedTuple):
     def best_first(self, objective: int = 0) -> Array:
         return order(*self.sort_keys(self.objectives[:, objective]))
 
-    def best(self, objective: int = 0) -> Array:
+    def best(self, objective: Array | int = 0) -> Array:
         """Index of the best individual; the first one among equals."""
         cost = self.objectives[:, objective]
         if self.violation is not None:

@@ -90,7 +90,7 @@ def bernoulli(key: Array, chance: Any, shape: Shape = ()) -> Array:
     return below(halves(bits(key, shape))[0], chance)
 
 
-def integers(key: Array, shape: Shape, limit: Array | int) -> Array:
+def integers(key: Array, shape: Shape, limit: Any) -> Array:
     """int32 uniform on 0 .. limit - 1, with a bias below limit / 2^32."""
     scaled = (bits(key, shape) >> _HALF) * jnp.asarray(limit).astype(jnp.uint64)
     return (scaled >> _HALF).astype(jnp.int32)

@@ -24,7 +24,16 @@ class Snapshot:
         self.value = value
         is_method = isinstance(value, types.MethodType)
         identity = (id(value.__self__), id(value.__func__)) if is_method else id(value)
-        self._key = value if isinstance(value, str) else (identity, _read(value, _DEPTH, set()))
+        self._key: Hashable
+        if isinstance(value, str | bool):
+            self._key = value
+        elif isinstance(value, np.ndarray) and value.dtype == object:
+            self._key = tuple(map(Snapshot, value.flat))
+        else:
+            self._key = (identity, _read(value, _DEPTH, set()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.value,)  # identities mean nothing in another process
 
     def __hash__(self) -> int:
         return hash(self._key)

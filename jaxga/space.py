@@ -5,6 +5,7 @@ values  the same vector in the user's units, with a choice held as its index
 x       what the objective receives: an array or a dict
 """
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -30,6 +31,16 @@ class Slot(NamedTuple):
     @property
     def columns(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
+
+
+def _per_gene(slots: tuple[Slot, ...], attribute: str) -> np.ndarray:
+    sizes = [math.prod(slot.shape) for slot in slots]
+    return np.repeat([getattr(slot, attribute) for slot in slots], sizes)
+
+
+@functools.lru_cache(maxsize=256)
+def _kind_mask(slots: tuple[Slot, ...], kinds: tuple[str, ...]) -> np.ndarray:
+    return np.isin(_per_gene(slots, "kind"), kinds)
 
 
 def _module(array: Any) -> Any:
@@ -76,18 +87,14 @@ class Space(Component):
     @property
     def chromosomes(self) -> np.ndarray:
         """The chromosome of each gene, numbered from 0 without gaps."""
-        return np.unique(self._per_gene("chromosome"), return_inverse=True)[1]
+        return np.unique(_per_gene(self.slots, "chromosome"), return_inverse=True)[1]
 
     @property
     def discrete(self) -> np.ndarray:
         return self.is_kind("integer", "choice")
 
     def is_kind(self, *kinds: str) -> np.ndarray:
-        return np.isin(self._per_gene("kind"), kinds)
-
-    def _per_gene(self, attribute: str) -> np.ndarray:
-        sizes = [math.prod(slot.shape) for slot in self.slots]
-        return np.repeat([getattr(slot, attribute) for slot in self.slots], sizes)
+        return _kind_mask(self.slots, kinds)
 
     def decode(self, genes: Any) -> Any:
         """Values from genes, always within the bounds."""
@@ -124,7 +131,9 @@ class Space(Component):
         if self.discrete.any():
             levels = jnp.where(self.discrete, self.width, 1)
             cell = jnp.minimum(jnp.floor(genes * levels), levels - 1)
-            genes = jnp.where(self.discrete, (cell + 0.5) / levels, genes)
+            # XLA would turn a plain division into a product with the reciprocal, and lose a bit.
+            exact = jnp.where(cell >= 0, levels, 1)
+            genes = jnp.where(self.discrete, (cell + 0.5) / exact, genes)
         return jnp.where(self.width > 0, genes, 0.5)
 
     def unpack(self, values: Any) -> Any:

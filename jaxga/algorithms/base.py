@@ -1,13 +1,15 @@
 """What the engine needs from an algorithm."""
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from jaxga import random
 from jaxga.component import Component, count, walk
 from jaxga.operators.base import Context, Operator, part
+from jaxga.operators.encoding import Encoding
+from jaxga.operators.local_search import LocalSearch
 from jaxga.operators.migration import Migration
 from jaxga.population import Population
 from jaxga.space import Space
@@ -43,6 +45,16 @@ class Algorithm(Component):
     )
     regions: int = count(1, "Equal subpopulations that evolve apart between migrations.")
     migration: Migration = part(Migration(), "How individuals move between regions.", Migration)
+    encoding: Encoding | None = part(None, "Holds each gene as a string of digits.", Encoding)
+    local_search: LocalSearch | None = part(
+        None, "Improves each new individual as it is evaluated.", LocalSearch
+    )
+
+    # Run when the caller gives no stopping rule at all; None means the library's default rule.
+    usual_generations: ClassVar[int | None] = None
+
+    # Whether the history keeps the best genes of each generation unless the caller says otherwise.
+    records_x: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,6 +74,15 @@ class Algorithm(Component):
     @property
     def first_size(self) -> int:
         return self.initial_population or self.population
+
+    @property
+    def evaluations_each(self) -> int:
+        """What evaluating one individual costs at least."""
+        return 1 if self.local_search is None else self.local_search.cost
+
+    @property
+    def first_cost(self) -> int:
+        return self.first_size * self.evaluations_each
 
     @property
     def region_size(self) -> int:
@@ -90,7 +111,8 @@ class Algorithm(Component):
 
     def sample(self, key: Array, space: Space) -> Array:
         """Genes of the first population, for all regions."""
-        return random.uniform(key, (self.first_size, space.size), space.dtype)
+        genes = random.uniform(key, (self.first_size, space.size), space.dtype)
+        return genes if self.encoding is None else self.encoding.grid(space).from_uniform(genes)
 
     def is_due(self, stage: int, key: Array, progress: Array) -> Array | bool:
         """Whether a stage after the first runs in this generation."""
@@ -110,7 +132,7 @@ class Algorithm(Component):
 
 
 def require_one_objective(algorithm: Algorithm, objectives: int | None) -> None:
-    if objectives is not None and objectives > 1:
+    if objectives is not None and objectives > 1 and algorithm.focus is None:
         raise ValueError(
             f"{type(algorithm).__name__} optimises one objective, but the objective returned "
             f"{objectives} values; return their sum, or use jaxga.NSGA2 for a Pareto front"

@@ -28,49 +28,69 @@ from jaxga.operators.selection import Tournament
 from jaxga.operators.survival import MuPlusLambda
 from jaxga.population import Population
 
+SELECTION_HELP = "Chooses the parents."
+CROSSOVER_HELP = "Recombines pairs of parents."
+MUTATION_HELP = "Perturbs the children."
+REPAIR_HELP = "Returns stray genes to their range."
+SURVIVAL_HELP = "Forms the next generation."
+
 
 class Breeding(Algorithm):
     """An algorithm made of one operator in each role; subclasses say what fitness is."""
 
     _: KW_ONLY
-    selection: Selection = part(Tournament(), "Chooses the parents.", Selection)
-    crossover: Crossover | None = part(SBX(), "Recombines pairs.", Crossover, optional=True)
-    mutation: Mutation | None = part(
-        PolynomialMutation(), "Perturbs the children.", Mutation, optional=True
-    )
-    repair: Repair = part(Clip(), "Returns stray genes to their range.", Repair)
-    survival: Survival = part(MuPlusLambda(), "Forms the next generation.", Survival)
+    selection: Selection = part(Tournament(), SELECTION_HELP, Selection)
+    crossover: Crossover | None = part(SBX(), CROSSOVER_HELP, Crossover, optional=True)
+    mutation: Mutation | None = part(PolynomialMutation(), MUTATION_HELP, Mutation, optional=True)
+    repair: Repair = part(Clip(), REPAIR_HELP, Repair)
+    survival: Survival = part(MuPlusLambda(), SURVIVAL_HELP, Survival)
     offspring: int | None = count(
         None, "Children in each region and generation; by default as many as it has members."
     )
 
+    @property
+    def children(self) -> int:
+        return self.offspring or self.region_size
+
     def fitness(self, key: Array, context: Context) -> Array:
         raise NotImplementedError
 
+    def init(self, key: Array, context: Context) -> tuple[Population, Any]:
+        """The memory is the index of each child's parent."""
+        return context.population, jnp.zeros(self.children, jnp.int32)
+
     def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
         fitness_key, selection_key, crossover_key, mutation_key = random.split(key, 4)
-        size = self.offspring or self.region_size
-        fitness = self.fitness(fitness_key, context)
-        parents = select(self.selection, selection_key, fitness, size + size % 2, context)
-        genes = cross(self.crossover, self.repair, crossover_key, parents.genes, context)[:size]
-        genes = mutate(self.mutation, self.repair, mutation_key, genes, context)
-        return Offspring(genes, parents.part(0, size)), memory
+        size = self.children
+        chosen = self.parents(
+            selection_key, self.fitness(fitness_key, context), size + size % 2, context
+        )
+        parents = materialize(context.population.take(chosen))
+        offspring = self.vary(
+            crossover_key, mutation_key, parents, context._replace(parents=chosen)
+        )
+        return offspring, chosen[:size]
+
+    def parents(self, key: Array, fitness: Array, count: int, context: Context) -> Array:
+        return select(self.selection, key, fitness, count, context)
+
+    def vary(
+        self, crossover_key: Array, mutation_key: Array, parents: Population, context: Context
+    ) -> Offspring:
+        genes = cross(self.crossover, self.repair, crossover_key, parents.genes, context)
+        genes = mutate(self.mutation, self.repair, mutation_key, genes[: self.children], context)
+        return Offspring(genes, parents.part(0, self.children))
 
     def tell(
         self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
     ) -> tuple[Population, Any]:
-        parents = context.population
-        survivors = apply("survival", self.survival, key, parents, offspring, context=context)
-        if not isinstance(survivors, Population) or survivors.size != parents.size:
-            raise ValueError(f"the survival operator must return a Population of {parents.size}")
-        return survivors, memory
+        context = context._replace(parents=memory)
+        return survive("survival", self.survival, key, offspring, context), memory
 
 
-def pick(
-    stage: str, operator: Any, key: Array, fitness: Array, count: int, context: Context
-) -> Array:
-    """The `count` indices that a selection operator, perhaps the user's, returns."""
-    indices = jnp.asarray(apply(stage, operator, key, fitness, count, context=context))
+def checked_indices(stage: str, indices: Any, count: int) -> Array:
+    """What an operator, perhaps the user's, returned."""
+    indices = jnp.asarray(indices)
     if indices.shape != (count,) or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError(
             f"the {stage} operator must return {count} integer indices, "
@@ -79,9 +99,19 @@ def pick(
     return materialize(indices.astype(jnp.int32))
 
 
-def select(operator: Any, key: Array, fitness: Array, count: int, context: Context) -> Population:
-    chosen = pick("selection", operator, key, fitness, count, context)
-    return materialize(context.population.take(chosen))
+def select(operator: Any, key: Array, fitness: Array, count: int, context: Context) -> Array:
+    chosen = apply("selection", operator, key, fitness, count, context=context)
+    return checked_indices("selection", chosen, count)
+
+
+def survive(
+    stage: str, operator: Any, key: Array, offspring: Population, context: Context
+) -> Population:
+    parents = context.population
+    survivors = apply(stage, operator, key, parents, offspring, context=context)
+    if not isinstance(survivors, Population) or survivors.size != parents.size:
+        raise ValueError(f"the {stage} operator must return a Population of {parents.size}")
+    return survivors
 
 
 def cross(operator: Any, repair: Any, key: Array, parents: Array, context: Context) -> Array:

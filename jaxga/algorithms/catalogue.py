@@ -2,6 +2,11 @@
 
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.ga import GA
+from jaxga.algorithms.gaot import GAOT
+from jaxga.algorithms.goset import GOSET
 from jaxga.algorithms.nsga2 import NSGA2
+from jaxga.algorithms.vgga import VGGA
 
-ALGORITHMS: dict[str, type[Algorithm]] = {cls.__name__.upper(): cls for cls in (GA, NSGA2)}
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    cls.__name__.upper(): cls for cls in (GA, NSGA2, GOSET, GAOT, VGGA)
+}

@@ -7,10 +7,11 @@ Each is a function of `x` that also knows its usual bounds:
 """
 
 from jaxga.benchmarks.multi import dtlz1, dtlz2, dtlz3, dtlz4, zdt1, zdt2, zdt3, zdt4, zdt6
-from jaxga.benchmarks.single import ackley, griewank, powell, rastrigin, rosenbrock, sphere
+from jaxga.benchmarks.single import ackley, corana, griewank, powell, rastrigin, rosenbrock, sphere
 
 __all__ = [
     "ackley",
+    "corana",
     "dtlz1",
     "dtlz2",
     "dtlz3",

@@ -45,3 +45,23 @@ def powell(x: Array) -> Array:
         raise ValueError(f"powell needs a multiple of 4 genes, got {len(x)}")
     a, b, c, d = x.reshape(-1, 4).T
     return jnp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+
+
+_CORANA_WEIGHTS = (1.0, 1000.0, 10.0, 100.0, 1.0, 10.0, 100.0, 1000.0, 1.0, 10.0)
+
+
+@single(-1e4, 1e4, dimensions=4)
+def corana(x: Array, joint: bool = False) -> Array:
+    """A steep bowl with a flat pocket every 0.2 (Corana et al., 1987), in up to 10 dimensions.
+
+    Each coordinate has its own pockets. With `joint`, a point is in a pocket only if all of its
+    coordinates are, which is much harder.
+    """
+    if len(x) > len(_CORANA_WEIGHTS):
+        raise ValueError(f"corana has at most 10 genes, got {len(x)}")
+    weights = jnp.array(_CORANA_WEIGHTS[: len(x)], x.dtype)
+    nearest = 0.2 * jnp.round(x / 0.2)
+    is_near, is_off_centre = jnp.abs(x - nearest) < 0.05, nearest != 0
+    in_pocket = is_near.all() & is_off_centre.any() if joint else is_near & is_off_centre
+    floor = 0.15 * (nearest - 0.05 * jnp.sign(nearest)) ** 2
+    return jnp.sum(weights * jnp.where(in_pocket, floor, x**2))

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Sequence
 
 from jaxga.cli import run
+from jaxga.cli.cache import keep_compiled_programs
 from jaxga.engine.provenance import versions
 from jaxga.text import printable
 
@@ -24,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    keep_compiled_programs()
     try:
         return arguments.command(arguments)
     except KeyboardInterrupt:

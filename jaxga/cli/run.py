@@ -13,12 +13,12 @@ from jaxga import plots
 from jaxga.algorithms.catalogue import ALGORITHMS
 from jaxga.cli.output import output_folder
 from jaxga.engine import export
-from jaxga.engine.options import OPTION_NAMES
+from jaxga.engine.options import OPTION_NAMES, Options
+from jaxga.engine.plan import Plan
 from jaxga.engine.result import Result
-from jaxga.engine.study import default_for
 from jaxga.plots.canvas import save
 from jaxga.problem_file import ProblemFile, load_problem_file
-from jaxga.text import to_json
+from jaxga.text import to_json, write_csv
 
 
 def register(commands: Any) -> argparse.ArgumentParser:
@@ -37,6 +37,24 @@ def register(commands: Any) -> argparse.ArgumentParser:
     add("--population", type=int, metavar="N", help="individuals in each run")
     add("--dtype", choices=["float64", "float32"], help="precision of the genes")
     add("--threads", type=int, metavar="N", help="worker threads (default: all cores)")
+    add(
+        "--sweep",
+        action=_Sweep,
+        metavar="KEY=A,B",
+        help="values to try, such as crossover.eta=2,5,20; repeatable",
+    )
+    add("--polish", action="store_true", default=None, help="finish each run with Nelder-Mead")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save here while running; resume if it exists",
+    )
+    add(
+        "--allow-changes", action="store_true", default=None, help="resume although settings differ"
+    )
+    add("--workers", type=int, metavar="N", help="processes for a host objective")
+    add("--timeout", type=float, metavar="SECONDS", help="for one call of a host objective")
     add = parser.add_argument_group("stopping: the first rule to fire ends a run").add_argument
     add("--generations", type=int, metavar="N")
     add("--max-evaluations", type=int, metavar="N")
@@ -47,7 +65,19 @@ def register(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="write plots, results.csv and results.json here")
     add("--json", action="store_true", help="print one JSON document instead of the summary")
+    add("--report", type=int, metavar="N", help="print the statistics every N generations")
+    add("--profile", action="store_true", help="also time each stage of a generation")
     return parser
+
+
+class _Sweep(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, text: Any, option: Any = None) -> None:
+        key, _, listed = text.partition("=")
+        try:
+            values = [float(value) for value in listed.split(",")]
+        except ValueError:
+            parser.error(f"--sweep takes KEY=NUMBER,NUMBER,...; got {text!r}")
+        namespace.sweep = (namespace.sweep or {}) | {key.strip(): values}
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -58,11 +88,12 @@ def run(arguments: argparse.Namespace) -> int:
         given = {n: v for n, v in vars(arguments).items() if n in OPTION_NAMES and v is not None}
         if script.before:
             script.before(script.problem)
-        result = jaxga.solve(
-            script.problem, _algorithm(script, arguments), **script.options | given
-        )
+        algorithm = _algorithm(script, arguments)
+        result = jaxga.solve(script.problem, algorithm, **script.options | given)
     print(to_json(export.document(result)) if arguments.json else result, flush=True)
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        if arguments.profile:
+            print("\none generation of one run", jaxga.profile(script.problem, algorithm), sep="\n")
         if folder:
             print("\nwrote", ", ".join(_write(result, script, folder)), "in", folder)
         if script.after:
@@ -77,20 +108,26 @@ def _algorithm(script: ProblemFile, arguments: argparse.Namespace) -> Any:
     if arguments.population is None:
         return algorithm
     if algorithm is None:
-        algorithm = default_for(script.problem)
+        algorithm = Plan(script.problem, None, Options()).task.search.algorithm
     return algorithm.replace(population=arguments.population, initial_population=None)
 
 
 def _write(result: Result, script: ProblemFile, folder: Path) -> list[str]:
     result.to_csv(folder / "results.csv")
     (folder / "results.json").write_text(to_json(export.document(result)) + "\n", "utf-8")
+    tables = ["results.csv", "results.json"]
     pictures: dict[str, Any] = {"genes.png": plots.genes}
     if result.settings["history"]:
         pictures["convergence.png"] = plots.band if result.shape else plots.history
     if result.is_pareto:
         pictures["pareto.png"] = plots.pareto
+    if result.settings["sweep"]:
+        rows = result.compare().rows()
+        write_csv(folder / "sweep.csv", list(rows[0]), [list(row.values()) for row in rows])
+        tables.append("sweep.csv")
+        pictures["sweep.png"] = plots.sweep
     if script.plot:
         pictures["result.png"] = script.plot
     for name, plot in pictures.items():
         save(folder / name, lambda ax, plot=plot: plot(result, ax))  # type: ignore[misc]
-    return ["results.csv", "results.json", *pictures]
+    return [*tables, *pictures]

@@ -37,6 +37,17 @@ def solve(problem: Problem, algorithm: Algorithm | None = None, **options: Any) 
         dtype: "float64" or "float32", for genes and data.
         threads: Worker threads; by default one for each core or accelerator.
         tile_width: Runs that are vmapped together; by default 1 on a CPU.
+        workers: For a host objective, a number of processes, any `concurrent.futures` executor or
+            a Dask client. For a compiled one, a Dask client that runs the tiles.
+        timeout: Seconds after which one call of a host objective fails.
+        polish: Finish each run with `trimga`, inside any budget of evaluations.
+        checkpoint: A file that is saved every `checkpoint_seconds`, and resumed if it exists.
+        resume: A `Result`, or the path of a saved one, to continue. Limits count from its start.
+        allow_changes: Resume although the algorithm's settings, the objective or the data differ.
+        report: Print the statistics every this many generations.
+        callback: Called with a `Result` every `callback_every` generations, or whenever it is
+            convenient if that is None. Returning True ends all runs.
+        cancel: A `threading.Event` with which another thread can interrupt the call.
         progress: Show a progress bar; by default only on a terminal.
         history: Keep statistics every this many generations, or none with False.
         history_x: Also keep the best individual of each of those generations.

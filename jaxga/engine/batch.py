@@ -10,6 +10,7 @@ import numpy as np
 from jaxga import checks, random
 from jaxga.algorithms.base import Algorithm
 from jaxga.component import assign, fields, is_static, walk
+from jaxga.problem import Problem
 from jaxga.pure.data import Constant, as_tree
 from jaxga.pure.search import Search
 
@@ -89,6 +90,12 @@ class Datasets:
             self._tree,
             is_leaf=lambda node: isinstance(node, Constant),
         )
+
+
+def datasets_of(problem: Problem, dtype: Any) -> Datasets | None:
+    return (
+        None if problem.datasets is None else Datasets(problem.datasets, dtype, host=problem.host)
+    )
 
 
 def _stacked(datasets: list[Any], dtype: Any) -> Any:

@@ -12,9 +12,11 @@ from jaxga import random
 from jaxga.component import Component
 from jaxga.engine import history, memory
 from jaxga.engine.batch import Batch, RunInputs
-from jaxga.engine.lanes import CALL_SECONDS, Lanes
+from jaxga.engine.lanes import CALL_SECONDS, Lanes, lane_devices
 from jaxga.engine.ledger import Ledger
-from jaxga.engine.programs import bytes_of, program, result_shapes
+from jaxga.engine.options import Options
+from jaxga.engine.programs import bytes_of, result_shapes
+from jaxga.engine.sites import ClusterSite, LocalSite
 from jaxga.kernels import write
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
@@ -74,58 +76,48 @@ def one_row(tree: Any) -> Any:
 class CompiledRunner:
     """Fills and advances a ledger with two programs, which are compiled side by side."""
 
-    def __init__(
-        self, task: Task, batch: Batch, lanes: Lanes, tile_width: int | None, every: int
-    ) -> None:
-        self.task, self._batch, self._lanes = task, batch, lanes
+    def __init__(self, task: Task, batch: Batch, options: Options) -> None:
+        self.task, self._batch = task, batch
         inputs = one_row(batch.inputs(np.zeros(1, int)))
         state, _, line = result_shapes(start, task, inputs)
-        device, row_bytes = lanes.devices[0], bytes_of((state, inputs))
-        self._capacity, self._is_wide = memory.tile_shape(device, row_bytes, batch.size, tile_width)
+        devices, row_bytes = lane_devices(options.threads), bytes_of((state, inputs))
+        self.platform = devices[0].platform
+        shape = memory.tile_shape(devices[0], row_bytes, batch.size, options.tile_width)
+        self._capacity, self._is_wide = shape
         self.tile_width = self._capacity if self._is_wide else 1
         what, stored = f"{batch.size:,} run(s)", batch.size * bytes_of(state)
         memory.require_room(stored + self._capacity * row_bytes, what)
 
-        devices = list(dict.fromkeys(lanes.devices[: batch.size]))
-        self._start = program(start, task, inputs, self._capacity, self._is_wide)
-        self._start.compile(device)
-        self._advance = program(
-            advance, task, (inputs, state, np.int64(0)), self._capacity, self._is_wide
-        )
-        programs = (self._start, self._advance)
-        for compilation in [each.compile(d) for d in devices for each in programs]:
-            compilation.result()
-        if device.platform == "cpu":
-            working = max(each.working_bytes(device) for each in programs)
-            memory.require_room(stored + working * min(len(lanes.devices), batch.size), what)
-        with jax.enable_x64(True):
-            leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(task)]
-            self._shared = {each: jax.device_put(leaves, each) for each in devices}
-        self.ledger = Ledger(state, batch.size, line.shape[1], every)
+        rows = {start: inputs, advance: (inputs, state, np.int64(0))}
+        self._site: Any
+        if options.workers is None:
+            devices = devices[: batch.size]
+            self._site = LocalSite(task, rows, shape, devices)
+            memory.require_room(stored + self._site.working_bytes() * len(devices), what)
+        else:
+            self._site = ClusterSite(options.workers, task, shape)
+            devices, self.platform = [None] * (options.threads or self._site.lanes), "cluster"
+        self._lanes = Lanes(devices)
+        self.ledger = Ledger(state, batch.size, line.shape[1], options.history)
 
-    def start(self) -> bool:
-        """Evaluate the first populations, and say whether Ctrl-C came meanwhile.
+    def start(self, should_halt: Callable[[], bool]) -> None:
+        """Evaluate the first populations.
 
-        They are finished even then, since a run without one has nothing to return.
+        They are finished even after Ctrl-C, since a run without one has nothing to return.
         """
         is_waiting = np.ones(self._batch.size, bool)
 
         def work(device: Any, rows: np.ndarray) -> None:
-            outputs = self._start(device, self._shared[device], self._batch.inputs(rows))
-            self.ledger.write(rows, *outputs, first=True)
+            self.ledger.write(
+                rows, *self._site.call(start, device, self._batch.inputs(rows)), first=True
+            )
             is_waiting[rows] = False
 
-        def run() -> None:
-            self._lanes.run(
-                work, np.flatnonzero(is_waiting), 1, self._capacity, side_by_side=self._is_wide
-            )
-
         try:
-            run()
+            self._spread(work, np.flatnonzero(is_waiting), 1, lambda: False)
         except KeyboardInterrupt:
-            run()
-            return True
-        return False
+            self._spread(work, np.flatnonzero(is_waiting), 1, lambda: False)
+            raise
 
     def chunk_length(self, live: int, seconds: float) -> int:
         """Generations in the next round of `live` runs, which must fit in `seconds`."""
@@ -140,9 +132,25 @@ class CompiledRunner:
     def advance(self, rows: np.ndarray, until: int, should_halt: Callable[[], bool]) -> None:
         def work(device: Any, rows: np.ndarray) -> None:
             tile = (self._batch.inputs(rows), self.ledger.read(rows), np.full(len(rows), until))
-            self.ledger.write(rows, *self._advance(device, self._shared[device], tile))
+            self.ledger.write(rows, *self._site.call(advance, device, tile))
 
-        steps = max(until - int(self.ledger.generation[rows].min()), 1)
+        self._spread(
+            work, rows, max(until - int(self.ledger.generation[rows].min()), 1), should_halt
+        )
+
+    def judge(self) -> None:
+        """Ask the stopping rules about restored runs."""
+        self.advance(self.ledger.live, 0, lambda: False)
+
+    def salvage(self) -> None:
+        """Tiles always finish, so an early end leaves no evaluation unrecorded."""
+
+    def close(self) -> None:
+        self._lanes.close()
+
+    def _spread(
+        self, work: Any, rows: np.ndarray, steps: int, should_halt: Callable[[], bool]
+    ) -> None:
         self._lanes.run(
             work, rows, steps, self._capacity, side_by_side=self._is_wide, should_halt=should_halt
         )

@@ -41,6 +41,8 @@ def document(result: "Result") -> dict[str, Any]:
         best = result.best()
         head["best"] = {"fun": best.fun, "x": named_genes(best), **best.coordinates}
         head |= spread_of(optimised_values(result)[result.feasible])
+    if result.settings["sweep"]:
+        head["sweep"] = result.compare().rows()
     runs = [_run_document(result[index]) for index in np.ndindex(result.shape)]
     return head | {"runs": runs, "settings": result.settings}
 

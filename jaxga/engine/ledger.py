@@ -10,6 +10,12 @@ from jaxga.pure.state import State
 from jaxga.pure.stopping import Status
 
 
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves by dotted path, such as "population.genes"."""
+    leaves = jax.tree.flatten_with_path(tree)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
 class Ledger:
     """One array for each leaf of `State`, with a row for each run.
 
@@ -18,12 +24,9 @@ class Ledger:
     """
 
     def __init__(self, state: State, rows: int, history_width: int, history_every: int) -> None:
-        leaves, self._structure = jax.tree.flatten_with_path(state)
+        self._structure = jax.tree.structure(state)
         self.arrays = {
-            jax.tree_util.keystr(path, simple=True, separator="."): np.zeros(
-                (rows, *a.shape), a.dtype
-            )
-            for path, a in leaves
+            name: np.zeros((rows, *a.shape), a.dtype) for name, a in named_leaves(state).items()
         }
         self.status = np.full(rows, Status.RUNNING, np.int32)
         self.history = HistoryTable(
@@ -53,3 +56,18 @@ class Ledger:
 
     def end(self, reason: Status) -> None:
         self.status[self.live] = reason
+
+    def restore(self, saved: dict[str, np.ndarray], history_every: int) -> None:
+        """Continue from the arrays of a result; every run is live until its rules are asked."""
+        rows, leading = len(self.status), saved["status"].ndim
+        for name, array in self.arrays.items():
+            found = saved[name].shape[leading:] if name in saved else "nothing"
+            if found != array.shape[1:]:
+                raise ValueError(
+                    f"cannot resume: these settings need {name} of shape {array.shape[1:]}, "
+                    f"and the saved run has {found}; to start afresh from its members, "
+                    "pass them as initial="
+                )
+            array[...] = saved[name].reshape(array.shape)
+        table = saved["history"].reshape(rows, *saved["history"].shape[leading:])
+        self.history = HistoryTable(table.copy(), history_every)

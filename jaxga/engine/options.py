@@ -1,8 +1,9 @@
 """The options of `solve`, checked."""
 
 import dataclasses
-import secrets
+import threading
 from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 from jaxga import checks
@@ -38,23 +39,44 @@ class Options:
     threads: int | None = None
     tile_width: int | None = None
 
+    workers: Any = None
+    timeout: float | None = None
+    polish: bool = False
+
+    checkpoint: str | PathLike[str] | None = None
+    checkpoint_seconds: float = 5.0
+    resume: Any = None
+    allow_changes: bool = False
+
     progress: bool | None = None
+    report: int | None = None
+    callback: Callable[..., Any] | None = None
+    callback_every: int | None = 1
+    cancel: threading.Event | None = None
     history: int = 1
     history_x: bool | None = None
 
     def __post_init__(self) -> None:
         given = vars(self)
-        given["seed"] = secrets.randbits(63) if self.seed is None else self.seed
-        given["seed"] = checks.whole_number("seed", self.seed, 0, 2**64 - 1)
+        if self.seed is not None:
+            given["seed"] = checks.whole_number("seed", self.seed, 0, 2**64 - 1)
+        given["report"] = int(self.report) or None if isinstance(self.report, bool) else self.report
         given["history"] = int(self.history) if isinstance(self.history, bool) else self.history
         given["history"] = checks.whole_number("history", self.history)
-        for name in ("runs", "threads", "tile_width"):
+        for name in ("runs", "threads", "tile_width", "report", "callback_every"):
             if given[name] is not None:
                 given[name] = checks.whole_number(name, given[name], 1)
         for name in ("progress", "history_x"):
             checks.one_of(name, given[name], (None, False, True))
-        if self.max_time is not None:
-            given["max_time"] = checks.real_number("max_time", self.max_time, 0)
+        for name in ("polish", "allow_changes"):
+            checks.one_of(name, given[name], (False, True))
+        for name in ("max_time", "timeout", "checkpoint_seconds"):
+            if given[name] is not None:
+                given[name] = checks.real_number(name, given[name], 0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of a Result, got {self.callback!r}")
+        if self.workers is not None and not hasattr(self.workers, "submit"):
+            given["workers"] = checks.whole_number("workers", self.workers, 1)
 
     @property
     def stopping(self) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.component import Component, fields
+from jaxga.component import Component, fields, subclasses
+from jaxga.declaration import describe_space
 from jaxga.engine.batch import Batch
 from jaxga.engine.options import Options
 from jaxga.problem import Problem
@@ -24,11 +25,14 @@ def describe_study(
         "title": problem.title,
         "maximize": [sign < 0 for sign in search.objective.signs],
         "focus": search.algorithm.focus,
+        "space": describe_space(search.space),
+        "constrained": search.objective.is_constrained,
+        "polish": options.polish,
         "starts": search.starts.tolist(),
         "algorithm": describe(search.algorithm),
         "stopping": {
             "generations": None if rules.generations == NO_LIMIT else int(rules.generations),
-            "max_evaluations": describe(rules.evaluations),
+            "max_evaluations": options.max_evaluations and int(options.max_evaluations),
             "target": describe(rules.target),
             "stall": describe(rules.stall),
             "stall_tolerance": describe(rules.stall_tolerance),
@@ -56,6 +60,25 @@ def describe(value: Any) -> Any:
     if isinstance(value, Snapshot) or np.asarray(value).dtype.kind not in "biuf":
         return repr(value)
     return np.asarray(value).tolist()
+
+
+def rebuild(description: Any) -> Any:
+    """The built-in component that `describe` described."""
+    if isinstance(description, list):
+        return tuple(map(rebuild, description))
+    if not isinstance(description, dict):
+        return description
+    known = {
+        cls.__name__: cls for cls in subclasses(Component) if cls.__module__.startswith("jaxga.")
+    }
+    name = description["type"]
+    if name not in known or any(f.metadata.get("kind") == "function" for f in fields(known[name])):
+        raise ValueError(
+            f"{name} holds a user's own code, which is never saved; pass the algorithm"
+        )
+    return known[name](
+        **{key: rebuild(value) for key, value in description.items() if key != "type"}
+    )
 
 
 @functools.cache

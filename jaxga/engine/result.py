@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.engine import export
+from jaxga.declaration import build_space, declared_space
+from jaxga.engine import export, storage
+from jaxga.engine.comparison import Comparison, compare
 from jaxga.engine.history import History, unpack
+from jaxga.engine.identity import with_identity
 from jaxga.engine.messages import messages
+from jaxga.engine.provenance import rebuild
 from jaxga.engine.summary import summarise
+from jaxga.operators.encoding import Grid, spell
+from jaxga.problem import Problem
 from jaxga.pure.stopping import Status
 from jaxga.space import Space
 from jaxga.text import write_csv
@@ -27,12 +33,20 @@ class Result:
     Attributes:
         settings: What reproduces the result: seed, algorithm, stopping rules, versions, platform.
         space: The genes, with their `names`, `low` and `high`.
+        problem: What was solved; None in a result that was loaded or unpickled.
     """
 
     def __init__(
-        self, arrays: dict[str, np.ndarray], settings: dict[str, Any], space: Space
+        self,
+        arrays: dict[str, np.ndarray],
+        settings: dict[str, Any],
+        space: Space,
+        problem: Problem | None = None,
     ) -> None:
-        self._arrays, self.settings, self.space = arrays, settings, space
+        self._arrays, self.settings, self.space, self.problem = arrays, settings, space, problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"problem": None}  # a lambda cannot be pickled
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,7 +72,7 @@ class Result:
             name: np.asarray(array[index + (slice(None),) * own_axes[name]])
             for name, array in self._arrays.items()
         }
-        return Result(picked, self.settings, self.space)
+        return Result(picked, self.settings, self.space, self.problem)
 
     def __repr__(self) -> str:
         return summarise(self)
@@ -133,6 +147,11 @@ class Result:
         return self._arrays["failures"][()]
 
     @property
+    def errors(self) -> dict[str, int]:
+        """How often each exception, crash or timeout of a host objective came, in all runs."""
+        return self.settings["errors"]
+
+    @property
     def counts(self) -> dict[str, Any]:
         """Events that the algorithm counts, such as mutations."""
         return self._group("counts.")
@@ -171,6 +190,15 @@ class Result:
         return self._arrays.get("population.violation", absent)
 
     @property
+    def genotype(self) -> Any:
+        """`x` as digits, for an algorithm with an encoding."""
+        return spell(self._grid, self.space.encode(self.values))
+
+    @property
+    def population_genotype(self) -> np.ndarray:
+        return spell(self._grid, self.population_genes)
+
+    @property
     def history(self) -> np.ndarray:
         """The best value so far in each generation, from the first population on."""
         return self.statistics.best
@@ -191,6 +219,14 @@ class Result:
             )
             x = None if x is None else x[..., 0, :]
         return record._replace(x=None if x is None else self.space.unpack(x))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one npz file, atomically. `jaxga.load` reads it, and `resume=` continues it."""
+        storage.write(path, "result", with_identity(self.settings, self.problem), self._arrays)
+
+    def compare(self) -> Comparison:
+        """The settings of a sweep side by side, each with a rank test against the best."""
+        return compare(self)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write a row for each run, or for each point of each front."""
@@ -214,6 +250,13 @@ class Result:
     @property
     def _signs(self) -> np.ndarray:
         return np.where(self.settings["maximize"], -1.0, 1.0)
+
+    @property
+    def _grid(self) -> Grid:
+        encoding = rebuild(self.settings["algorithm"]["encoding"])
+        if encoding is None:
+            raise ValueError("only an algorithm with an encoding, such as VGGA, has genotypes")
+        return encoding.grid(self.space, np)
 
     def _group(self, prefix: str) -> dict[str, Any]:
         named = self._arrays.items()
@@ -261,3 +304,13 @@ class Result:
     def _blank_padding(self, values: np.ndarray) -> np.ndarray:
         """Integers and choices cannot be NaN, so their padding is the lower bound."""
         return np.where(np.isnan(values) & self.space.discrete, self.space.low, values)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Read a saved result or a checkpoint. Nothing in the file is executed."""
+    with storage.opened(path, "result") as (settings, arrays):
+        result = Result(
+            arrays, settings, build_space(declared_space(settings["space"]), settings["dtype"])
+        )
+        _ = result.message, result.nfev, result.nit, result.population_fun, result.coordinates
+        return result

@@ -36,6 +36,9 @@ def summarise(result: "Result") -> str:
         ("time", f"{result.seconds:.2f} s, of which {setup:.2f} s compiling"),
     ]
     lines += ["", table(facts), "", *_endings(result)]
+    lines += [f"{times:,} × {printable(error)}" for error, times in result.errors.items()]
+    if settings["sweep"] and result.shape == tuple(settings["axes"].values()):
+        lines += ["", repr(result.compare())]
     if not result.is_pareto:
         lines += ["", "best genes", table(_shortened(named_genes(result.best()).items()))]
     return "\n".join(lines)

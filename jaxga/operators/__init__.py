@@ -1,31 +1,119 @@
 """The parts that algorithms are made of. See docs/operators.md."""
 
-from jaxga.operators.base import Context, Crossover, Mutation, Repair, Selection, Survival
-from jaxga.operators.crossover import SBX, Blend
+from jaxga.operators.base import (
+    Context,
+    Crossover,
+    Death,
+    Diversity,
+    Mutation,
+    Repair,
+    Scaling,
+    Selection,
+    Survival,
+)
+from jaxga.operators.crossover import SBX, Blend, SinglePoint, Switching
+from jaxga.operators.death import (
+    AgeDeath,
+    FitnessDeath,
+    MixedDeath,
+    ParentDeath,
+    RandomDeath,
+    Replacement,
+)
+from jaxga.operators.digit_crossover import DigitCrossover, UniformCrossover
+from jaxga.operators.digit_mutation import BitFlip, DigitMutation
+from jaxga.operators.diversity import NeighbourCount, Proximity, RandomBins, Sharing
+from jaxga.operators.encoding import Digits
+from jaxga.operators.local_search import SLSQP, GradientSteps
+from jaxga.operators.michalewicz import BoundaryMutation, Heuristic, NonUniformMutation
 from jaxga.operators.migration import Migration
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.pareto_survival import Crowding
+from jaxga.operators.perturbation import (
+    GaussianMutation,
+    GosetMutation,
+    IntegerMutation,
+    UniformMutation,
+    VectorMutation,
+)
+from jaxga.operators.random_search import RandomSearch
+from jaxga.operators.reinsertion import Reinsertion
 from jaxga.operators.repair import Clip, Ring
-from jaxga.operators.selection import Roulette, Tournament
+from jaxga.operators.scaling import (
+    LinearScaling,
+    MappedScaling,
+    OffsetScaling,
+    QuadraticScaling,
+    SigmaTruncation,
+)
+from jaxga.operators.selection import (
+    SUS,
+    ComparisonTournament,
+    GeometricRanking,
+    LinearRanking,
+    Roulette,
+    Tournament,
+)
 from jaxga.operators.survival import Elitism, Generational, MuPlusLambda
 
 __all__ = [
     "SBX",
+    "SLSQP",
+    "SUS",
+    "AgeDeath",
+    "BitFlip",
     "Blend",
+    "BoundaryMutation",
     "Clip",
+    "ComparisonTournament",
     "Context",
     "Crossover",
     "Crowding",
+    "Death",
+    "DigitCrossover",
+    "DigitMutation",
+    "Digits",
+    "Diversity",
     "Elitism",
+    "FitnessDeath",
+    "GaussianMutation",
     "Generational",
+    "GeometricRanking",
+    "GosetMutation",
+    "GradientSteps",
+    "Heuristic",
+    "IntegerMutation",
+    "LinearRanking",
+    "LinearScaling",
+    "MappedScaling",
     "Migration",
+    "MixedDeath",
     "MuPlusLambda",
     "Mutation",
+    "NeighbourCount",
+    "NonUniformMutation",
+    "OffsetScaling",
+    "ParentDeath",
     "PolynomialMutation",
+    "Proximity",
+    "QuadraticScaling",
+    "RandomBins",
+    "RandomDeath",
+    "RandomSearch",
+    "Reinsertion",
     "Repair",
+    "Replacement",
     "Ring",
     "Roulette",
+    "Scaling",
     "Selection",
+    "Sharing",
+    "SigmaTruncation",
+    "SinglePoint",
     "Survival",
+    "Switching",
     "Tournament",
+    "UniformCrossover",
+    "UniformMutation",
+    "VectorMutation",
 ]

@@ -28,6 +28,8 @@ class Context(NamedTuple):
         region: This region's index.
         run_key: A key that stays the same throughout the run.
         encoding: The digits of each gene, when the algorithm has an encoding.
+        focus: The only objective that is optimised, if there is one among several.
+        parents: During crossover and survival, the member that each row comes from.
     """
 
     space: Space
@@ -37,6 +39,8 @@ class Context(NamedTuple):
     region: Array
     run_key: Array
     encoding: Any = None
+    focus: int | None = None
+    parents: Any = None
 
 
 class Operator(Component):
@@ -66,6 +70,18 @@ class Survival(Operator):
     """`(key, parents, offspring, context) -> Population` of the same size as `parents`."""
 
 
+class Scaling(Operator):
+    """`(fitness, context) -> fitness`; the result is then clipped at 0 and normalised."""
+
+
+class Diversity(Operator):
+    """`(key, points, context) -> penalties` in (0, 1], which multiply the scaled fitness."""
+
+
+class Death(Operator):
+    """`(key, fitness, parents, context) -> indices`: a place for the child of each parent."""
+
+
 class Custom(Operator):
     """A user's plain function in any role."""
 
@@ -86,6 +102,18 @@ def part(default: Any, help: str, role: type[Operator], *, optional: bool = Fals
 
     optional = optional or default is None
     return declare(default, help, check, static=False, kind="part", role=role, optional=optional)
+
+
+def parts(default: tuple[Any, ...] | None, help: str, role: type[Operator], fewest: int = 1) -> Any:
+    """A field that holds a sequence of operators."""
+    check_one = part(None, help, role).metadata["check"]
+
+    def check(name: str, values: Any) -> tuple[Any, ...]:
+        if not isinstance(values, tuple | list) or len(values) < fewest:
+            raise TypeError(f"{name} must be a list of {role.__name__} operators, got {values!r}")
+        return tuple(check_one(f"{name}[{index}]", value) for index, value in enumerate(values))
+
+    return declare(default, help, check, static=False, kind="parts", role=role)
 
 
 # Set by the profiler to see each stage of a generation with its real arguments.

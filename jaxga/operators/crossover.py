@@ -1,15 +1,18 @@
-"""Crossovers of real genes. Children move along the line through their parents' values."""
+"""Crossovers of real genes."""
+
+import functools
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxga import random
 from jaxga.component import number, option, probability
 from jaxga.kernels import materialize
-from jaxga.operators.base import Context, Crossover
+from jaxga.operators.base import Context, Crossover, invoke, parts
 from jaxga.space import Space
 
-_RATE = "Probability that a pair is crossed rather than copied."
+_RATE = "Probability that a pair is crossed rather than copied, for each chromosome."
 _VECTOR = "Use one draw for a whole chromosome instead of one for each gene."
 
 
@@ -68,6 +71,52 @@ class Blend(Crossover):
         return _move(pair_key, self.rate, first, second, step, context.space)
 
 
+class SinglePoint(Crossover):
+    """Cut each chromosome between two of its genes and swap the tails."""
+
+    rate: float = probability(1.0, _RATE)
+
+    def __call__(
+        self, key: Array, first: Array, second: Array, context: Context
+    ) -> tuple[Array, Array]:
+        pair_key, cut_key = random.split(key)
+        chromosomes = context.space.chromosomes
+        lengths = np.bincount(chromosomes)
+        place = np.zeros_like(chromosomes)
+        place[np.argsort(chromosomes, kind="stable")] = np.concatenate(
+            [np.arange(n) for n in lengths]
+        )
+        cuts = 1 + random.integers(cut_key, (len(first), len(lengths)), (lengths - 1)[None])
+        is_swapped = place[None] >= materialize(cuts)[:, chromosomes]
+        is_swapped &= _crossed(pair_key, self.rate, len(first), context.space)
+        return jnp.where(is_swapped, second, first), jnp.where(is_swapped, first, second)
+
+
+class Switching(Crossover):
+    """One of several crossovers, drawn anew every few generations; by default GOSET's five."""
+
+    options: tuple[Crossover, ...] = parts(
+        (
+            SinglePoint(),
+            Blend(rate=1.0),
+            Blend(rate=1.0, vector=True),
+            SBX(2.0, 1.0, 1.0, 0.0),
+            SBX(2.0, 1.0, 1.0, 0.0, vector=True),
+        ),
+        "The crossovers to draw from.",
+        Crossover,
+    )
+    period: float = number(3.0, "Generations between draws.", low=1)
+
+    def __call__(
+        self, key: Array, first: Array, second: Array, context: Context
+    ) -> tuple[Array, Array]:
+        era = jnp.floor((context.generation - 1) / self.period)
+        chosen = random.integers(random.fold_in(context.run_key, era), (), len(self.options))
+        branches = [functools.partial(invoke, each, context=context) for each in self.options]
+        return lax.switch(chosen, branches, key, first, second)
+
+
 def toward_each_other(first: Array, second: Array, step: Array) -> tuple[Array, Array]:
     """Move each parent the fraction `step` of the way to the other."""
     shift = step.astype(first.dtype) * (second - first)
@@ -78,12 +127,21 @@ def _draws_per_pair(space: Space, vector: bool) -> int:
     return int(space.chromosomes.max()) + 1 if vector else space.size
 
 
+def _crossed(key: Array, rate: float, pairs: int, space: Space) -> Array:
+    """Whether each gene's chromosome is crossed; one column if there is only one chromosome."""
+    count = _draws_per_pair(space, vector=True)
+    is_crossed = materialize(random.bernoulli(key, rate, (pairs, count)))
+    return is_crossed if count == 1 else is_crossed[:, space.chromosomes]
+
+
 def _move(
     key: Array, rate: float, first: Array, second: Array, step: Array, space: Space
 ) -> tuple[Array, Array]:
     # Steps are drawn flat and stored: a short gene axis would leave the vector units idle.
-    step, is_crossed = materialize((step, random.bernoulli(key, rate, (len(first), 1))))
-    step = step.reshape(len(first), -1)
+    step, is_crossed = (
+        materialize(step).reshape(len(first), -1),
+        _crossed(key, rate, len(first), space),
+    )
     if step.shape[1] != space.size:
         step = step[:, space.chromosomes]
     is_choice = space.is_kind("choice")

@@ -1,23 +1,57 @@
 """Choosing parents."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga import random
-from jaxga.component import count
+from jaxga.component import count, function, number, option
 from jaxga.kernels import materialize, running_sum, take
-from jaxga.operators.base import Selection
+from jaxga.operators.base import Context, Selection
 from jaxga.operators.fitness import odds
+from jaxga.ordering import count_smaller, order
+from jaxga.snapshot import Snapshot
 
 
 class Tournament(Selection):
-    """The fittest of `size` members drawn at random, with replacement."""
+    """The fittest of `size` members drawn at random.
+
+    Without replacement the members take turns, so that in filling a whole mating pool each plays
+    exactly `size` tournaments.
+    """
 
     size: int = count(2, "Members in each tournament; more means stronger selection.")
+    replacement: bool = option(True, "Draw the entrants independently.")
 
     def __call__(self, key: Array, fitness: Array, count: int) -> Array:
-        entrants = random.integers(key, (self.size, count), len(fitness))
-        return winners(materialize(entrants), fitness)
+        draw = random.integers if self.replacement else _in_turns
+        return winners(materialize(draw(key, (self.size, count), len(fitness))), fitness)
+
+
+def _in_turns(key: Array, shape: tuple[int, ...], members: int) -> Array:
+    size, count = shape
+    rounds = random.split(key, -(-size * count // members))
+    queue = jnp.concatenate([random.permutation(each, members) for each in rounds])
+    return queue[: size * count].reshape(count, size).T
+
+
+class ComparisonTournament(Selection):
+    """Binary tournaments judged by the user's `compare(x, rival)`, true if `x` is at least as good.
+
+    It sees individuals as the objective does, and must be traceable.
+    """
+
+    compare: Snapshot = function(help="Says whether the first individual is at least as good.")
+
+    def __call__(self, key: Array, fitness: Array, count: int, context: Context) -> Array:
+        first, second = materialize(_in_turns(key, (2, count), len(fitness)))
+        space, genes = context.space, context.population.genes
+        pair = [space.unpack(space.decode(take(genes, each))) for each in (first, second)]
+        wins = jax.vmap(self.compare.value)(*pair).reshape(count).astype(bool)
+        first_failed, second_failed = (
+            ~(take(fitness, each) > -jnp.inf) for each in (first, second)
+        )
+        return jnp.where(second_failed | (wins & ~first_failed), first, second)
 
 
 def winners(entrants: Array, fitness: Array) -> Array:
@@ -47,3 +81,44 @@ def spin(chances: Array, pointers: Array) -> Array:
     edges = running_sum(chances.astype(pointers.dtype))
     pointers = materialize(pointers * edges[-1])
     return jnp.searchsorted(edges, pointers, side="right", method="scan").astype(jnp.int32)
+
+
+class SUS(Selection):
+    """Stochastic universal sampling (Baker, 1987): the roulette's odds, with one spin.
+
+    Each member gets its expected number of copies, rounded up or down.
+    """
+
+    def __call__(self, key: Array, fitness: Array, count: int) -> Array:
+        spin_key, order_key = random.split(key)
+        places = random.permutation(order_key, count)  # so that mates are random
+        return spin(odds(fitness), (places + random.uniform(spin_key)) / count)
+
+
+class LinearRanking(Selection):
+    """Odds that fall linearly with rank, from `pressure` times the average to 2 minus that."""
+
+    pressure: float = number(2.0, "Expected copies of the best member.", low=1, high=2)
+
+    def __call__(self, key: Array, fitness: Array, count: int) -> Array:
+        valid = fitness > -jnp.inf
+        fitness, others = jnp.where(valid, fitness, -jnp.inf), jnp.maximum(valid.sum() - 1, 1)
+        lead = count_smaller(fitness) - jnp.sum(~valid) - count_smaller(-fitness)  # equal for ties
+        weights = jnp.where(valid, 1 + (self.pressure - 1) * lead / others, -jnp.inf)
+        return Roulette()(key, weights, count)
+
+
+class GeometricRanking(Selection):
+    """Normalised geometric ranking (Joines and Houck, 1994).
+
+    Rank r, from 1, has the odds `q (1 - q)^(r - 1) / (1 - (1 - q)^P)`.
+    """
+
+    q: float = number(0.08, "Roughly the probability of picking the best.", low=1e-12, high=1)
+
+    def __call__(self, key: Array, fitness: Array, count: int) -> Array:
+        valid, decay = fitness > -jnp.inf, jnp.log1p(-self.q)
+        ranked = jnp.where(valid.any(), valid.sum(), len(fitness))
+        rank = jnp.log1p(random.uniform(key, (count,)) * jnp.expm1(ranked * decay)) / decay
+        rank = materialize(jnp.minimum(rank, ranked - 1).astype(jnp.int32))
+        return take(order(jnp.where(valid, -fitness, jnp.inf)), rank)

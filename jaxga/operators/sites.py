@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
-from jaxga.kernels import running_sum, scatter, take
+from jaxga.kernels import positions, running_sum, scatter, take
 
 Carry = TypeVar("Carry")
 
@@ -52,3 +52,13 @@ def change_genes(
         return scatter(flat, sites, change(key, take(flat, sites), columns).astype(flat.dtype))
 
     return visit_sites(key, genes.size, rate, block, visit, genes.ravel()).reshape(genes.shape)
+
+
+def change_one_gene(
+    key: Array, genes: Array, change: Callable[[Array, Array, Array], Array]
+) -> Array:
+    """Replace one random gene of each row by `change(key, old, columns)`."""
+    column_key, change_key = random.split(key)
+    columns = random.integers(column_key, genes.shape[:1], genes.shape[1])
+    new = change(change_key, jnp.take_along_axis(genes, columns[:, None], 1)[:, 0], columns)
+    return jnp.where(positions(genes.shape[1])[None] == columns[:, None], new[:, None], genes)

@@ -5,15 +5,17 @@ from jax import Array
 
 from jaxga.component import probability
 from jaxga.kernels import positions, take
-from jaxga.operators.base import Survival
+from jaxga.operators.base import Context, Survival
 from jaxga.population import Population
 
 
 class MuPlusLambda(Survival):
     """(μ+λ): the best of parents and offspring together. Offspring win ties, to cross plateaus."""
 
-    def __call__(self, key: Array, parents: Population, offspring: Population) -> Population:
-        survivors = offspring.join(parents).best_first()[: parents.size]
+    def __call__(
+        self, key: Array, parents: Population, offspring: Population, context: Context
+    ) -> Population:
+        survivors = offspring.join(parents).best_first(context.focus or 0)[: parents.size]
         return offspring.take_from_both(parents, survivors)
 
 
@@ -22,23 +24,33 @@ class Elitism(Survival):
 
     fraction: float = probability(0.02, "Share of the parents that is kept; at least one is.")
 
-    def __call__(self, key: Array, parents: Population, offspring: Population) -> Population:
+    def __call__(
+        self, key: Array, parents: Population, offspring: Population, context: Context
+    ) -> Population:
         elites = jnp.maximum(jnp.round(self.fraction * parents.size), 1).astype(jnp.int32)
-        return _keep_best(jnp.minimum(elites, parents.valid.sum()), parents, offspring)
+        return _keep_best(jnp.minimum(elites, parents.valid.sum()), parents, offspring, context)
 
 
 class Generational(Survival):
     """The offspring replace their parents, with no elite."""
 
-    def __call__(self, key: Array, parents: Population, offspring: Population) -> Population:
+    def __call__(
+        self, key: Array, parents: Population, offspring: Population, context: Context
+    ) -> Population:
         if offspring.size == parents.size:
             return offspring
-        return _keep_best(jnp.int32(0), parents, offspring)
+        return _keep_best(jnp.int32(0), parents, offspring, context)
 
 
-def _keep_best(count: Array, parents: Population, offspring: Population) -> Population:
+def _keep_best(
+    count: Array, parents: Population, offspring: Population, context: Context
+) -> Population:
     """The best `count` parents, or as many as it takes to fill up, then the best offspring."""
     count = jnp.maximum(count, parents.size - offspring.size)
     slot = positions(parents.size)
-    child = parents.size + take(offspring.best_first(), jnp.maximum(slot - count, 0))
-    return parents.take_from_both(offspring, jnp.where(slot < count, parents.best_first(), child))
+    child = parents.size + take(
+        offspring.best_first(context.focus or 0), jnp.maximum(slot - count, 0)
+    )
+    return parents.take_from_both(
+        offspring, jnp.where(slot < count, parents.best_first(context.focus or 0), child)
+    )

@@ -29,7 +29,7 @@ def build(
     """
     if problem.datasets is not None:
         raise ValueError("a Search holds one dataset: pass data=, and vmap over building it")
-    return assemble(problem, algorithm, problem.data, dtype, stopping)[0]
+    return assemble(problem, algorithm, problem.data, dtype, stopping)
 
 
 def assemble(
@@ -39,15 +39,13 @@ def assemble(
     dtype: Any,
     stopping_options: dict[str, Any],
     objectives: int | None = None,
-) -> tuple[Search, int | None]:
-    """The search, and the number of objectives unless a host function has yet to show it."""
+) -> Search:
+    """`objectives` is how many values a host function returns, if that is known yet."""
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a jaxga.Problem, got {problem!r}")
     if algorithm is not None and not isinstance(algorithm, Algorithm):
         raise TypeError(f"the algorithm must be an instance such as jaxga.GA(), got {algorithm!r}")
-    dtype = float_type(dtype)
-    space = build_space(problem.space, dtype)
-    objective = _objective(problem, None if problem.host else as_tree(data, dtype))
+    objective, space = bound_objective(problem, data, dtype)
     if not problem.host:
         _require_numeric_options(space)
         objectives = _count_objectives(objective, space)
@@ -57,19 +55,28 @@ def assemble(
     budget = build_stopping(is_pareto=False, **stopping_options).evaluations
     algorithm = algorithm or default_algorithm(space, objectives, budget and int(budget))
     algorithm.check(space, objectives)
+    if algorithm.local_search is not None:
+        algorithm.local_search.check_problem(
+            problem, (objectives or 1) > 1 and algorithm.focus is None
+        )
     is_pareto = (objectives or 1) > 1 and algorithm.focus is None
-    stopping = build_stopping(is_pareto=is_pareto, **stopping_options)
+    stopping = build_stopping(
+        is_pareto=is_pareto, usual_generations=algorithm.usual_generations, **stopping_options
+    )
     starts = starting_values(space, [] if problem.initial is None else problem.initial)
 
     size = algorithm.first_size
     if len(starts) > size:
         raise ValueError(f"{len(starts)} starting individuals do not fit in a population of {size}")
-    if budget is not None and budget < size:
-        raise ValueError(f"max_evaluations={budget} is less than the first population of {size}")
+    if budget is not None and budget < algorithm.first_cost:
+        raise ValueError(
+            f"max_evaluations={budget} is less than the first population needs: "
+            f"{algorithm.first_cost}"
+        )
     needed = objectives if is_pareto else 1
     if objectives and stopping.target is not None and len(stopping.target) != needed:
         raise ValueError(f"target needs {needed} value(s), one for each optimised objective")
-    return Search(algorithm, space, objective, stopping, starts, space.encode(starts)), objectives
+    return Search(algorithm, space, objective, stopping, starts, space.encode(starts))
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -80,9 +87,10 @@ def float_type(dtype: Any) -> np.dtype:
     return np.dtype(checks.one_of("dtype", name, ("float64", "float32")))
 
 
-def _objective(problem: Problem, data: Any) -> Objective:
-    return Objective(
-        data,
+def bound_objective(problem: Problem, data: Any, dtype: Any) -> tuple[Objective, Space]:
+    dtype = float_type(dtype)
+    objective = Objective(
+        None if problem.host else as_tree(data, dtype),
         function=Snapshot(problem.objective),
         constraints=tuple(map(Snapshot, problem.constraint_functions)),
         signs=tuple(-1.0 if sense else 1.0 for sense in problem.senses),
@@ -92,6 +100,7 @@ def _objective(problem: Problem, data: Any) -> Objective:
         context=problem.context,
         repairs=problem.repairs,
     )
+    return objective, build_space(problem.space, dtype)
 
 
 def _require_numeric_options(space: Space) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxga.component import Component, static
-from jaxga.kernels import materialize
 from jaxga.pareto.ranking import failures_last
 from jaxga.pure.data import as_given
 from jaxga.pure.tracing import explain_tracing_errors
@@ -112,9 +111,9 @@ class Objective(Component):
             )
         return np.broadcast_to(np.array(self.signs, np.float32), objectives)
 
-    def minimised(self, evaluation: Evaluation) -> tuple[Array, Array | None]:
+    def costs(self, evaluation: Evaluation) -> tuple[Array, Array | None]:
         """Objectives and violation as a `Population` holds them. They stay float64."""
-        fun, violation = materialize((evaluation.fun, evaluation.violation))
+        fun, violation = evaluation.fun, evaluation.violation
         objectives = fun.astype(jnp.float64) * self.sign_vector(fun.shape[1]).astype(np.float64)
         if violation is None:
             return failures_last(objectives), None

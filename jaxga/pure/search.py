@@ -1,6 +1,5 @@
 """One run of an algorithm on a problem, as pure functions of its state."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,11 @@ from jax import Array, lax
 from jaxga import random
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.component import Component
-from jaxga.kernels import materialize, positions, rows_differ, running_sum, select_rows
+from jaxga.kernels import materialize, rows_differ, running_sum, select_rows
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
 from jaxga.population import Population
+from jaxga.pure.evaluation import evaluate, objective_context
 from jaxga.pure.objective import (
     Evaluation,
     Objective,
@@ -26,18 +26,8 @@ from jaxga.pure.regions import over_regions
 from jaxga.pure.state import UNEVALUATED, Best, Stall, State
 from jaxga.pure.statistics import Statistics, statistics_of
 from jaxga.pure.stopping import RunView, Stopping
+from jaxga.pure.streams import Stream, key_of, run_key_of
 from jaxga.space import Space
-
-
-class _Stream(enum.IntEnum):
-    """The independent random streams of one stage. Renumbering them changes every result."""
-
-    ASK = 0
-    TELL = 1
-    OBJECTIVE = 2
-    MIGRATION = 3
-    WAIT = 4
-    DUE = 5
 
 
 class Candidates(NamedTuple):
@@ -94,7 +84,9 @@ class Search(Component):
         origin = origin._replace(age=jnp.where(is_new & changed, 1, origin.age))
         values, changed = materialize((self.space.decode(genes), changed))
         previous = origin.objectives * self._signs(state)[None]
-        context = self._objective_context(state, origin.age, previous)
+        context = objective_context(
+            self.objective, state, self.algorithm.regions, origin.age, previous
+        )
         return Candidates(
             values, changed, context, offspring._replace(genes=genes, origin=origin), memory
         )
@@ -126,7 +118,7 @@ class Search(Component):
             self.space.unpack(self.space.decode(members.genes)),
             (members.objectives * signs[None])[:, row],
         )
-        return self.stopping.status(state, view, signs, focus)
+        return self.stopping.status(state, view, signs, focus, self.algorithm.evaluations_each)
 
     def statistics(self, state: State) -> Statistics:
         return apply("statistics", _statistics, self.objective, state)
@@ -138,16 +130,19 @@ class Search(Component):
         if evaluation.values is not None:
             is_moved = (evaluation.values != values) & changed[:, None]
             values = jnp.where(is_moved, evaluation.values, values)
-            genes = jnp.where(is_moved, self.space.encode(values), genes)
-        scores = self.objective.minimised(evaluation)
+            local_search = self.algorithm.local_search
+            if local_search is None or local_search.write_back:
+                genes = jnp.where(is_moved, self.space.encode(values), genes)
+        scores = self.objective.costs(materialize(evaluation._replace(values=None)))
         is_first = state.stage == UNEVALUATED
         inherited = jax.tree.map(_all_failed, scores) if is_first else origin[1:3]
         objectives, violation = select_rows(changed, scores, inherited)
         offspring = materialize(Population(genes, objectives, violation, origin.age))
         best = Best.among(offspring, values)
         counts = candidates.offspring.counts or {}
+        spent = changed.sum() * self.algorithm.evaluations_each
         state = state.replace(
-            nfev=state.nfev + (changed.sum() if evaluation.spent is None else evaluation.spent),
+            nfev=state.nfev + (spent if evaluation.spent is None else evaluation.spent),
             failures=state.failures + jnp.sum(changed & ~offspring.valid),
             idle=jnp.where(changed.any(), -1, state.idle),
             counts={
@@ -163,11 +158,19 @@ class Search(Component):
             return self.algorithm.tell(key, memory, rows[1], context, state.stage)
 
         rows = (_aged(state), offspring)
-        population, memory = self._over_regions(tell, state, _Stream.TELL, rows, candidates.memory)
+        population, memory = self._over_regions(tell, state, Stream.TELL, rows, candidates.memory)
         return self._close_stage(state.replace(population=population, memory=memory))
 
     def evaluate(self, candidates: Candidates) -> Evaluation:
-        return apply("evaluation", _evaluate, self, candidates.values, candidates.context)
+        return apply(
+            "evaluation",
+            evaluate,
+            self.objective,
+            self.algorithm,
+            self.space,
+            candidates.values,
+            candidates.context,
+        )
 
     def _evaluate_stage(self, state: State) -> State:
         candidates = self.ask(state)
@@ -175,7 +178,7 @@ class Search(Component):
 
     def _first_candidates(self, state: State) -> Candidates:
         space, given = self.space, len(self.starts)
-        genes = space.snap(self.algorithm.sample(self._key(state, _Stream.ASK), space))
+        genes = space.snap(self.algorithm.sample(key_of(state, Stream.ASK), space))
         values = space.decode(genes)
         if given:  # evaluated as given, not after a round trip through the unit cube
             genes = genes.at[:given].set(space.snap(self.start_genes))
@@ -184,7 +187,7 @@ class Search(Component):
         age = jnp.ones(len(genes), jnp.int32)
         previous = jnp.full((len(genes), len(self.objective.signs)), jnp.nan)
         origin = Population(genes, previous, None, age)
-        context = self._objective_context(state, age, previous)
+        context = objective_context(self.objective, state, self.algorithm.regions, age, previous)
         return Candidates(values, age > 0, context, Offspring(genes, origin), None)
 
     def _begin(self, state: State, first: Population) -> State:
@@ -194,7 +197,7 @@ class Search(Component):
             members = downsize(members, algorithm.region_size, algorithm.focus)
             return algorithm.init(key, self._context(state, members, region))
 
-        population, memory = self._over_regions(init, state, _Stream.TELL, first, None)
+        population, memory = self._over_regions(init, state, Stream.TELL, first, None)
         return state.replace(
             population=population,
             memory=memory,
@@ -213,10 +216,10 @@ class Search(Component):
             return offspring._replace(counts=None), (memory, offspring.counts)
 
         offspring, (memory, counts) = self._over_regions(
-            ask, state, _Stream.ASK, _aged(state), state.memory
+            ask, state, Stream.ASK, _aged(state), state.memory
         )
         if algorithm.regions > 1 and state.stage == 0:
-            key, is_due = self._key(state, _Stream.MIGRATION), _is_migration_due(state)
+            key, is_due = key_of(state, Stream.MIGRATION), _is_migration_due(state)
             offspring = apply(
                 "migration", algorithm.migration, key, offspring, algorithm.regions, is_due
             )
@@ -237,44 +240,27 @@ class Search(Component):
     def _next_migration(self, state: State, generation: Array) -> Array:
         if self.algorithm.regions == 1:
             return state.next_migration
-        return generation + self.algorithm.migration.wait(self._key(state, _Stream.WAIT))
+        return generation + self.algorithm.migration.wait(key_of(state, Stream.WAIT))
 
     def _is_due(self, state: State) -> Array:
         progress = self.stopping.progress(state)
-        return jnp.asarray(
-            self.algorithm.is_due(state.stage, self._key(state, _Stream.DUE), progress)
-        )
+        return jnp.asarray(self.algorithm.is_due(state.stage, key_of(state, Stream.DUE), progress))
 
     def _affordable(self, state: State) -> Array:
-        return self.stopping.evaluations - state.nfev
+        return (self.stopping.evaluations - state.nfev) // self.algorithm.evaluations_each
 
     def _signs(self, state: State) -> np.ndarray:
         return self.objective.sign_vector(state.best.objectives.shape[1]).astype(float)
 
-    def _key(self, state: State, stream: _Stream) -> Array:
-        generation_key = random.fold_in(random.to_key(state.key), _generation_in_making(state) + 1)
-        return random.fold_in(generation_key, max(state.stage, 0) * 16 + stream)
-
-    def _over_regions(self, function: Any, state: State, stream: _Stream, *trees: Any) -> Any:
-        return over_regions(function, self.algorithm.regions, self._key(state, stream), *trees)
+    def _over_regions(self, function: Any, state: State, stream: Stream, *trees: Any) -> Any:
+        return over_regions(function, self.algorithm.regions, key_of(state, stream), *trees)
 
     def _context(self, state: State, members: Population, region: Array) -> Context:
-        run_key = random.fold_in(random.to_key(state.key), 0)
-        generation, progress = _generation_in_making(state), self.stopping.progress(state)
-        return Context(self.space, members, generation, progress, region, run_key)
-
-    def _objective_context(self, state: State, age: Array, previous: Array) -> Any:
-        if not self.objective.context:
-            return None
-        size = len(age)
-        keys = jax.vmap(random.to_key)(random.bits(self._key(state, _Stream.OBJECTIVE), (size,)))
-        region = positions(size) // (size // self.algorithm.regions)
-        generation = jnp.full(size, _generation_in_making(state))
-        return ObjectiveContext(generation, age, previous, region, keys)
-
-
-def _generation_in_making(state: State) -> Array:
-    return state.generation + (state.stage != UNEVALUATED)
+        run_key = run_key_of(state)
+        generation, progress = state.generation_in_making, self.stopping.progress(state)
+        encoding, focus = self.algorithm.encoding, self.algorithm.focus
+        grid = encoding and encoding.grid(self.space)
+        return Context(self.space, members, generation, progress, region, run_key, grid, focus)
 
 
 def _is_migration_due(state: State) -> Array:
@@ -288,10 +274,6 @@ def _aged(state: State) -> Population:
 
 def _all_failed(scores: Array) -> Array:
     return jnp.full_like(scores, jnp.inf)
-
-
-def _evaluate(search: Search, values: Array, details: ObjectiveContext | None) -> Evaluation:
-    return search.objective(search.space, values, details)
 
 
 def _statistics(objective: Objective, state: State) -> Statistics:

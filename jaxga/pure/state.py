@@ -64,3 +64,7 @@ class State(Component):
     best: Any = None
     stall: Any = None
     stage: int = UNEVALUATED
+
+    @property
+    def generation_in_making(self) -> Array:
+        return self.generation + (self.stage != UNEVALUATED)

@@ -80,7 +80,10 @@ class Stopping(Component):
             best.violation,
         )
 
-    def status(self, state: State, view: RunView, signs: np.ndarray, focus: int | None) -> Array:
+    def status(
+        self, state: State, view: RunView, signs: np.ndarray, focus: int | None, cost: int
+    ) -> Array:
+        """`cost` is the number of evaluations that one more individual would take."""
         verdicts = {}
         if self.target is not None:
             verdicts[Status.TARGET] = self._is_on_target(state, signs, focus)
@@ -93,7 +96,7 @@ class Stopping(Component):
                 state.population.genes.std(axis=0).max() <= self.convergence
             )
         if self.evaluations is not None:
-            verdicts[Status.EVALUATIONS] = state.nfev >= self.evaluations
+            verdicts[Status.EVALUATIONS] = state.nfev + cost > self.evaluations
             verdicts[Status.IDLE] = (state.idle >= IDLE_GENERATIONS) & (
                 self.generations == NO_LIMIT
             )
@@ -124,6 +127,7 @@ def _ask_rule(rule: Snapshot, view: RunView) -> Array:
 def build_stopping(
     *,
     is_pareto: bool,
+    usual_generations: int | None = None,
     is_timed: bool = False,
     generations: int | None = None,
     max_evaluations: int | None = None,
@@ -140,7 +144,8 @@ def build_stopping(
         if all(rule is None for rule in (target, stall, convergence, stop)):
             # Only comparisons enter the default, so shifting or scaling f changes nothing.
             generations = DEFAULT_PARETO_GENERATIONS if is_pareto else DEFAULT_GENERATIONS
-            stall = None if is_pareto else DEFAULT_STALL
+            stall = None if is_pareto or usual_generations else DEFAULT_STALL
+            generations = usual_generations or generations
 
     def whole(name: str, value: Any, low: int) -> Any:
         return None if value is None else np.int64(checks.whole_number(name, value, low, NO_LIMIT))

@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 
 from jaxga.operators import Crowding, Elitism, Generational, MuPlusLambda
-from tests.support import key, population
+from jaxga.operators.base import invoke
+from tests.support import context, key, population
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def survivors(operator, parents, offspring):
-    return operator(key(), population(parents), population(offspring)).objectives.squeeze().tolist()
+    chosen = invoke(operator, key(), population(parents), population(offspring), context=context(1))
+    return chosen.objectives.squeeze().tolist()
 
 
 def test_one_objective():
@@ -23,7 +25,11 @@ def test_one_objective():
 
 def test_feasibility_comes_first():
     parents, offspring = population([1, 9, 0], [2, 0, 5]), population([8, 2, 3], [0, 1, 9])
-    assert MuPlusLambda()(key(), parents, offspring).objectives.ravel().tolist() == [8, 9, 2]
+    assert MuPlusLambda()(key(), parents, offspring, context(1)).objectives.ravel().tolist() == [
+        8,
+        9,
+        2,
+    ]
 
 
 def test_fronts_then_crowding_and_copies_last():

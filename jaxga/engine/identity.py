@@ -1,0 +1,113 @@
+"""Telling whether a saved run belongs to the problem and the settings at hand."""
+
+import hashlib
+import sys
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.engine.batch import datasets_of
+from jaxga.engine.points import PointFunction, plain_context
+from jaxga.problem import Problem
+from jaxga.pure.assembly import bound_objective
+from jaxga.snapshot import digest, name_of
+
+_FIXED = ("space", "maximize", "constrained", "dtype", "axes", "seed", "focus")
+_CHANGEABLE = ("algorithm", "sweep", "starts")
+
+
+def with_identity(settings: dict[str, Any], problem: Problem | None) -> dict[str, Any]:
+    if problem is None or "identity" in settings:
+        return settings
+    return settings | {"identity": identify(problem, settings)}
+
+
+def identify(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
+    """A compiled objective is known by its values at a few points, whatever its code looks like.
+
+    A host objective is never called unasked, so it is known by its name and its bytecode.
+    """
+    data = problem.data if problem.datasets is None else problem.datasets
+    leaves = [
+        leaf for leaf in jax.tree.leaves(data) if np.isscalar(leaf) or hasattr(leaf, "__array__")
+    ]
+    identity: dict[str, Any] = {"data": digest([digest(leaf) for leaf in leaves])}
+    if problem.host:
+        functions = (problem.objective, *problem.constraint_functions)
+        code = hashlib.sha256(repr([list(_code_parts(each)) for each in functions]).encode())
+        python = ".".join(map(str, sys.version_info[:2]))
+        return identity | {
+            "names": list(map(name_of, functions)),
+            f"code {python}": code.hexdigest()[:16],
+        }
+    datasets = datasets_of(problem, settings["dtype"])
+    objective, space = bound_objective(
+        problem, datasets[0] if datasets else problem.data, settings["dtype"]
+    )
+    function = PointFunction(problem, objective, space, datasets)
+    genes = np.arange(1, 5 * space.size + 1).reshape(5, -1) * 0.6180339887498949 % 1
+    points = space.decode(genes.astype(space.dtype))
+    found = [function(point, 0, plain_context(objective)) for point in points]
+    numbers = np.array([np.append(each.fun, each.violation or 0) for each in found])
+    return identity | {"values": [repr(number) for number in numbers.ravel().tolist()]}
+
+
+def _code_parts(function: Any) -> Iterator[Any]:
+    code = function if isinstance(function, types.CodeType) else getattr(function, "__code__", None)
+    if code is not None:
+        yield code.co_code, code.co_names
+        for constant in code.co_consts:
+            yield from [constant] if isinstance(constant, int | float) else _code_parts(constant)
+
+
+def require_same_study(
+    saved: dict[str, Any], now: dict[str, Any], allow_changes: bool, source: str
+) -> None:
+    """Raise, naming the first difference, unless the saved run can be continued."""
+    fixed = [(name, saved[name], now[name]) for name in _FIXED]
+    fixed.append(("algorithm", saved["algorithm"]["type"], now["algorithm"]["type"]))
+    for difference in (each for entry in fixed for each in _differences(*entry)):
+        raise ValueError(f"{source} is from another problem or algorithm: {difference}")
+    if allow_changes:
+        return
+    changes = [each for name in _CHANGEABLE for each in _differences(name, saved[name], now[name])]
+    if fault := _other_problem(saved.get("identity", {}), now["identity"], now["dtype"]):
+        changes.insert(0, f"it is from another problem, as {fault}")
+    if changes:
+        raise ValueError(
+            f"{source} does not match: {changes[0]}. To go on anyway, pass allow_changes=True"
+        )
+
+
+def _other_problem(saved: dict[str, Any], now: dict[str, Any], dtype: str) -> str | None:
+    for name in saved.keys() & now.keys():
+        if name == "values":
+            before, after = np.array(saved[name], float), np.array(now[name], float)
+            tolerance = 1e-9 if dtype == "float64" else 1e-4
+            if before.shape != after.shape or not np.allclose(
+                before, after, tolerance, 0, equal_nan=True
+            ):
+                return "the objective or the constraints give other values"
+        elif saved[name] != now[name]:
+            return "the data differ" if name == "data" else "the objective's code differs"
+    return None
+
+
+def _differences(name: str, saved: Any, now: Any) -> Iterator[str]:
+    if isinstance(saved, dict) and isinstance(now, dict) and "type" in saved and "type" in now:
+        # A setting that a later release added is absent from the file, which is no difference.
+        for key in (
+            [key for key in saved if key in now] if saved["type"] == now["type"] else ["type"]
+        ):
+            yield from _differences(f"{name}.{key}", saved[key], now[key])
+    elif isinstance(saved, dict) and isinstance(now, dict) and list(saved) == list(now):
+        for key in saved:
+            yield from _differences(f"{name}.{key}", saved[key], now[key])
+    elif isinstance(saved, list) and isinstance(now, list) and len(saved) == len(now):
+        for index, pair in enumerate(zip(saved, now, strict=True)):
+            yield from _differences(f"{name}[{index}]", *pair)
+    elif saved != now:
+        yield f"{name} was {str(saved)[:80]} and is now {str(now)[:80]}"

@@ -1,0 +1,54 @@
+"""The text report and the user's callback."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.options import Options
+from jaxga.engine.result import Result
+from jaxga.pure.stopping import NO_LIMIT
+
+
+class Observers:
+    """They see a copy of the study whenever all live runs have reached a due generation."""
+
+    def __init__(self, options: Options) -> None:
+        wanted = ((print_report, options.report), (options.callback, options.callback_every))
+        is_on = (options.report is not None, options.callback is not None)
+        self._watchers: list[Any] = [pair for pair, on in zip(wanted, is_on, strict=True) if on]
+
+    def next_due(self, generation: int) -> int:
+        due = [(generation // every + 1) * every for _, every in self._watchers if every]
+        return min(due, default=NO_LIMIT)
+
+    def notify(self, generation: int, snapshot: Callable[[], Result]) -> bool:
+        """Whether a callback asked to stop."""
+        due = [watcher for watcher, every in self._watchers if generation % (every or 1) == 0]
+        result = snapshot() if due else None
+        answers = [watcher(result) for watcher in due]
+        return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
+
+
+def print_report(result: Result) -> None:
+    """One line: the best of all runs, and the mean and median of all valid members."""
+    signs = np.where(result.settings["maximize"], -1, 1)
+    members = result._arrays["population.objectives"].reshape(-1, len(signs))
+    members = members[members[:, 0] < np.inf] if (members < np.inf).any() else members
+    bests = np.diagonal(result._arrays["best.objectives"], axis1=-2, axis2=-1).reshape(
+        -1, len(signs)
+    )
+    violations = np.ravel(result.violation)
+    with np.errstate(all="ignore"):
+        figures = {
+            "best": bests[violations == violations.min()].min(axis=0),
+            "mean": members.mean(axis=0),
+            "median": np.median(members, axis=0),
+        }
+    parts = [f"generation {np.max(result.nit):>5}", f"evaluations {np.sum(result.nfev):>8}"]
+    parts += [
+        f"{name} " + " ".join(f"{v:<12.6g}" for v in values * signs)
+        for name, values in figures.items()
+    ]
+    parts += [f"violation {violations.min():.3g}"] * bool(violations.min())
+    print("  ".join(parts).rstrip(), flush=True)

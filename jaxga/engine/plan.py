@@ -1,0 +1,114 @@
+"""Everything about a call that can be checked before compiling."""
+
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxga.algorithms.base import Algorithm
+from jaxga.engine import memory
+from jaxga.engine.batch import Batch, checked_sweep, datasets_of
+from jaxga.engine.compiled import Task
+from jaxga.engine.history import slot_of
+from jaxga.engine.ledger import Ledger
+from jaxga.engine.options import Options
+from jaxga.engine.polish import EVALUATIONS_PER_GENE
+from jaxga.engine.provenance import describe_study
+from jaxga.engine.result import Result
+from jaxga.problem import Problem
+from jaxga.pure.assembly import assemble, float_type
+
+
+class Plan:
+    """The task that all runs share, and the batch that sets them apart."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        algorithm: Algorithm | None,
+        options: Options,
+        saved: Result | None = None,
+    ) -> None:
+        self.problem, self.options, self._algorithm, self._saved = (
+            problem,
+            options,
+            algorithm,
+            saved,
+        )
+        self._dtype = float_type(options.dtype)
+        self._datasets = datasets_of(problem, self._dtype)
+        self.task = self.task_for(
+            len(saved.settings["maximize"]) if saved and problem.host else None
+        )
+        search = self.task.search
+        seed = options.seed
+        if seed is None:
+            seed = saved.settings["seed"] if saved else secrets.randbits(63)
+        self.batch = Batch(
+            seed, options.runs, self._datasets, checked_sweep(options.sweep, search.algorithm)
+        )
+        if options.timeout is not None and not self.needs_host:
+            raise ValueError(
+                "timeout= limits one call of a host objective; did you mean max_time=?"
+            )
+
+        member_bytes = search.space.size * self._dtype.itemsize + 12
+        size, first_size = search.algorithm.population, search.algorithm.first_size
+        memory.require_room(
+            member_bytes * (self.batch.size * size + memory.WORKING_COPIES * first_size),
+            f"{self.batch.size:,} run(s) with a population of {first_size:,}",
+        )
+
+    @property
+    def needs_host(self) -> bool:
+        local_search = self.task.search.algorithm.local_search
+        return self.problem.host or bool(local_search and local_search.on_host)
+
+    def task_for(self, objectives: int | None) -> Task:
+        """A host objective shows how many values it returns only when it is first called."""
+        problem, options = self.problem, self.options
+        data = self._datasets[0] if self._datasets else problem.data
+        search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, objectives)
+        if options.polish:
+            search = _leave_room_to_polish(search)
+        keeps_x = search.algorithm.records_x if options.history_x is None else options.history_x
+        if self._saved:  # the history goes on as it began
+            return Task(
+                search, self._saved.settings["history"] > 0, self._saved.settings["history_x"]
+            )
+        return Task(search, options.history > 0, bool(options.history and keeps_x))
+
+    def result(
+        self,
+        task: Task,
+        ledger: Ledger,
+        facts: dict[str, Any],
+        keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> Result:
+        """The ledger as a result; `keep` is applied to every array that a later round rewrites."""
+        batch, history = self.batch, ledger.history
+        arrays = {
+            name: keep(rows) for name, rows in (ledger.arrays | {"status": ledger.status}).items()
+        }
+        entries = slot_of(ledger.generation.max(), history.every) + 1 if history.every else 0
+        arrays["history"] = history.table[:, :entries]
+        if history.every > 1:  # the last entry is still being overwritten
+            arrays["history"] = keep(arrays["history"])
+        for axis, indices in batch.coordinates(np.arange(batch.size)).items():
+            arrays[f"index.{axis}"] = indices
+        settings = describe_study(self.problem, task.search, self.options, batch) | facts
+        settings |= {"history": history.every, "history_x": task.keeps_x}
+        shaped = {name: rows.reshape(batch.shape + rows.shape[1:]) for name, rows in arrays.items()}
+        return Result(shaped, settings, task.search.space, self.problem)
+
+
+def _leave_room_to_polish(search: Any) -> Any:
+    if len(search.objective.signs) > 1 and search.algorithm.focus is None:
+        raise ValueError("polish=True refines one objective; this problem has several")
+    budget = search.stopping.evaluations
+    if budget is None:
+        return search
+    reserve = min(budget // 5, EVALUATIONS_PER_GENE * search.space.size)
+    remaining = np.int64(max(budget - reserve, search.algorithm.first_cost))
+    return search.replace(stopping=search.stopping.replace(evaluations=remaining))

@@ -1,0 +1,175 @@
+"""Where the time of a generation goes."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga.algorithms.base import Algorithm
+from jaxga.engine.options import Options
+from jaxga.engine.plan import Plan
+from jaxga.engine.points import PointFunction, plain_context
+from jaxga.engine.tuning import compiler_options
+from jaxga.engine.workers import attempt
+from jaxga.kernels import materialize
+from jaxga.operators.base import invoke, stage_log
+from jaxga.problem import Problem
+from jaxga.pure.objective import Evaluation
+from jaxga.pure.search import Search
+from jaxga.pure.state import State
+from jaxga.text import table
+
+_WARM_UP_GENERATIONS = 10
+_SAMPLE_SECONDS = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Profile:
+    """Seconds in one generation of one run, by stage; "other" is the engine's bookkeeping."""
+
+    seconds: dict[str, float]
+
+    @property
+    def total(self) -> float:
+        return sum(self.seconds.values())
+
+    def __repr__(self) -> str:
+        stages = self.seconds | {"total": self.total}
+        rows = [(name, f"{1e6 * s:10.1f}", f"{s / self.total:5.0%}") for name, s in stages.items()]
+        return table([("stage", "µs each".rjust(10), "share"), *rows])
+
+
+def profile(
+    problem: Problem, algorithm: Algorithm | None = None, *, dtype: Any = "float64"
+) -> Profile:
+    """Time each stage of a generation, on the arguments that it gets early in a real run.
+
+    A compiled generation has no seams to put a clock in, so each stage is compiled and timed
+    alone, and "other" is what remains of the whole. A stage that runs only in some generations is
+    counted as if it ran in all. A host objective is called a few times.
+    """
+    plan = Plan(problem, algorithm, Options(dtype=dtype, generations=1000))
+    search, host_seconds = plan.task.search, None
+    if plan.needs_host:
+        search, host_seconds = _with_stand_in(plan)
+    regions = search.algorithm.regions
+    one_region = {
+        "population": search.algorithm.region_size,
+        "regions": 1,
+        "initial_population": None,
+    }
+    search = search.replace(
+        algorithm=search.algorithm.replace(**one_region), starts=search.starts[:0]
+    )
+
+    with jax.enable_x64(True):
+        state = jax.jit(_warmed_up)(search)
+        seconds: dict[str, float] = {}
+        for name, stage, arguments in _stages(search, state):
+            seconds[name] = seconds.get(name, 0) + regions * _seconds_each(stage, arguments)
+        whole = regions * _seconds_each(_whole_generation, (search, state))
+    seconds["other"] = max(whole - sum(seconds.values()), 0)
+    if host_seconds is not None:
+        changed = float(state.nfev - search.algorithm.first_size) / _WARM_UP_GENERATIONS
+        seconds["evaluation"] = regions * changed * host_seconds
+    return Profile(seconds)
+
+
+def _with_stand_in(plan: Plan) -> tuple[Search, float]:
+    """A search on a cheap compiled objective, and the time of one call of the real one."""
+    search = plan.task.search
+    function = PointFunction(plan.problem, search.objective, search.space, plan.batch.datasets)
+    points = search.space.decode(
+        np.random.default_rng(0).random((3, search.space.size), search.space.dtype)
+    )
+    seconds, count = [], 1
+    for point in points:
+        began = time.perf_counter()
+        outcome = attempt(function, point, 0, plain_context(search.objective))
+        seconds.append(time.perf_counter() - began)
+        count = len(outcome.fun) if isinstance(outcome, Evaluation) else count
+
+    def bowls(x: Array) -> Array:
+        return jnp.sum((x[None] - jnp.linspace(0, 1, count)[:, None]) ** 2, axis=1)
+
+    algorithm = plan.task_for(count).search.algorithm.replace(local_search=None)
+    stand_in = Problem(bowls, [(0, 1)] * search.space.size)
+    return Plan(stand_in, algorithm, plan.options).task.search, float(np.median(seconds))
+
+
+def _warmed_up(search: Search) -> State:
+    first = search.init(jax.random.key(0))
+    return lax.scan(
+        lambda state, _: (search.step(state)[0], None), first, length=_WARM_UP_GENERATIONS
+    )[0]
+
+
+def _whole_generation(search: Search, state: State) -> Any:
+    for _ in range(search.algorithm.stages):
+        candidates = search.ask(state)
+        state = search.absorb(state, candidates, search.evaluate(candidates))
+    return state, search.statistics(state)
+
+
+def _stages(search: Search, state: State) -> list[tuple[str, Callable[..., Any], list[Array]]]:
+    """Each logged call of one generation, as a function of its arrays, with their real values."""
+    stages = []
+
+    def logged(search: Search, state: State) -> list[list[Array]]:
+        token = stage_log.set(log := [])  # type: ignore[var-annotated]
+        try:
+            _whole_generation(search, state)
+        finally:
+            stage_log.reset(token)
+        arrays = []
+        for name, *call in log:
+            leaves, structure = jax.tree.flatten(call)
+            constants = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, Array)}
+            stages.append((name, _replay(structure, constants)))
+            arrays.append([leaf for leaf in leaves if isinstance(leaf, Array)])
+        return arrays
+
+    arrays = jax.jit(logged)(search, state)
+    return [(name, replay, each) for (name, replay), each in zip(stages, arrays, strict=True)]
+
+
+def _replay(structure: Any, constants: dict[int, Any]) -> Callable[..., Any]:
+    def replay(*arrays: Array) -> Any:
+        rest = iter(arrays)
+        leaves = [
+            constants[i] if i in constants else next(rest) for i in range(structure.num_leaves)
+        ]
+        operator, args, context = jax.tree.unflatten(structure, leaves)
+        return invoke(operator, *args, context=context)
+
+    return replay
+
+
+def _seconds_each(function: Callable[..., Any], arguments: Any) -> float:
+    def repeat(count: Array, arguments: Any) -> Any:
+        def once(_: Array, carry: Any) -> Any:
+            fresh = materialize(carry[0])  # or the work would be hoisted out of the loop
+            return fresh, function(*fresh)
+
+        nothing = jax.tree.map(
+            lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *arguments)
+        )
+        return lax.fori_loop(0, count, once, (arguments, nothing))[1]
+
+    traced = jax.jit(repeat).trace(np.int64(1), arguments)
+    compiled = traced.lower().compile(compiler_options(jax.default_backend(), traced.jaxpr))
+
+    def measure(count: int) -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(compiled(np.int64(count), arguments))
+        return time.perf_counter() - began
+
+    count = 1
+    while measure(count) < _SAMPLE_SECONDS and count < 2**20:
+        count *= 4
+    return min(measure(count) for _ in range(3)) / count

@@ -1,0 +1,75 @@
+"""The file format: one npz archive of plain arrays and one JSON document, never a pickle."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+_HEADER = "jaxga"
+_KIND_NAMES = {"result": "a result or checkpoint", "asktell": "an AskTell state"}
+
+
+def write(
+    path: str | PathLike[str], kind: str, settings: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
+    """Replace the file in one step, so that a kill or a full disk leaves the old one whole."""
+    path = Path(path).resolve()
+    header = json.dumps({"format": FORMAT_VERSION, "kind": kind, "settings": settings})
+    contents: dict[str, Any] = arrays | {_HEADER: np.frombuffer(header.encode(), np.uint8)}
+    draft = path.with_name(f".{path.name}.partial")
+    try:
+        with open(draft, "wb") as file:
+            np.savez(file, **contents)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+@contextlib.contextmanager
+def opened(
+    path: str | PathLike[str], kind: str
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """The settings and the arrays. A part that the caller finds missing is reported as damage."""
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError)
+    with open(path, "rb") as file:
+        try:
+            if not zipfile.is_zipfile(file):
+                raise zipfile.BadZipFile("it is not a whole npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                header = json.loads(archive[_HEADER].tobytes())
+                is_readable = header["format"] <= FORMAT_VERSION
+                arrays = {
+                    name: archive[name] for name in archive if name != _HEADER and is_readable
+                }
+        except (*damage, ValueError, OSError, NotImplementedError, RuntimeError) as error:
+            raise _damaged(path, error) from None
+    if not is_readable:
+        raise ValueError(
+            f"{path} has format version {header['format']}, newer than the {FORMAT_VERSION} that "
+            "this jaxga reads; upgrade jaxga"
+        )
+    if header.get("kind") != kind:
+        found = _KIND_NAMES.get(header.get("kind"), "something else")
+        raise ValueError(f"{path} holds {found}, not {_KIND_NAMES[kind]}")
+    try:
+        yield header["settings"], arrays
+    except (KeyError, IndexError) as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: Any, error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged or not a jaxga file ({error}); it was left as it is"
+    )

@@ -1,0 +1,144 @@
+"""From GAP fields to operators and genes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxga import checks
+from jaxga import operators as ops
+from jaxga.algorithms.goset import GOSET
+from jaxga.component import fields
+from jaxga.genes import Integer, Log, Real
+
+
+def algorithm(gap: Any) -> GOSET:
+    def make(cls: Any, fixed: dict[str, Any] | None = None, **names: str) -> Any:
+        """An operator whose settings come from GAP fields, and whose errors name those."""
+        rules = {field.name: field.metadata["check"] for field in fields(cls)}
+        given = {key: rules[key](f"GAP.{name}", getattr(gap, name)) for key, name in names.items()}
+        return cls(**given, **fixed or {})
+
+    def pick(name: str, kinds: dict[int, Any]) -> Any:
+        chosen = kinds[checks.one_of(f"GAP.{name}", getattr(gap, name), tuple(kinds))]
+        return chosen() if callable(chosen) else chosen
+
+    later = functools.partial(functools.partial, make)  # only the chosen operator is checked
+    where = {"space": pick("dc_spc", {1: "genes", 2: "objectives"})}
+    diversity = {
+        1: later(ops.NeighbourCount, where, lowest="dc_mnt", highest="dc_mxt"),
+        2: later(ops.RandomBins, where, trials="dc_ntr", fewest="dc_mnb", most="dc_mxb"),
+        3: later(ops.Proximity, where | {"sample": None}, distance="dc_dc"),
+        4: later(ops.Proximity, where, distance="dc_dc", sample="dc_nt"),
+    }
+    scaling = {
+        0: None,
+        1: ops.OffsetScaling,
+        2: later(ops.LinearScaling, factor="sc_kln"),
+        3: later(ops.LinearScaling, {"anchor": "median"}, factor="sc_kln"),
+        4: later(ops.MappedScaling, factor="sc_kln"),
+        5: later(ops.SigmaTruncation, deviations="sc_cst"),
+        6: later(ops.QuadraticScaling, highest="sc_kmxq", lowest="sc_kmnq"),
+    }
+    selection = {
+        1: ops.Roulette,
+        2: later(ops.Tournament, size="sl_nts"),
+        3: lambda: _handle(gap, "sl_cah"),
+    }
+    death = {
+        1: ops.ParentDeath,
+        2: ops.RandomDeath,
+        3: later(ops.FitnessDeath, size="dt_nts"),
+        4: later(ops.AgeDeath, size="dt_nts"),
+        5: lambda: _handle(gap, "dt_cah"),
+        6: later(ops.MixedDeath, size="dt_nts"),
+    }
+    every_gene = {"gene_rate": 1.0, "exchange": 0.0}
+    crossover: dict[int, Any] = {
+        1: later(ops.SinglePoint, rate="mc_fc"),
+        2: later(ops.Blend, rate="mc_fc"),
+        3: later(ops.Blend, {"vector": True}, rate="mc_fc"),
+        4: later(ops.SBX, every_gene, eta="mc_ec", rate="mc_fc"),
+        5: later(ops.SBX, every_gene | {"vector": True}, eta="mc_ec", rate="mc_fc"),
+        6: lambda: make(
+            ops.Switching, {"options": [crossover[n]() for n in range(1, 6)]}, period="mc_gac"
+        ),
+    }
+    relative = {"relative": True}
+    mutation = ops.GosetMutation(
+        make(ops.UniformMutation, rate="mt_ptgm"),
+        make(ops.GaussianMutation, relative, rate="mt_prgm", spread="mt_srgm"),
+        make(ops.GaussianMutation, rate="mt_pagm", spread="mt_sagm"),
+        make(ops.VectorMutation, relative, rate="mt_prvm", spread="mt_srvm"),
+        make(ops.VectorMutation, rate="mt_pavm", spread="mt_savm"),
+        make(ops.IntegerMutation, rate="mt_pigm"),
+    )
+    size, first, regions = (
+        checks.whole_number(f"GAP.{n}", getattr(gap, n), 1)
+        for n in ("fp_npop", "fp_ipop", "mg_nreg")
+    )
+    mutants = round(checks.real_number("GAP.rs_fps", gap.rs_fps, 0) * size / regions)
+    search = make(
+        ops.RandomSearch,
+        {"size": max(mutants, 1)},
+        start="rs_fgs",
+        rate="rs_fea",
+        relative_chance="rs_frp",
+        relative_spread="rs_srp",
+        absolute_spread="rs_sap",
+    )
+    objective = checks.whole_number("GAP.fp_obj", gap.fp_obj, 0, gap.fp_nobj)
+    settings = {
+        "population": size,
+        "initial_population": first if first > size else None,
+        "regions": regions,
+        "migration": make(ops.Migration, interval="mg_tmig", rate="mg_pmig"),
+        "objective": objective - 1 if objective and gap.fp_nobj > 1 else None,
+        "diversity": pick("dc_act", {0: None, 1: lambda: pick("dc_alg", diversity)}),
+        "scaling": pick("sc_alg", scaling),
+        "selection": pick("sl_alg", selection),
+        "death": pick("dt_alg", death),
+        "crossover": pick("mc_alg", crossover),
+        "mutation": mutation,
+        "repair": pick("gr_alg", {1: ops.Clip, 2: ops.Ring}),
+        "reevaluate": pick("ev_are", {0: False, 1: True}),
+        "elitism": pick(
+            "el_act", {0: None, 1: later(ops.Reinsertion, start="el_fgs", fraction="el_fpe")}
+        ),
+        "random_search": search if gap.rs_fps > 0 else None,
+    }
+    return make(GOSET, settings, replaced="mc_pp")
+
+
+def _handle(gap: Any, name: str) -> Callable[..., Array]:
+    if not callable(getattr(gap, name)):
+        raise ValueError(f"GAP.{name} must be a function f(key, region, size, age, mfit, fit)")
+    return _as_operator(getattr(gap, name))
+
+
+@functools.lru_cache(maxsize=32)  # the same function each time, so nothing is compiled again
+def _as_operator(handle: Callable[..., Array]) -> Callable[..., Array]:
+    def custom(key: Array, fitness: Array, wanted: Any, context: ops.Context) -> Array:
+        members, size = context.population, wanted if isinstance(wanted, int) else len(wanted)
+        return handle(key, context.region + 1, size, members.age, -members.objectives.T, fitness)
+
+    return custom
+
+
+def space(gap: Any) -> list[Any]:
+    if gap.gd_min is None or gap.gd_max is None:
+        raise ValueError("set GAP.gd_min and GAP.gd_max")
+    count = np.size(gap.gd_min)
+    columns = []
+    for name, usual in ("gd_min", None), ("gd_max", None), ("gd_type", 2), ("gd_cid", 1):
+        given = getattr(gap, name)
+        columns.append(np.ravel([usual] * count if given is None else given).tolist())
+        if len(columns[-1]) != count:
+            raise ValueError(f"GAP.{name} has {len(columns[-1])} entries, but gd_min has {count}")
+    kinds = {1: Integer, 2: Real, 3: Log}
+    return [
+        kinds[checks.one_of("GAP.gd_type", kind, (1, 2, 3))](low, high, chromosome=chromosome)
+        for low, high, kind, chromosome in zip(*columns, strict=True)
+    ]

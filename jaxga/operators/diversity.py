@@ -1,0 +1,150 @@
+"""Penalties for crowded members. Each lies in (0, 1] and multiplies the scaled fitness."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.component import count, number, option
+from jaxga.kernels import materialize, take
+from jaxga.operators.base import Context, Diversity, invoke
+from jaxga.pareto.crowding import finite
+from jaxga.population import Population
+
+_ROWS_AT_ONCE = 256
+_TINY = 1e-30
+
+
+def _space() -> Any:
+    return option("genes", "Where distance is measured, scaled to [0, 1].", ("genes", "objectives"))
+
+
+def penalties(diversity: Any, key: Array, context: Context) -> Array:
+    """Apply a diversity operator in the space that it asks for."""
+    members = context.population
+    in_objectives = getattr(diversity, "space", "genes") == "objectives"
+    points = _unit_objectives(members) if in_objectives else members.genes
+    return invoke(diversity, key, points, context=context)
+
+
+def _unit_objectives(members: Population) -> Array:
+    values, valid = finite(members.objectives), members.valid[:, None]
+    lowest = values.min(axis=0, keepdims=True)
+    span = jnp.max(jnp.where(valid, values, lowest), axis=0, keepdims=True) - lowest
+    return jnp.where(valid, (values - lowest) / jnp.where(span > 0, span, 1), 2)
+
+
+def _sum_over_pairs(points: Array, term: Callable[[Array], Array]) -> Array:
+    """For each point, the sum of `term(differences)` over all points, itself included."""
+    columns = materialize(points.T)
+    return lax.map(
+        lambda point: term(columns - point[:, None]).sum(), points, batch_size=_ROWS_AT_ONCE
+    )
+
+
+def _euclidean(differences: Array) -> Array:
+    return jnp.sqrt(jnp.sum(differences**2, axis=0))
+
+
+class NeighbourCount(Diversity):
+    """GOSET's algorithm 1: one over the number of members within a threshold distance.
+
+    The threshold is a random share of the mean distance between members.
+    """
+
+    lowest: float = number(0.02, "Smallest threshold, as a share of the mean distance.")
+    highest: float = number(0.1, "Largest threshold, as a share of the mean distance.")
+    space: str = _space()
+
+    def __call__(self, key: Array, points: Array) -> Array:
+        mean = _sum_over_pairs(points, _euclidean).mean() / (len(points) - 1)
+        threshold = mean * (self.lowest + random.uniform(key) * (self.highest - self.lowest))
+        return 1 / _sum_over_pairs(points, lambda d: (_euclidean(d) <= threshold).astype(float))
+
+
+class RandomBins(Diversity):
+    """GOSET's algorithm 2: one over the number of members whose weighted gene sums share a bin.
+
+    Distant members can collide, so each keeps its mildest penalty over several trials.
+    """
+
+    trials: int = count(3, "Random weightings tried.")
+    fewest: float = number(0.5, "Fewest bins, relative to the population.", high=8)
+    most: float = number(2.0, "Most bins, relative to the population.", high=8)
+    space: str = _space()
+
+    def __call__(self, key: Array, points: Array) -> Array:
+        size, length = points.shape
+
+        def trial(key: Array) -> Array:
+            weight_key, bin_key = random.split(key)
+            weights = 1 + random.integers(weight_key, (1, length), length)
+            share = self.fewest + random.uniform(bin_key) * (self.most - self.fewest)
+            bins = jnp.maximum(jnp.round(share * size), 1)
+            chosen = (jnp.sum(points * weights, axis=1) % 1 * bins).astype(jnp.int32)
+            return take(jnp.zeros(8 * size + 1).at[chosen].add(1), chosen)
+
+        return 1 / jnp.stack([trial(each) for each in random.split(key, self.trials)]).min(axis=0)
+
+
+class Proximity(Diversity):
+    """GOSET's algorithms 3 and 4: one over the sum of `exp(-d / distance)` over the members.
+
+    `d` is the largest difference in any coordinate. With a `sample`, each member is compared with
+    that many others, and the sum is scaled up to the population.
+    """
+
+    distance: float = number(0.001, "The size of a neighbourhood.", low=_TINY)
+    sample: int | None = count(50, "Others compared with each member; all if None.", optional=True)
+    space: str = _space()
+
+    def __call__(self, key: Array, points: Array) -> Array:
+        size, points = len(points), points.astype(jnp.float32)  # ample for a penalty
+        steepness = jnp.asarray(-1 / self.distance, jnp.float32)
+        if self.sample is None:
+            return 1 / _sum_over_pairs(
+                points, lambda d: jnp.exp(steepness * jnp.abs(d).max(axis=0))
+            )
+
+        # Member i meets member i + shift: its partners are random, yet every read is contiguous.
+        shifts = 1 + random.integers(key, (self.sample,), size - 1)
+        ring, shifts = materialize((jnp.concatenate([points, points]).T, shifts))
+
+        def gaps(shift: Array) -> Array:
+            others = lax.dynamic_slice_in_dim(ring, shift, size, 1, allow_negative_indices=False)
+            return _largest(jnp.abs(others - ring[:, :size]))
+
+        closeness = jnp.exp(steepness * materialize(jax.vmap(gaps)(shifts)).ravel())
+        total = materialize(closeness).reshape(self.sample, size).sum(axis=0)
+        return 1 / (1 + size / self.sample * total)
+
+
+def _largest(rows: Array) -> Array:
+    if len(rows) > 32:
+        return rows.max(axis=0)
+    largest = rows[0]
+    for row in rows[1:]:  # unrolled, so that the members fill the vector lanes
+        largest = lax.select(row > largest, row, largest)
+    return largest
+
+
+class Sharing(Diversity):
+    """Fitness sharing (Goldberg and Richardson, 1987): one over the niche count.
+
+    A member at Euclidean distance `d` adds `1 - (d / radius)^alpha` to it. Phenotypic sharing
+    measures `d` between genes, and sharing by fitness between objectives.
+    """
+
+    radius: float = number(0.1, "The distance at which members stop sharing.", low=_TINY)
+    alpha: float = number(1.0, "The shape of the sharing function.", low=_TINY)
+    space: str = _space()
+
+    def __call__(self, key: Array, points: Array) -> Array:
+        def shared(differences: Array) -> Array:
+            relative = (_euclidean(differences) / self.radius).astype(jnp.float32)
+            return jnp.maximum(1 - jnp.exp(jnp.float32(self.alpha) * jnp.log(relative)), 0)
+
+        return 1 / _sum_over_pairs(points, shared)

@@ -1,0 +1,111 @@
+"""Improving each new individual as part of its evaluation. Every evaluation is counted."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga.checks import real_number
+from jaxga.component import count, declare, number, option
+from jaxga.kernels import select_rows
+from jaxga.operators.base import Operator
+from jaxga.population import beats
+from jaxga.problem import Problem
+from jaxga.space import Space
+
+Score = Callable[[Array], tuple[Array, Array | None, Any]]
+_WRITE_BACK = "Keep the improved genes (Lamarckian), not only the improved value (Baldwinian)."
+
+
+class LocalSearch(Operator):
+    """Only real genes move. The result reports the improved point, written back or not."""
+
+    on_host: ClassVar[bool] = False
+    write_back: ClassVar[bool]
+
+    @property
+    def cost(self) -> int:
+        """The evaluations that one individual takes at least."""
+        return 1
+
+    def check_problem(self, problem: Problem, is_pareto: bool) -> None:
+        name = type(self).__name__
+        if is_pareto:
+            raise ValueError(
+                f"local_search={name}() improves one objective; this problem has several"
+            )
+        if not self.on_host and (problem.host or problem.repairs):
+            raise ValueError(
+                f"local_search={name}() cannot be used with host=True or repairs=True; use SLSQP()"
+            )
+
+    def improve(self, score: Score, values: Array, space: Space) -> tuple[Array, Any]:
+        """Better values for each row, and the third result of `score` at them."""
+        raise NotImplementedError
+
+
+class GradientSteps(LocalSearch):
+    """A few steps of Adam inside the compiled generation; the best point on the way is kept.
+
+    An infeasible individual descends its violation. Each step counts as one evaluation.
+    """
+
+    steps: int = count(10, "Gradient steps for each new individual.")
+    rate: float = number(0.01, "Length of the first step, as a share of each gene's range.")
+    final_rate: float = number(
+        1e-5, "Length of the last step; they shrink geometrically.", low=1e-300
+    )
+    write_back: bool = option(True, _WRITE_BACK)  # type: ignore[misc]
+
+    @property
+    def cost(self) -> int:
+        return self.steps + 1
+
+    def improve(self, score: Score, values: Array, space: Space) -> tuple[Array, Any]:
+        import optax
+
+        # No momentum, as the steps are few; a tiny epsilon, as the objective's scale is unknown.
+        adam = optax.scale_by_adam(b1=0.0, b2=0.5, eps=1e-30)
+        is_free = (~space.discrete & (space.width > 0))[None]
+        slope_of_decode = jnp.where(space.is_kind("log")[None], 0, 1)
+
+        def descent(values: Array) -> tuple[Array, Any]:
+            cost, violation, details = score(values)
+            goal = cost if violation is None else jnp.where(violation > 0, violation, cost)
+            return jnp.sum(goal), (cost, violation, values, details)
+
+        def step(carry: Any, index: Array) -> tuple[Any, None]:
+            values, moments, best = carry
+            gradient, here = jax.grad(descent, has_aux=True)(values)
+            best = select_rows((index == 0) | beats(*here[:2], *best[:2]), here, best)
+            gradient *= slope_of_decode + (1 - slope_of_decode) * values  # by the logarithm
+            direction, moments = adam.update(
+                jnp.where(jnp.isfinite(gradient), gradient, 0), moments
+            )
+            length = self.rate * (self.final_rate / self.rate) ** (index / max(self.steps - 1, 1))
+            genes = jnp.clip(space.encode(values) - jnp.nan_to_num(length * direction), 0, 1)
+            moved = jnp.where(is_free, space.decode(genes.astype(values.dtype)), values)
+            return (moved, moments, best), None
+
+        nothing = jax.tree.map(
+            lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(descent, values)[1]
+        )
+        best = lax.scan(step, (values, adam.init(values), nothing), jnp.arange(self.cost))[0][2]
+        return best[2], best[3]
+
+
+class SLSQP(LocalSearch):
+    """SciPy's sequential quadratic programming from each new individual, as in GAOT's GA-SQP.
+
+    It runs on the host with finite differences, so it suits any objective.
+    """
+
+    iterations: int = count(20, "Most iterations for each individual.")
+    tolerance: float = declare(
+        1e-9, "Improvement below which a search ends.", real_number, static=True, kind="constant"
+    )
+    write_back: bool = option(True, _WRITE_BACK)  # type: ignore[misc]
+
+    on_host = True

@@ -1,0 +1,63 @@
+"""A burst of mutants around the best member."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga import random
+from jaxga.component import count, number, probability
+from jaxga.kernels import positions
+from jaxga.operators.base import Context, Operator
+from jaxga.operators.perturbation import vector_step
+from jaxga.population import Population, beats
+
+
+class RandomSearch(Operator):
+    """Late in a run, try vector mutants of each region's best member and keep a better one.
+
+    With several objectives, each search works on one of them, drawn at random.
+    """
+
+    start: float = probability(0.5, "Share of the run that passes before the first search.")
+    rate: float = probability(0.2, "Probability of a search in each generation after that.")
+    size: int | None = count(None, "Mutants in each region; by default a tenth of its members.")
+    relative_chance: float = probability(0.7, "Probability that a search uses relative steps.")
+    relative_spread: float = number(0.3, "Standard deviation of a relative step.")
+    absolute_spread: float = number(0.1, "Standard deviation of an absolute step.")
+
+    def is_due(self, key: Array, progress: Array) -> Array:
+        return (progress >= self.start) & random.bernoulli(key, self.rate)
+
+    def mutants(self, key: Array, context: Context) -> tuple[Array, Population]:
+        """Their genes, and the member that they come from, repeated."""
+        members = context.population
+        size = self.size or max(round(members.size / 10), 1)
+        origin = members.take(jnp.full(size, members.best(_objective(context))))
+        kind_key, step_key = random.split(key)
+        is_relative = random.bernoulli(kind_key, self.relative_chance)
+        spread = jnp.where(is_relative, self.relative_spread, self.absolute_spread)
+        return vector_step(step_key, origin.genes, spread, is_relative, context.space), origin
+
+    def adopt(self, mutants: Population, context: Context) -> Population:
+        return supplant_best(context.population, mutants, _objective(context))
+
+
+def _objective(context: Context) -> Array | int:
+    count = context.population.objectives.shape[1]
+    if count == 1 or context.focus is not None:
+        return context.focus or 0
+    # The same when the mutants are made and when they are judged.
+    return random.integers(random.fold_in(context.run_key, -context.generation), (), count)
+
+
+def supplant_best(
+    members: Population, rivals: Population, objective: Array | int, allowed: Array | bool = True
+) -> Population:
+    """`members`, with its best replaced by the best rival if that one is better."""
+    place, index = members.best(objective), rivals.best(objective)
+    holder, rival = members.take(place), rivals.take(index)
+    is_better = beats(
+        rival.objectives[objective], rival.violation, holder.objectives[objective], holder.violation
+    )
+    slots = positions(members.size)
+    chosen = jnp.where((slots == place) & is_better & allowed, members.size + index, slots)
+    return members.take_from_both(rivals, chosen)
