@@ -55,7 +55,7 @@ def tutorial(name, gap, epsilon, manual, error=None):
 def tanaka():
     script = load_problem_file(PROBLEMS / "tanaka.py")
     true_front = script.plot.__globals__["true_front"]()
-    jumps = np.linalg.norm(np.diff(true_front, axis=0), axis=1) > 0.02
+    jumps = np.linalg.norm(np.diff(true_front, axis=0), axis=1) > 0.004
     pieces = np.split(true_front, np.flatnonzero(jumps) + 1)
 
     def penalised(genes):

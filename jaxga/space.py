@@ -154,7 +154,8 @@ class Space(Component):
         part = values[..., slot.columns].reshape(values.shape[:-1] + slot.shape)
         if slot.kind in ("integer", "choice"):
             part = part.astype(xp.int64)
-        if slot.kind == "choice":
+        # Compiled code, such as a stop rule, sees an option that is not a number as its index.
+        if slot.kind == "choice" and (xp is np or not slot.objects):
             return self.options_of(slot, xp)[part]
         return part[()]
 

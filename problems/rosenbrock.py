@@ -1,4 +1,4 @@
-"""Rosenbrock's banana function, the first tutorial of the GOSET manual. The minimum is at (1, 1)."""
+"""Rosenbrock's banana function, the GOSET manual's first tutorial. Its minimum is at (1, 1)."""
 
 import numpy as np
 

@@ -148,7 +148,8 @@ def steady_state(figures):
         results[name] = result = jaxga.maximize(
             onemax, [Integer(0, 2**50 - 1)], algorithm, **options
         )
-        found = f"{np.sum(result.success)} of {RUNS} reach 50, in a median {np.median(result.nfev):,.0f} evaluations"
+        found = f"{np.sum(result.success)} of {RUNS} reach 50, "
+        found += f"in a median {np.median(result.nfev):,.0f} evaluations"
         yield f"onemax, {name}", "one typical run is shown", found
     draw_bands(figures / "vgga_steady_state.png", results)
 

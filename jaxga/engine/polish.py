@@ -73,9 +73,7 @@ def _trim_run(run: Result, function: PointFunction, budget: int, tolerance: floa
     near = Neighbourhood(function, run.values, dataset, context, focus, budget)
     before = near.consider(Evaluation(np.atleast_1d(run.fun), run.violation, run.values))
     try:
-        with contextlib.suppress(OutOfBudget), np.errstate(invalid="ignore", over="ignore"):
-            if np.isfinite(before).all() and len(near.best_point):
-                _descend(near, tolerance)
+        descend(near, tolerance)
     finally:
         run._arrays["nfev"] += near.spent
         run._arrays["failures"] += near.failures
@@ -83,7 +81,14 @@ def _trim_run(run: Result, function: PointFunction, budget: int, tolerance: floa
             _rejoin(run, near.best, np.array(function.objective.signs), focus or 0)
 
 
-def _descend(near: Neighbourhood, tolerance: float) -> None:
+def descend(near: Neighbourhood, tolerance: float) -> None:
+    """Nelder-Mead from `near.best` until it converges or the budget ends."""
+    if np.isfinite(near.best_standing).all() and len(near.best_point):
+        with contextlib.suppress(OutOfBudget), np.errstate(invalid="ignore", over="ignore"):
+            _restart_simplex(near, tolerance)
+
+
+def _restart_simplex(near: Neighbourhood, tolerance: float) -> None:
     from scipy.optimize import minimize
 
     def cost(point: np.ndarray, seeks_feasibility: bool) -> float:

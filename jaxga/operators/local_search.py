@@ -1,6 +1,7 @@
 """Improving each new individual as part of its evaluation. Every evaluation is counted."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import jax
@@ -22,8 +23,10 @@ _WRITE_BACK = "Keep the improved genes (Lamarckian), not only the improved value
 class LocalSearch(Operator):
     """Only real genes move. The result reports the improved point, written back or not."""
 
+    _: KW_ONLY
+    write_back: bool = option(True, _WRITE_BACK)
+
     on_host: ClassVar[bool] = False
-    write_back: ClassVar[bool]
 
     @property
     def cost(self) -> int:
@@ -57,7 +60,6 @@ class GradientSteps(LocalSearch):
     final_rate: float = number(
         1e-5, "Length of the last step; they shrink geometrically.", low=1e-300
     )
-    write_back: bool = option(True, _WRITE_BACK)  # type: ignore[misc]
 
     @property
     def cost(self) -> int:
@@ -106,6 +108,5 @@ class SLSQP(LocalSearch):
     tolerance: float = declare(
         1e-9, "Improvement below which a search ends.", real_number, static=True, kind="constant"
     )
-    write_back: bool = option(True, _WRITE_BACK)  # type: ignore[misc]
 
     on_host = True

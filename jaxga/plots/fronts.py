@@ -53,7 +53,12 @@ def pareto(
     )
     draw(run.fun, f"front ({len(run.fun)} points)", 3, s=18, color="C0")
     names = labels or [f"objective {index}" for index in shown]
-    ax.set(**{f"{axis}label": literal(name) for axis, name in zip("xyz", names, strict=False)})
+    ax.set(
+        **{
+            f"{axis}label": literal(name)
+            for axis, name in zip("xyz"[: len(shown)], names, strict=False)
+        }
+    )
     ax.set_title(literal(run.settings["title"]))
     if len(shown) == 3:
         ax.computed_zorder = False

@@ -6,6 +6,7 @@ from scipy import stats
 
 from jaxga import Choice, Integer, Real
 from jaxga.operators import SBX, Blend, Clip, PolynomialMutation, Ring
+from jaxga.operators.base import invoke
 from jaxga.operators.crossover import toward_each_other
 from tests.support import assert_counts, assert_follows, assert_share, context, key
 
@@ -20,7 +21,9 @@ def cross(operator, space=4):
 
 def mutate(operator, space=4, start=0.5):
     genes = jnp.full((ROWS, 4), start)
-    return np.asarray(jax.jit(lambda op, c: op(key(), genes, c))(operator, context(space)))
+    return np.asarray(
+        jax.jit(lambda op, c: invoke(op, key(), genes, context=c))(operator, context(space))
+    )
 
 
 @pytest.mark.parametrize("eta", [0.0, 2.0, 15.0])
