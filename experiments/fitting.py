@@ -1,0 +1,193 @@
+"""How reliable and how fast `jaxga.fit` is, with default settings.
+
+python experiments/fitting.py [reference] [goset] [batch] [coverage]
+"""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import nist
+import numpy as np
+from timing import in_new_process, peak_gib, run_script, show, timed, timed_on_all_cores
+
+BOXES, CURVES = 10, 1024
+THERMAL_VOLTS = 1.380649e-23 / 1.602176634e-19 * 300
+VOLTS = np.linspace(0.35, 0.95, 36)
+
+
+def reference() -> None:
+    import jaxga
+
+    names = [*(nist.MODELS if nist.folder() else ()), *nist.SYNTHETIC]
+    rows = []
+    for name in names:
+        rng, reached, errors, runs, seconds = np.random.default_rng(0), 0, [], [], []
+        for _ in range(BOXES):
+            case = nist.certified(name) if name in nist.MODELS else nist.synthetic(name, rng)
+            began = time.perf_counter()
+            fit = jaxga.fit(case.model, case.x, case.y, case.box(rng), progress=False)
+            seconds.append(time.perf_counter() - began)
+            reached += fit.rss <= case.rss * (1 + 1e-6)
+            runs.append(fit.runs)
+            if abs(fit.rss / case.rss - 1) <= 1e-6:  # terms may come in another order
+                errors.append(np.abs(np.sort(fit.errors) / np.sort(case.errors) - 1).max())
+        rows.append(
+            (
+                name,
+                reached,
+                f"{max(errors, default=np.nan):.0e}",
+                int(np.median(runs)),
+                f"{np.median(seconds):.2g}",
+            )
+        )
+    header = [
+        "data",
+        f"boxes of {BOXES} at the residual sum",
+        "worst standard error, relative",
+        "median runs",
+        "warm (s)",
+    ]
+    show("Boxes 3 to 10 times around each value", header, rows)
+
+
+def goset() -> None:
+    import jaxga
+    from jaxga.problem_file import load_problem
+
+    problems = Path(__file__).parent.parent / "problems"
+    diode, motor = (load_problem(problems / f"{n}.py").names for n in ("diode", "admittance"))
+    fits = [
+        jaxga.fit(jaxga.models.PowerDiode(), diode["AMPS"], diode["VOLTS"], seed=s)
+        for s in range(10)
+    ]
+    errors = {"diode": [fit.cost / 36 for fit in fits]}
+    fits = [
+        jaxga.fit(jaxga.models.FirstOrderSum(6), motor["HERTZ"], motor["SIEMENS"], seed=s)
+        for s in range(10)
+    ]
+    errors["admittance, order 6"] = [np.sqrt(fit.rss) / 60 for fit in fits]
+    show(
+        "The GOSET manual's data, ten seeds",
+        ["problem", "best error", "worst error"],
+        [(n, f"{min(e):.5g}", f"{max(e):.5g}") for n, e in errors.items()],
+    )
+
+
+def shockley(parameters: np.ndarray) -> np.ndarray:
+    """Currents for (log10 Is, n, Rs) along the first axis."""
+    from scipy.special import wrightomega
+
+    exponent, ideality, series = np.asarray(parameters)[..., None]
+    saturation, slope = 10.0**exponent, ideality * THERMAL_VOLTS
+    z = np.log(saturation * series / slope) + (VOLTS + saturation * series) / slope
+    return slope / series * wrightomega(z) - saturation
+
+
+def noisy_curves(count: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    truth = rng.uniform([-13, 1, 0.2], [-8, 2, 10], (count, 3))
+    return truth, shockley(truth.T) * np.exp(rng.normal(0, 0.02, (count, len(VOLTS))))
+
+
+def log_residuals(parameters: np.ndarray, amps: np.ndarray) -> np.ndarray:
+    return np.log(shockley(parameters) / amps)
+
+
+BOUNDS = [(-18, -4), (0.5, 4), (1e-3, 100)]
+
+
+def scipy_fit(amps: np.ndarray) -> float:
+    from scipy.optimize import differential_evolution, least_squares
+
+    def cost(parameters: np.ndarray) -> np.ndarray:
+        return np.sum(log_residuals(parameters, amps) ** 2, axis=-1)
+
+    start = differential_evolution(
+        cost, BOUNDS, vectorized=True, updating="deferred", polish=False, seed=0
+    ).x
+    return 2 * least_squares(log_residuals, start, bounds=np.transpose(BOUNDS), args=(amps,)).cost
+
+
+def scipy_side() -> dict[str, Any]:
+    return timed_on_all_cores(scipy_fit, noisy_curves(CURVES)[1], repeats=1)
+
+
+def jaxga_side(count: int, same_bounds: bool) -> dict[str, Any]:
+    import jaxga
+
+    amps = noisy_curves(count)[1]
+    space = (
+        {"Is": 10.0 ** np.array(BOUNDS[0]), "n": BOUNDS[1], "Rs": BOUNDS[2]}
+        if same_bounds
+        else None
+    )
+    timing = timed(
+        lambda: jaxga.fit(jaxga.models.Shockley(), VOLTS, amps, space, progress=False).rss.tolist()
+    )
+    return timing | {"peak": peak_gib()}
+
+
+def batch() -> None:
+    from scipy.optimize import least_squares
+
+    limits = {"bounds": np.transpose(BOUNDS), "xtol": 1e-14, "ftol": 1e-14}
+
+    def optimum(count: int) -> np.ndarray:
+        pairs = zip(*noisy_curves(count), strict=True)
+        return np.array(
+            [2 * least_squares(log_residuals, t, args=(a,), **limits).cost for t, a in pairs]
+        )
+
+    optima = {count: optimum(count) for count in (CURVES, 10 * CURVES)}
+    sides = {
+        "SciPy": in_new_process(scipy_side),
+        "jaxga, the same bounds": in_new_process(jaxga_side, CURVES, True),
+        "jaxga, bounds from the data": in_new_process(jaxga_side, CURVES, False),
+        "jaxga, bounds from the data, ten times": in_new_process(jaxga_side, 10 * CURVES, False),
+    }
+    rows = []
+    for name, side in sides.items():
+        count = len(side["value"])
+        ratio = sides["SciPy"]["warm"] / CURVES / (side["warm"] / count)
+        share = np.mean(side["value"] <= optima[count] * (1 + 1e-6))
+        rows.append(
+            (
+                name,
+                count,
+                side["warm"],
+                f"{ratio:.3g}",
+                side["cold"],
+                f"{share:.2%}",
+                side.get("peak", ""),
+            )
+        )
+    header = [
+        "library",
+        "curves",
+        "warm (s)",
+        "speed against SciPy",
+        "cold (s)",
+        "at the optimum",
+        "peak memory (GiB)",
+    ]
+    show("Noisy Shockley curves of 36 points", header, rows)
+
+
+def coverage() -> None:
+    import jaxga
+
+    truth, amps = noisy_curves(4000)
+    truth[:, 0] = 10 ** truth[:, 0]
+    rows = []
+    for loss in ("log", "log-robust"):
+        fit = jaxga.fit(jaxga.models.Shockley(), VOLTS, amps, loss=loss, progress=False)
+        low, high = (np.transpose([limit[name] for name in fit.names]) for limit in fit.interval())
+        rows.append(
+            (loss, *(f"{share:.1%}" for share in np.mean((low <= truth) & (truth <= high), axis=0)))
+        )
+    show("95% intervals that cover the truth, of 4,000 curves", ["loss", "Is", "n", "Rs"], rows)
+
+
+if __name__ == "__main__":
+    run_script(globals(), {each.__name__: each for each in (reference, goset, batch, coverage)})

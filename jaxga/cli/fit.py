@@ -1,0 +1,142 @@
+"""`jaxga fit diode|transfer FILE...`."""
+
+import argparse
+import dataclasses
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from jaxga import models
+from jaxga.cli.output import output_folder
+from jaxga.fitting import figures, report
+from jaxga.fitting.files import Entry, fit_entries, read_file
+from jaxga.fitting.losses import parse_loss
+from jaxga.fitting.readers.options import FORMATS, ReadOptions
+from jaxga.text import printable, to_json, write_csv
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def register(commands: Any) -> list[argparse.ArgumentParser]:
+    kinds = commands.add_parser("fit", help="fit diodes or transfer functions to data files")
+    kinds = kinds.add_subparsers(required=True, metavar="KIND")
+
+    diode = kinds.add_parser("diode", help="current against voltage")
+    add = diode.add_argument
+    add("--model", choices=["shockley", "power", "solar"], default="shockley")
+    add("--shunt", action="store_true", help="add a parallel resistance to the Shockley model")
+    add("--temperature", type=float, default=300.0, metavar="KELVIN", help="default 300")
+    add("--cells", type=int, default=1, metavar="N", help="solar cells in series")
+    add = _add_common(diode, "V,I")
+    add("--voltage-unit", metavar="UNIT", help="such as mV")
+    add("--current-unit", metavar="UNIT", help="such as mA")
+
+    transfer = kinds.add_parser("transfer", help="a complex response against frequency")
+    add = transfer.add_argument
+    add(
+        "--model",
+        choices=["rational", "sum"],
+        default="rational",
+        help="sum: GOSET's first-order terms",
+    )
+    add("--order", type=int, metavar="N", help="number of poles (default: from the data)")
+    add("--pairs", type=int, metavar="N", help="complex pairs among them (default: from the data)")
+    add = _add_common(transfer, "F,A,B")
+    add("--format", choices=FORMATS, help="what the two response columns hold")
+    add("--frequency-unit", metavar="UNIT", help="such as kHz or rad/s")
+    add("--response-unit", metavar="UNIT", help="such as kOhm")
+    add("--phase-unit", choices=["deg", "rad"])
+    add("--conjugate", action="store_true", help="reverse the sign of the imaginary part")
+    return [diode, transfer]
+
+
+def _add_common(parser: argparse.ArgumentParser, columns: str) -> Any:
+    parser.set_defaults(command=run)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE")
+    add("--loss", help="squared, relative, log, absolute, robust, or a pair such as log-robust")
+    add("--effort", type=float, default=1.0, help="search this many times longer")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--json", action="store_true", help="print one JSON list instead of the table")
+    add("--out", type=Path, metavar="DIR", help="write fits.csv, fits.json and plots here")
+    add = parser.add_argument_group("reading: each overrides what is detected").add_argument
+    add(
+        "--columns",
+        action="append",
+        default=[],
+        metavar=columns,
+        help="names, or numbers from 1; once for each curve",
+    )
+    add("--rows", type=_line_range, metavar="FIRST:LAST", help="the lines of the file to use")
+    add("--separator", type=_separator, metavar="CHAR", help="one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", help="such as utf-8 or cp1251")
+    add("--sheet", metavar="NAME", help="one sheet of a workbook")
+    return add
+
+
+def _line_range(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d*)[:-](\d*)", text)
+    if not match:
+        raise argparse.ArgumentTypeError("expected FIRST:LAST, such as 5:40, 5: or :40")
+    return int(match[1] or 1), int(match[2] or sys.maxsize)
+
+
+def _separator(text: str) -> str:
+    separator = _SEPARATOR_NAMES.get(text.lower(), text)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise argparse.ArgumentTypeError("expected one character, tab or space")
+    return separator
+
+
+def _model(arguments: argparse.Namespace) -> Any:
+    makers = {
+        "shockley": lambda: models.Shockley(arguments.shunt, arguments.temperature),
+        "power": models.PowerDiode,
+        "solar": lambda: models.SolarCell(arguments.cells, arguments.temperature),
+        "rational": lambda: models.Rational(arguments.order, arguments.pairs),
+        "sum": lambda: models.FirstOrderSum(arguments.order),
+    }
+    return makers[arguments.model]()
+
+
+def run(arguments: argparse.Namespace) -> int:
+    model, folder = _model(arguments), output_folder(arguments.out)
+    parse_loss(arguments.loss or model.usual_loss)
+    known = {field.name for field in dataclasses.fields(ReadOptions)}
+    given = {name: value for name, value in vars(arguments).items() if name in known}
+    given["columns"] = tuple(
+        tuple(name.strip() for name in each.split(",")) for each in arguments.columns
+    )
+    entries = [
+        entry for name in arguments.files for entry in read_file(name, model, ReadOptions(**given))
+    ]
+    fit_entries(entries, model, loss=arguments.loss, effort=arguments.effort, seed=arguments.seed)
+
+    document = to_json([report.as_document(entry) for entry in entries])
+    print(document if arguments.json else report.as_text(entries), flush=True)
+    for entry in entries:
+        if not entry.success:
+            print(
+                "jaxga:",
+                printable(entry.fault or f"{entry.title}: {entry.message}"),
+                file=sys.stderr,
+            )
+    if folder:
+        _write(entries, document, folder, arguments.files)
+    return 0 if all(entry.success for entry in entries) else 1
+
+
+def _write(entries: list[Entry], document: str, folder: Path, inputs: list[str]) -> None:
+    for name in inputs:
+        if Path(name).resolve() in {
+            (folder / each).resolve() for each in ("fits.csv", "fits.json")
+        }:
+            raise ValueError(f"--out would overwrite the input {name}; choose another folder")
+    write_csv(folder / "fits.csv", *report.as_table(entries))
+    (folder / "fits.json").write_text(document + "\n", "utf-8")
+    for number, entry in enumerate(entries, 1):
+        if entry.success:  # named by their row in the table, never by anything in a user's file
+            figures.draw(entry).savefig(folder / f"fit-{number:03}.png", dpi=120)
+    print(f"wrote fits.csv, fits.json and a plot of each fit in {folder}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Fitting models to curves, and reading curves from the files that people have."""

@@ -1,0 +1,100 @@
+"""From the caller's arrays to one clean curve for each dataset."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Curve(NamedTuple):
+    """One dataset. In compiled code it is padded with repeated points of weight 0."""
+
+    x: Any
+    y: Any
+    weights: Any
+
+    def subset(self, rows: np.ndarray) -> "Curve":
+        return Curve(*(column[rows] for column in self))
+
+    @property
+    def present(self) -> np.ndarray:
+        """Rows with nothing missing and a weight above 0."""
+        has_x = np.isfinite(self.x).all(axis=tuple(range(1, self.x.ndim)))
+        return has_x & np.isfinite(self.y) & np.isfinite(self.weights) & (self.weights > 0)
+
+    def padded(self, length: int) -> "Curve":
+        """Spare rows repeat a real point, so a model can only fail there if it fails anyway."""
+        rows = np.arange(length)
+        longer = self.subset(np.minimum(rows, len(self.y) - 1))
+        return longer._replace(weights=np.where(rows < len(self.y), longer.weights, 0))
+
+    def thinned(self, most: int) -> "Curve":
+        """At most `most` rows: one at random from each stretch, so that no period aliases."""
+        if len(self.y) <= most:
+            return self
+        offsets = np.random.default_rng(0).random(most)
+        return self.subset(((np.arange(most) + offsets) * len(self.y) / most).astype(int))
+
+
+def split_curves(x: Any, y: Any, weights: Any) -> tuple[list[Curve], bool]:
+    """The curves, and whether they came as a batch."""
+    y = _numbers("y", y)
+    is_batch = isinstance(y, list) or y.ndim == 2
+    ys = list(y) if is_batch else [y]
+    if not ys or any(each.ndim != 1 for each in ys):
+        shape = "of curves that are not all 1-D" if isinstance(y, list) else y.shape
+        raise ValueError(
+            f"y must be (points,), (datasets, points) or a list of curves; got {shape}"
+        )
+    xs = _for_each_curve("x", _numbers("x", x), ys, is_batch, 2)
+    weights = _numbers("weights", 1.0 if weights is None else weights)
+    if not isinstance(weights, list) and weights.ndim == 0:
+        given = [np.full(len(each), weights) for each in ys]
+    else:
+        given = _for_each_curve("weights", weights, ys, is_batch, 1)
+    if any(np.iscomplexobj(each) or (each < 0).any() for each in given):
+        raise ValueError("weights must be real and not negative")
+    if len({each.shape[1:] for each in xs}) > 1:
+        raise ValueError("every dataset's x must have the same number of predictors")
+    x_type, y_type = (np.result_type(*{each.dtype for each in group}) for group in (xs, ys))
+    return [
+        Curve(a.astype(x_type, copy=False), b.astype(y_type, copy=False), w)
+        for a, b, w in zip(xs, ys, given, strict=True)
+    ], is_batch
+
+
+def _numbers(name: str, values: Any) -> Any:
+    """An array with NaN for None and for masked entries, or a list of arrays if ragged."""
+    if isinstance(values, list | tuple) and any(hasattr(each, "__len__") for each in values):
+        if any(isinstance(each, str) for each in values):
+            raise TypeError(f"{name} must hold numbers, got text")
+        rows = [_numbers(name, each) for each in values]
+        return np.stack(rows) if len({np.shape(row) for row in rows}) == 1 else rows
+    try:
+        array: Any = np.ma.asarray(values)
+        return array.astype(complex if array.dtype.kind == "c" else float).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers: {error}") from None
+
+
+def _for_each_curve(
+    name: str, values: Any, ys: list[np.ndarray], is_batch: bool, most_axes: int
+) -> list[np.ndarray]:
+    """`values` is either one for each dataset or shared by all."""
+
+    def fits(arrays: list[np.ndarray]) -> bool:
+        pairs = zip(arrays, ys, strict=False)
+        return len(arrays) == len(ys) and all(
+            1 <= a.ndim <= most_axes and len(a) == len(b) for a, b in pairs
+        )
+
+    is_ragged = isinstance(values, list)
+    if is_batch and (is_ragged or values.ndim > 1) and fits(list(values)):
+        return list(values)
+    if not is_ragged and fits([values] * len(ys)):
+        return [values] * len(ys)
+    found = [np.shape(each) for each in values[:5]] if is_ragged else values.shape
+    lengths = sorted({len(each) for each in ys})
+    raise ValueError(
+        f"{name} has shape {found}, which does not match y's {len(ys)} curve(s) "
+        f"of {', '.join(map(str, lengths[:5]))} points"
+    )

@@ -1,0 +1,86 @@
+"""A loss is a kind of residual, and a penalty on its size."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import checks
+from jaxga.component import Component, function
+from jaxga.snapshot import Snapshot
+
+_KINDS = {"": "plain", "relative": "relative", "log": "log", "logarithmic": "log"}
+_PENALTIES = ("squared", "absolute", "robust")
+# Cauchy's penalty at this width is 95% as efficient as least squares on normal noise.
+_CAUCHY_WIDTH = 2.385
+# A floor that keeps the weight of an exactly fitted point finite.
+_SMALLEST_SQUARE = 1e-200
+
+
+class Loss(Component):
+    kind: str
+    penalty: str
+    custom: Snapshot | None = function(None)
+
+    @property
+    def name(self) -> str:
+        parts = [self.kind] * (self.kind != "plain") + [self.penalty] * (self.penalty != "squared")
+        return "-".join(parts) or "squared"
+
+    @property
+    def for_search(self) -> "Loss":
+        """The robust penalty needs the noise level, which a first, absolute fit reveals."""
+        return self.replace(penalty="absolute") if self.penalty == "robust" else self
+
+    def can_use(self, y: np.ndarray) -> np.ndarray:
+        if self.kind == "plain":
+            return np.ones(len(y), bool)
+        return y > 0 if self.kind == "log" and not np.iscomplexobj(y) else y != 0
+
+    def residuals(self, predicted: Array, y: Array, weights: Array) -> Array:
+        """(1, points), or (2, points) with the real and the imaginary parts."""
+        if self.kind == "log":
+            error = jnp.log(predicted / y)
+        else:
+            error, weights = (
+                predicted - y,
+                weights / jnp.abs(y) if self.kind == "relative" else weights,
+            )
+        parts = jnp.stack([error.real, error.imag]) if jnp.iscomplexobj(error) else error[None]
+        return parts * weights[None]
+
+    def penalties(self, squares: Array, noise: Array | float = 1.0) -> Array:
+        """The penalty of each point, from its squared residual."""
+        if self.penalty == "squared":
+            return squares
+        if self.penalty == "robust":
+            width = (_CAUCHY_WIDTH * noise) ** 2
+            return width * jnp.log1p(squares / width)
+        sizes = jnp.sqrt(squares + _SMALLEST_SQUARE)
+        return sizes if self.custom is None else self.custom.value(sizes)
+
+    def slopes(self, squares: Array, noise: Array | float = 1.0) -> Array:
+        """The weights under which least squares has the same gradient as this penalty."""
+        return jax.grad(lambda squares: self.penalties(squares, noise).sum())(squares)
+
+
+def parse_loss(loss: Any) -> Loss:
+    """From a name such as "relative" or "log-robust", or a function of the residuals' sizes."""
+    if callable(loss):
+        return Loss("plain", "custom", loss)
+    for prefix, kind in _KINDS.items():
+        for penalty in _PENALTIES:
+            names = [f"{prefix}-{penalty}".lstrip("-")] + [prefix] * (
+                penalty == "squared" and bool(prefix)
+            )
+            if isinstance(loss, str) and loss in names:
+                return Loss(kind, penalty)
+    valid = [
+        *_PENALTIES,
+        "relative",
+        "log",
+        *(f"{k}-{p}" for k in ("relative", "log") for p in _PENALTIES[1:]),
+    ]
+    raise ValueError(checks.unknown("loss", loss, valid))

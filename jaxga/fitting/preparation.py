@@ -1,0 +1,142 @@
+"""From a model, a space and curves to checked, padded jobs."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import checks
+from jaxga.declaration import build_space
+from jaxga.engine.programs import shapes_of
+from jaxga.fitting.box import Box
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.models.base import Model
+from jaxga.fitting.target import Recipe
+from jaxga.genes import Real
+from jaxga.pure.tracing import refuse_indices_out_of_bounds
+from jaxga.snapshot import Snapshot
+from jaxga.space import Space
+
+# The search sees at most this many points of a curve; the finish sees all.
+SEARCH_POINTS = 512
+
+
+def usable_part(curve: Curve, model: Any, loss: Loss) -> tuple[Curve, int, int]:
+    """The rows to fit, in order of x, and how many were missing and how many unusable."""
+    present = curve.subset(curve.present)
+    can_use = loss.can_use(present.y)
+    if isinstance(model, Model):
+        can_use &= model.can_use(present, loss)
+    kept = present.subset(can_use)
+    first_predictor = kept.x if kept.x.ndim == 1 else kept.x[:, 0]
+    order = np.lexsort(
+        (
+            kept.weights,
+            kept.y.imag,
+            kept.y.real,
+            np.abs(first_predictor) if np.iscomplexobj(kept.x) else first_predictor,
+        )
+    )
+    return kept.subset(order), len(curve.y) - len(present.y), len(present.y) - len(kept.y)
+
+
+def padded_length(points: int) -> int:
+    """Lengths are rounded up, so that similar curves share one compiled program."""
+    if points > SEARCH_POINTS:
+        return 1 << (points - 1).bit_length()
+    step = 8 if points <= 48 else 32 if points <= 128 else 128
+    return -(-points // step) * step
+
+
+def parameter_space(model: Any, declared: Any) -> Space:
+    """A built-in model's genes are placeholders, except those that the caller gave."""
+    if not isinstance(model, Model):
+        if declared is None:
+            raise TypeError(
+                "fit needs the space of the model's parameters: a list or dict of bounds"
+            )
+        space = build_space(declared)
+        if any(slot.objects for slot in space.slots):
+            raise TypeError("the options of a Choice must be numbers to be fitted")
+        return space
+    genes = model.genes()
+    if declared is not None and not isinstance(declared, Mapping):
+        raise TypeError(f"for a built-in model, space is a dict with any of: {', '.join(genes)}")
+    for name, gene in (declared or {}).items():
+        if name not in genes:
+            raise ValueError(checks.unknown("parameter", name, genes))
+        given = build_space({name: gene})
+        if given.discrete.any():
+            raise TypeError(f"parameter {name!r} of a built-in model must be a real number")
+        low, high = (bound.reshape(given.slots[0].shape) for bound in (given.low, given.high))
+        kind = (
+            type(gene)
+            if hasattr(gene, "low")
+            else type(genes[name])
+            if np.all(given.low > 0)
+            else Real
+        )
+        genes[name] = kind(low, high, genes[name].shape)
+    return build_space(genes)
+
+
+def box_for(model: Any, space: Space, declared: Any, curve: Curve) -> Box:
+    low, high, knee = space.low.copy(), space.high.copy(), np.zeros(space.size)
+    if isinstance(model, Model):
+        with np.errstate(all="ignore"):
+            drawn = model.bounds(curve)
+        for slot in space.slots:
+            if slot.name not in (declared or {}):
+                low[slot.columns], high[slot.columns], knee[slot.columns] = (*drawn[slot.name], 0)[
+                    :3
+                ]
+        if not (
+            np.isfinite([low, high]).all()
+            and np.all(low <= high)
+            and np.all(low[space.is_kind("log")] > 0)
+        ):
+            raise ValueError(f"no bounds for {type(model).__name__} can be drawn from these data")
+    return Box.between(space, low, high, knee)
+
+
+def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:
+    """Trace the model once, which shows its faults and whether it has a gradient."""
+    is_built_in = isinstance(model, Model)
+    recipe = Recipe(
+        space, loss, model if is_built_in else None, True, None if is_built_in else Snapshot(model)
+    )
+    leaves, structure = jax.tree.flatten(shapes_of((recipe, example)))
+    return recipe.replace(is_differentiable=_probe(structure, tuple(leaves)))
+
+
+@functools.lru_cache(maxsize=256)
+def _probe(structure: Any, leaves: tuple[Any, ...]) -> bool:
+    recipe, curve = jax.tree.unflatten(structure, leaves)
+
+    def predict(recipe: Recipe, x: Any) -> Any:
+        return recipe.predict(x, recipe.space.low)
+
+    def differentiate(recipe: Recipe, x: Any) -> Any:
+        return jax.jacfwd(functools.partial(recipe.predict, x))(recipe.space.low)
+
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(predict)(recipe, curve.x)
+        refuse_indices_out_of_bounds(jaxpr, shortest=1)
+        (output,) = jaxpr.out_avals
+        if output.shape not in ((), curve.y.shape):
+            raise ValueError(
+                f"the model must return one value for each point: for x of shape {curve.x.shape} "
+                f"it gave {output.shape}"
+            )
+        if output.dtype.kind == "c" and curve.y.dtype.kind != "c":
+            raise ValueError(
+                "the model is complex but y is real; pass complex y, or return a real part"
+            )
+        try:
+            jax.eval_shape(differentiate, recipe, curve.x)
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""One reader for every instrument: bytes, then cells, then tables, then the meaning of columns."""

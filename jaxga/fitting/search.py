@@ -1,0 +1,150 @@
+"""The global search for one curve: short genetic runs, each finished by Levenberg-Marquardt.
+
+Fresh runs search every parameter. They alternate with runs that search only a few, with the rest
+held at the best fit so far, which is how one wrong peak or period gets replaced. A curve is done
+as soon as fresh runs agree on a fit that leaves only noise; the others go on until a long series
+of runs has found nothing better.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga import random
+from jaxga.algorithms.ga import GA
+from jaxga.fitting.box import Box
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.descent import levenberg_marquardt
+from jaxga.fitting.target import Recipe, Target
+from jaxga.genes import Real
+from jaxga.kernels import select_rows
+from jaxga.operators.crossover import SBX
+from jaxga.operators.mutation import PolynomialMutation
+from jaxga.problem import Problem
+from jaxga.pure.assembly import build
+
+_ALGORITHM = GA(24, crossover=SBX(2.0, gene_rate=1.0), mutation=PolynomialMutation(3.0))
+# Short runs keep variety and long ones find narrow valleys, so their lengths take turns.
+_GENERATIONS = (4, 0, 8, 2, 20)
+_ITERATIONS = 100
+_FIRST_FRESH_RUNS = 4
+# Runs without a better fit, for each parameter, after which the search gives up.
+_PATIENCE_IF_CLEAN, _PATIENCE = 20, 60
+_AGREEMENTS_IF_CLEAN, _AGREEMENTS = 3, 25
+
+
+class Job(NamedTuple):
+    """One curve's inputs. `start` is a point in the unit cube to try first, or NaN."""
+
+    curve: Curve
+    box: Box
+    start: Any
+    key: Any
+    effort: Any
+
+
+class Finding(NamedTuple):
+    unit: Array
+    cost: Array
+    is_clean: Array  # inside the bounds, with residuals that look like noise
+    agreements: Array  # fresh runs that ended on this fit
+    dissents: Array
+    fruitless: Array
+    runs: Array
+
+
+class _Trial(NamedTuple):
+    """The data of one genetic run."""
+
+    target: Target
+    is_searched: Array
+    held: Array
+    is_even: Array  # sample wide ranges evenly in their values, not in their logarithms
+
+    def point(self, genes: Array) -> Array:
+        box = self.target.box
+        even = box.to_unit(box.low + genes * (box.high - box.low))
+        is_warped = self.is_even & (box.log_sign != 0) & ~self.target.recipe.space.is_kind("log")
+        return jnp.where(self.is_searched, jnp.where(is_warped, even, genes), self.held)
+
+
+def _trial_cost(genes: Array, trial: _Trial) -> Array:
+    return trial.target.cost(trial.target.projected(trial.point(genes))[0])
+
+
+def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
+    """The best point in the unit cube, and the number of runs that it took."""
+    target = Target(recipe.replace(loss=recipe.loss.for_search), job.curve, job.box)
+    size, is_guessed = recipe.space.size, (job.box.high > job.box.low) & ~recipe.linear
+    # Fits to noise-free data differ only by rounding, and must still count as the same.
+    floor = target.cost(
+        1e-9 * recipe.loss.residuals(2 * job.curve.y, job.curve.y, job.curve.weights)
+    )
+    closeness = 1e-5 if target.recipe.loss.penalty == "squared" else 1e-3
+
+    def run(best: Finding) -> Finding:
+        genetic_key, subset_key, count_key = random.split(
+            random.fold_in(random.to_key(job.key), best.runs), 3
+        )
+        is_fresh = (best.runs < _FIRST_FRESH_RUNS) | (best.runs % 2 == 0) | (best.cost == jnp.inf)
+        lots = jnp.where(is_guessed, random.uniform(subset_key, (size,)), 2)
+        is_chosen = jnp.sum(lots[None] < lots[:, None], axis=1) <= random.integers(
+            count_key, (), max((size + 1) // 2, 1)
+        )
+        trial = _Trial(target, is_fresh | is_chosen, best.unit, best.runs % 4 >= 2)
+        start = trial.point(
+            _evolve(genetic_key, trial, jnp.array(_GENERATIONS)[best.runs % len(_GENERATIONS)])
+        )
+        start = jnp.where((best.runs == 0) & ~jnp.isnan(job.start), job.start, start)
+        unit, residuals, cost = levenberg_marquardt(
+            target, lambda u: target.projected(u)[0], start, _ITERATIONS, 1e-7
+        )
+
+        is_same = jnp.abs(cost - best.cost) <= closeness * cost + floor
+        is_same &= cost < jnp.inf
+        is_new = (cost < best.cost) & ~is_same
+        is_inside = jnp.all(((unit > 0) & (unit < 1)) | ~is_guessed)
+        is_clean = (cost <= floor) | (is_inside & _looks_like_noise(residuals, job.curve.weights))
+        return Finding(
+            *select_rows(cost < best.cost, (unit, cost, is_clean), best[:3]),
+            agreements=jnp.where(is_new, 0, best.agreements) + (is_fresh & (is_new | is_same)),
+            dissents=best.dissents + jnp.where(is_new, best.agreements, is_fresh & ~is_same),
+            fruitless=jnp.where(is_new, 0, best.fruitless + 1),
+            runs=best.runs + 1,
+        )
+
+    def goes_on(best: Finding) -> Array:
+        needed = job.effort * jnp.where(best.is_clean, _AGREEMENTS_IF_CLEAN, _AGREEMENTS)
+        patience = (
+            job.effort
+            * jnp.where(best.is_clean, _PATIENCE_IF_CLEAN, _PATIENCE)
+            * jnp.maximum(is_guessed.sum(), 1)
+        )
+        is_agreed = (best.agreements >= needed) & (best.agreements >= best.dissents)
+        return ~is_agreed & (best.fruitless < patience) & (best.runs < 10 * patience)
+
+    zero = jnp.int32(0)
+    nothing = Finding(
+        jnp.full(size, 0.5), jnp.float64(jnp.inf), jnp.bool_(False), zero, zero, zero, zero
+    )
+    best = lax.while_loop(goes_on, run, nothing)
+    unit = (
+        jnp.where(recipe.linear, job.box.to_unit(target.projected(best.unit)[1]), best.unit)
+        if recipe.linear.any()
+        else best.unit
+    )
+    return unit, best.runs
+
+
+def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:
+    genes = Real(0, 1, shape=trial.target.recipe.space.size)
+    genetic = build(Problem(_trial_cost, genes, data=trial), _ALGORITHM)
+    last = lax.fori_loop(0, generations, lambda _, state: genetic.step(state)[0], genetic.init(key))
+    return last.best.values[0]
+
+
+def _looks_like_noise(residuals: Array, weights: Array) -> Array:
+    """Whether neighbouring residuals, in order of x, are no more alike than chance allows."""
+    alike = jnp.sum(residuals[:, 1:] * residuals[:, :-1]) / jnp.sum(residuals**2)
+    return alike < jnp.minimum(2.5 / jnp.sqrt(len(residuals) * jnp.sum(weights > 0)), 0.5)

@@ -1,0 +1,105 @@
+"""A model, a loss and a curve as functions on the unit cube."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga.component import Component, static
+from jaxga.fitting.box import Box
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.pure.tracing import explain_tracing_errors
+from jaxga.snapshot import Snapshot
+from jaxga.space import Space
+
+_DIFFERENCE_STEP = 1e-7
+
+
+class Recipe(Component):
+    """What all curves of a fit share. `model` is a built-in one, or None beside a `function`."""
+
+    space: Space
+    loss: Loss
+    model: Any
+    is_differentiable: bool
+    function: Snapshot | None = static()
+
+    def predict(self, x: Array, values: Array) -> Array:
+        call = self.model if self.function is None else self.function.value
+        with explain_tracing_errors(
+            "the model", "or use minimize(..., host=True) on your own loss"
+        ):
+            return jnp.asarray(call(x, self.space.unpack(values)))
+
+    @property
+    def linear(self) -> np.ndarray:
+        """The parameters that the search solves for instead of guessing."""
+        names = self.model.linear if self.model and self.loss.kind != "log" else ()
+        return np.array([name.partition("[")[0] in names for name in self.space.names])
+
+
+class Target(NamedTuple):
+    """One curve's problem. With `projects`, the linear parameters are always at their best."""
+
+    recipe: Recipe
+    curve: Curve
+    box: Box
+
+    def residuals(self, unit: Array) -> Array:
+        return self._residuals_at(self.box.to_values(unit, self.recipe.space))
+
+    def _residuals_at(self, values: Array) -> Array:
+        x, y, weights = self.curve
+        return self.recipe.loss.residuals(
+            jnp.broadcast_to(self.recipe.predict(x, values), y.shape), y, weights
+        )
+
+    def projected(self, unit: Array) -> tuple[Array, Array]:
+        """Residuals and values with the linear parameters solved for (variable projection).
+
+        Their gradient is Kaufman's approximation, which needs no derivative of the solution.
+        """
+        linear = np.flatnonzero(self.recipe.linear)
+        values = self.box.to_values(unit, self.recipe.space)
+        if len(linear) == 0:
+            return self._residuals_at(values), values
+        is_free = self.box.movable(self.recipe.space)[linear]
+        cleared = lax.stop_gradient(values).at[linear].multiply(~is_free)
+        offset, respond = jax.linearize(
+            lambda change: self._residuals_at(cleared.at[linear].add(change)).ravel(),
+            jnp.zeros(len(linear)),
+        )
+        columns = jax.vmap(respond)(jnp.diag(is_free * 1.0))
+        lengths = jnp.linalg.norm(columns, axis=1)
+        lengths = jnp.where(lengths > 0, lengths, 1)
+        # The faint ridge keeps coinciding poles solvable.
+        basis, triangle = jnp.linalg.qr(
+            jnp.concatenate([columns.T / lengths, 1e-10 * jnp.eye(len(linear))])
+        )
+        basis = basis[: len(offset)]
+        solved = jax.scipy.linalg.solve_triangular(triangle, -offset @ basis) / lengths
+        values = values.at[linear].set(cleared[linear] + solved)
+        residuals = self._residuals_at(values)
+        return residuals - (basis @ (residuals.ravel() @ basis)).reshape(residuals.shape), values
+
+    def cost(self, residuals: Array, noise: Array | float = 1.0) -> Array:
+        """The summed penalty; infinite if the model failed at any point."""
+        penalties = self.recipe.loss.penalties(jnp.sum(residuals**2, axis=0), noise)
+        total = jnp.sum(jnp.where(self.curve.weights > 0, penalties, 0))
+        return jnp.where(total < jnp.inf, total, jnp.inf)
+
+    def jacobian(self, function: Any, unit: Array) -> Array:
+        """(parameters, *residuals), zero where it is undefined or the parameter cannot move."""
+
+        def along(direction: Array) -> Array:
+            if self.recipe.is_differentiable:
+                return jax.jvp(function, (unit,), (direction,))[1]
+            step = jnp.where(unit @ direction > 0.5, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
+            return (function(unit + step * direction) - function(unit)) / step
+
+        columns = jax.vmap(along)(jnp.eye(len(unit)))
+        is_usable = jnp.isfinite(columns) & self.box.movable(self.recipe.space)[:, None, None]
+        return jnp.where(is_usable, columns, 0)
