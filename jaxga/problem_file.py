@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import json
 import sys
 import types
 from collections.abc import Callable, Mapping
@@ -10,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxga.fitting.readers.plain import read_plain_table
 from jaxga.problem import Problem
 
 _module_numbers = itertools.count()
@@ -21,6 +24,7 @@ class ProblemFile:
     """The names that a problem file may define; only `problem` is required.
 
     Attributes:
+        names: Everything that the file defines.
         algorithm: Used unless the user picks another.
         options: Keyword arguments of `solve`.
         plot: `plot(result, ax)` draws the problem's own picture of a result.
@@ -29,6 +33,7 @@ class ProblemFile:
     """
 
     path: Path
+    names: dict[str, Any]
     problem: Problem
     algorithm: Any
     options: dict[str, Any]
@@ -37,8 +42,11 @@ class ProblemFile:
     after: Callable[..., Any] | None
 
 
-def load_problem_file(path: str | PathLike[str]) -> ProblemFile:
-    """Run the file, as Python would run a script but not as `__main__`."""
+def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = None) -> ProblemFile:
+    """Run the file, as Python would run a script but not as `__main__`.
+
+    `data` names an .npz, .npy, .mat, .json or CSV file that replaces the problem's own `data`.
+    """
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
@@ -58,11 +66,31 @@ def load_problem_file(path: str | PathLike[str]) -> ProblemFile:
         raise ValueError(f"{path} must define `problem = jaxga.Problem(...)`")
     if not isinstance(options, Mapping):
         raise ValueError(f"{path}: `options` must be a dict of the keyword arguments of solve")
+    if data is not None:
+        problem = dataclasses.replace(problem, data=_read_data(Path(data)))
     hooks = [getattr(module, name, None) for name in ("plot", "before", "after")]
     return ProblemFile(
         path,
+        vars(module),
         problem if problem.name else dataclasses.replace(problem, name=path.stem),
         getattr(module, "algorithm", None),
         dict(options),
         *(hook if callable(hook) else None for hook in hooks),
     )
+
+
+def _read_data(path: Path) -> Any:
+    """Named arrays come back as a dict, and a table without a header as one array."""
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".npz"):
+        loaded = np.load(path, allow_pickle=False)
+        return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
+    if suffix == ".mat":
+        from scipy.io import loadmat
+
+        return {
+            name: a for name, a in loadmat(path, simplify_cells=True).items() if name[:2] != "__"
+        }
+    if suffix == ".json":
+        return json.loads(path.read_bytes())
+    return read_plain_table(path)

@@ -1,10 +1,15 @@
 """Writing users' names and numbers so that they stay text: in terminals, CSV and JSON."""
 
 import csv
+import io
+import itertools
 import json
 import math
+import os
+import traceback
 from collections.abc import Iterable, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,13 +31,16 @@ def table(rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("  " + line.rstrip() for line in lines)
 
 
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(map(_cell, row) for row in itertools.chain([header], rows))
+    return buffer.getvalue()
+
+
 def write_csv(
     path: str | PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]
 ) -> None:
-    with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
+    Path(path).write_bytes(csv_text(header, rows).encode(errors="backslashreplace"))
 
 
 def _cell(value: Any) -> Any:
@@ -62,3 +70,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def explain(error: BaseException, script: object) -> str:
+    """An error in a line, with the place in the user's script if it arose there."""
+    is_ours = type(error) in (ValueError, TypeError, MemoryError) or isinstance(error, OSError)
+    is_ours |= type(error).__module__.startswith("jaxga.")
+    text = str(error) if is_ours else f"{type(error).__name__}: {error}"
+    own = os.path.realpath(str(script))
+    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == own]
+    place = f"{script}, line {lines[-1]}: " if lines else ""
+    return "\n".join(map(printable, (place + text).splitlines()))

@@ -4,13 +4,12 @@ import argparse
 import io
 import os
 import sys
-import traceback
 from collections.abc import Sequence
 
-from jaxga.cli import run
+from jaxga.cli import fit, gui, run
 from jaxga.cli.cache import keep_compiled_programs
 from jaxga.engine.provenance import versions
-from jaxga.text import printable
+from jaxga.text import explain
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,8 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxga", description="Genetic algorithms on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxga {versions()['jaxga-opt']}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (run,):
-        command.register(commands).add_argument(
+    for command in (*run.register(commands), *fit.register(commands), *gui.register(commands)):
+        command.add_argument(
             "--traceback", action="store_true", help="show the whole traceback of an error"
         )
     arguments = parser.parse_args(argv)
@@ -39,13 +38,3 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"jaxga: {explain(error, getattr(arguments, 'file', None))}", file=sys.stderr)
         return 2
-
-
-def explain(error: Exception, script: object) -> str:
-    """One line, with the place in the user's script if the error arose there."""
-    is_ours = type(error) in (ValueError, TypeError, MemoryError) or isinstance(error, OSError)
-    text = str(error) if is_ours else f"{type(error).__name__}: {error}"
-    own = os.path.realpath(str(script))
-    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == own]
-    place = f"{script}, line {lines[-1]}: " if lines else ""
-    return "\n".join(map(printable, (place + text).splitlines()))

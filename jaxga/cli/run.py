@@ -17,11 +17,11 @@ from jaxga.engine.options import OPTION_NAMES, Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.result import Result
 from jaxga.plots.canvas import save
-from jaxga.problem_file import ProblemFile, load_problem_file
+from jaxga.problem_file import ProblemFile, load_problem
 from jaxga.text import to_json, write_csv
 
 
-def register(commands: Any) -> argparse.ArgumentParser:
+def register(commands: Any) -> list[argparse.ArgumentParser]:
     parser = commands.add_parser(
         "run",
         help="optimise the problem in a Python file",
@@ -31,6 +31,7 @@ def register(commands: Any) -> argparse.ArgumentParser:
     parser.set_defaults(command=run)
     add = parser.add_argument
     add("file", type=Path, help="a Python file with `problem = jaxga.Problem(...)`")
+    add("--data", type=Path, metavar="FILE", help="replaces the problem's data")
     add("--runs", type=int, metavar="N", help="replicate runs")
     add("--seed", type=int, metavar="N", help="seed of the whole batch (default 0)")
     add("--algorithm", type=str.upper, choices=list(ALGORITHMS), help="with its default settings")
@@ -67,7 +68,7 @@ def register(commands: Any) -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print one JSON document instead of the summary")
     add("--report", type=int, metavar="N", help="print the statistics every N generations")
     add("--profile", action="store_true", help="also time each stage of a generation")
-    return parser
+    return [parser]
 
 
 class _Sweep(argparse.Action):
@@ -83,7 +84,7 @@ class _Sweep(argparse.Action):
 def run(arguments: argparse.Namespace) -> int:
     # With --json, what the user's file prints must not mix with the document.
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        script = load_problem_file(arguments.file)
+        script = load_problem(arguments.file, arguments.data)
         folder = output_folder(arguments.out)
         given = {n: v for n, v in vars(arguments).items() if n in OPTION_NAMES and v is not None}
         if script.before:

@@ -1,0 +1,182 @@
+"""The settings form, generated from the fields and docstrings of an algorithm's own parts."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from nicegui import ui
+
+from jaxga.component import Component, assign, fields, subclasses
+from jaxga.gui.widgets import FIELD, as_typed, numbers_from, show_error
+from jaxga.operators.base import Custom
+
+_NONE = "none"
+
+
+def _validated(node: Any) -> Any:
+    if isinstance(node, tuple):
+        return tuple(map(_validated, node))
+    if not isinstance(node, Component):
+        return node
+    return node.replace(
+        **{field.name: _validated(getattr(node, field.name)) for field in fields(node)}
+    )
+
+
+def _choices(role: type) -> dict[str, type]:
+    """The concrete operators of a role that can be made with no arguments."""
+
+    def is_usable(cls: type) -> bool:
+        is_abstract = bool(subclasses(cls)) and all(
+            f.metadata.get("kind") == "option" for f in fields(cls)
+        )
+        return not is_abstract and all(f.default is not dataclasses.MISSING for f in fields(cls))
+
+    return {cls.__name__: cls for cls in (role, *subclasses(role)) if is_usable(cls)}
+
+
+def summary_of(cls: type) -> str:
+    return " ".join((inspect.getdoc(cls) or "").partition(">>>")[0].replace("`", "").split())
+
+
+class SettingsForm:
+    """Edits a component in place through `get` and `put`.
+
+    A value that is refused stays in its field with the reason, and is tried again whenever another
+    changes, since two settings may only be right together.
+    """
+
+    def __init__(self, get: Callable[[], Any], put: Callable[[Any], None]) -> None:
+        self._get, self._put = get, put
+        self.refused: dict[str, tuple[Any, Any]] = {}
+        self._box = ui.column().classes("w-full gap-2")
+        self.draw()
+
+    def draw(self) -> None:
+        self.refused.clear()
+        self._box.clear()
+        with self._box:
+            self._component(self._get(), "")
+
+    def _component(self, node: Component, prefix: str) -> None:
+        nested = [f for f in fields(node) if f.metadata.get("kind") in ("part", "parts")]
+        with ui.grid(columns=2).classes("w-full gap-2 items-start empty:hidden"):
+            for field in fields(node):
+                if field not in nested:
+                    self._setting(field, getattr(node, field.name), prefix + field.name)
+        # Parts that are in use come before the optional ones that are not.
+        for field in sorted(
+            nested, key=lambda f: getattr(node, f.name) is None or f.name == "migration"
+        ):
+            draw = self._part if field.metadata["kind"] == "part" else self._parts
+            draw(field, getattr(node, field.name), prefix + field.name)
+
+    def _setting(self, field: dataclasses.Field[Any], value: Any, path: str) -> None:
+        label, choices = field.name.replace("_", " "), field.metadata.get("choices")
+        widget: Any
+        if isinstance(value, bool):
+            widget = ui.switch(
+                label, value=value, on_change=lambda e: self._change(path, e.value, None)
+            ).props("dense")
+        elif choices:
+            named = {"auto" if choice is None else str(choice): choice for choice in choices}
+            widget = ui.select(
+                list(named), label=label, value="auto" if value is None else str(value)
+            ).props(FIELD)
+            widget.on_value_change(lambda e: self._change(path, named[e.value], widget))
+        elif value is None or isinstance(value, int | float | tuple):
+            widget = ui.input(label, value=as_typed(value), placeholder="auto").props(
+                FIELD + " stack-label"
+            )
+            widget.on_value_change(lambda e: self._typed(path, e.value, widget))
+        else:
+            widget = ui.label(f"{label}: {value!r}")
+        self._finish(widget, path, field.metadata.get("help", ""))
+
+    def _part(
+        self, field: dataclasses.Field[Any], value: Any, path: str, role: type | None = None
+    ) -> None:
+        choices = _choices(role or field.metadata["role"])
+        current = (
+            _NONE
+            if value is None
+            else repr(value.function)
+            if isinstance(value, Custom)
+            else type(value).__name__
+        )
+        names = list(
+            dict.fromkeys(
+                [_NONE] * bool(field.metadata.get("optional") and not role) + [*choices, current]
+            )
+        )
+
+        def choose(event: Any) -> None:
+            if self._change(
+                path, choices[event.value]() if event.value in choices else None, select
+            ):
+                self.draw()
+
+        select = (
+            ui.select(names, label=field.name.replace("_", " "), value=current, on_change=choose)
+            .props(FIELD)
+            .classes("w-full")
+        )
+        about = "" if value is None or isinstance(value, Custom) else summary_of(type(value))
+        self._finish(select, path, f"{field.metadata['help']} {about}")
+        if isinstance(value, Component) and not isinstance(value, Custom) and fields(value):
+            with ui.column().classes("w-full gap-2 pl-3 ml-1 border-l-2 border-slate-200"):
+                self._component(value, f"{path}.")
+
+    def _parts(self, field: dataclasses.Field[Any], members: tuple[Any, ...], path: str) -> None:
+        def resize(new: tuple[Any, ...]) -> None:
+            if self._change(path, new, None):
+                self.draw()
+
+        for index, member in enumerate(members):
+            if not hasattr(member, "operator"):
+                self._part(field, member, f"{path}.{index}")
+                continue
+            inner, *others = fields(member)  # an operator with how often it is applied
+            self._part(
+                field, member.operator, f"{path}.{index}.{inner.name}", field.metadata["role"]
+            )
+            for other in others:
+                self._setting(other, getattr(member, other.name), f"{path}.{index}.{other.name}")
+        with ui.row().classes("gap-1"):
+            for label, new in ("add", members + members[-1:]), ("remove last", members[:-1]):
+                ui.button(f"{field.name}: {label}", on_click=lambda new=new: resize(new)).props(
+                    "flat dense no-caps size=sm"
+                ).set_enabled(bool(new))
+
+    def _finish(self, widget: Any, path: str, help: str) -> None:
+        widget.props["data-setting"] = path
+        if help:
+            with widget:
+                ui.tooltip(help).props("delay=500 max-width=24rem").classes("text-sm")
+
+    def _typed(self, path: str, text: str, widget: Any) -> None:
+        try:
+            value = numbers_from(text)
+        except ValueError:
+            value = text  # the setting's own check words the refusal
+        self._change(path, value, widget)
+
+    def _change(self, path: str, value: Any, widget: Any) -> bool:
+        self.refused[path] = value, widget
+        for paths in (list(self.refused), [path]):
+            edited = self._get()
+            for each in paths:
+                edited = assign(edited, each, self.refused[each][0])
+            try:
+                self._put(_validated(edited))
+            except (TypeError, ValueError) as error:
+                message = str(error)
+                continue
+            for each in paths:
+                if (settled := self.refused.pop(each)[1]) is not None:
+                    show_error(settled, None)
+            return True
+        if widget is not None:
+            show_error(widget, message)
+        return False

@@ -1,0 +1,69 @@
+"""Who may talk to the dashboard. It runs Python files, so only the holder of its address may."""
+
+import secrets
+from typing import Any
+
+from jaxga.fitting.readers.options import MOST_BYTES
+
+MOST_UPLOAD_BYTES = MOST_BYTES + 2**16  # one file and its form
+
+
+class Guard:
+    """ASGI middleware in front of everything: pages, static files, uploads and the websocket.
+
+    The token is the first part of every path. A cookie would not do, since browsers send those to
+    every port of a host, other users' servers included.
+    """
+
+    def __init__(self, app: Any, token: str, port: int) -> None:
+        self._app, self._token = app, token.encode()
+        self._hosts = {f"{name}:{port}".encode() for name in ("127.0.0.1", "localhost")}
+        sockets = " ".join(f"ws://{host.decode()}" for host in sorted(self._hosts))
+        policy = (
+            "default-src 'self' data: blob:; script-src 'self' 'unsafe-inline' 'unsafe-eval'; "
+            f"style-src 'self' 'unsafe-inline'; connect-src 'self' {sockets}; frame-ancestors "
+            "'none'"
+        )
+        self._headers = [
+            (b"content-security-policy", policy.encode()),
+            (b"referrer-policy", b"same-origin"),
+        ]
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        refusal = None if scope["type"] == "lifespan" else self._refusal(scope)
+        if refusal and scope["type"] == "websocket":
+            await send({"type": "websocket.close", "code": 1008})
+        elif refusal:
+            await send(
+                {
+                    "type": "http.response.start",
+                    "status": refusal[0],
+                    "headers": [(b"content-type", b"text/plain")],
+                }
+            )
+            await send({"type": "http.response.body", "body": refusal[1].encode()})
+        else:
+
+            async def send_with_headers(message: Any) -> None:
+                if message["type"] == "http.response.start":
+                    message = message | {"headers": [*message.get("headers", ()), *self._headers]}
+                await send(message)
+
+            await self._app(scope, receive, send_with_headers)
+
+    def _refusal(self, scope: Any) -> tuple[int, str] | None:
+        headers = dict(scope["headers"])
+        host, given = headers.get(b"host"), scope["path"].removeprefix("/").partition("/")[0]
+        if host not in self._hosts or headers.get(b"origin") not in (None, b"http://" + host):
+            return 403, "Requests from other sites are refused."
+        if not secrets.compare_digest(given.encode(errors="replace"), self._token):
+            return 403, "Open the whole address that `jaxga gui` printed."
+        if (
+            b"transfer-encoding" in headers
+            or int(headers.get(b"content-length", 0)) > MOST_UPLOAD_BYTES
+        ):
+            return (
+                413,
+                f"An upload must state its size, which may be at most {MOST_BYTES // 2**20} MiB.",
+            )
+        return None

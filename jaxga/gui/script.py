@@ -1,0 +1,95 @@
+"""What was done in the dashboard, as a Python script."""
+
+import dataclasses
+from typing import Any
+
+import jaxga
+from jaxga.component import Component, fields
+from jaxga.declaration import declared_space
+from jaxga.genes import Choice, Interval
+from jaxga.operators.base import Custom
+from jaxga.snapshot import Snapshot, name_of
+
+
+def source(value: Any) -> str:
+    """An expression for a setting; the user's own parts are looked up in their file."""
+    if isinstance(value, Custom):
+        return source(value.function)
+    if isinstance(value, Snapshot):
+        return source(value.value)
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(source, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {source(each)}" for key, each in value.items()) + "}"
+    if type(value).__name__ == "Application":
+        return f"({source(value.operator)}, {value.times})"
+    if isinstance(value, Component | Interval | Choice):
+        name = type(value).__name__
+        homes = {"jaxga": jaxga, "jaxga.operators": jaxga.operators}
+        known = [
+            f"{home}.{name}"
+            for home, module in homes.items()
+            if getattr(module, name, None) is type(value)
+        ]
+        changed = [
+            f"{f.name}={source(getattr(value, f.name))}"
+            for f in fields(value)
+            if getattr(value, f.name) != f.default
+        ]
+        return f"{known[0] if known else f'file.names[{name!r}]'}({', '.join(changed)})"
+    return f"file.names[{name_of(value)!r}]" if callable(value) else repr(value)
+
+
+@dataclasses.dataclass
+class Step:
+    """One press of Start, Continue or Trim, in plain values that a project can hold."""
+
+    algorithm: str = ""  # its source; empty for a trim
+    genes: dict[str, Any] | None = None  # a description of the space, if it was edited
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    origin: str = "start"  # or "resume", or "members" of the last result
+    stopped_at: int | None = None
+    is_exact: bool = True
+
+    def lines(self) -> list[str]:
+        if not self.algorithm:
+            return ["result = jaxga.trimga(result)"]
+        changes = [f"space={source(declared_space(self.genes))}"] if self.genes else []
+        if self.origin == "members":
+            changes.append("initial=members_within(result, problem.space, algorithm)")
+        options = [f"{name}={value!r}" for name, value in self.options.items()]
+        options += ["resume=result, allow_changes=True"] * (self.origin == "resume")
+        if self.stopped_at is not None:
+            options.append(
+                f"callback=lambda now: now.nit.max() >= {self.stopped_at}, "
+                f"callback_every={max(self.stopped_at, 1)}"
+            )
+        return [
+            *["# This was stopped inside a generation, so the script differs a little."]
+            * (not self.is_exact),
+            f"algorithm = {self.algorithm}",
+            "problem = file.problem",
+            *(f"problem = dataclasses.replace(problem, {change})" for change in changes),
+            f"result = jaxga.solve(problem, algorithm, {', '.join(['**extra', *options])})",
+        ]
+
+
+def as_script(
+    path: str, data: str | None, steps: list[Step], shown_options: tuple[str, ...]
+) -> str:
+    head = ["import dataclasses", "", "import jaxga"]
+    if any(step.origin == "members" for step in steps):
+        head.append("from jaxga.gui.restart import members_within")
+    head += [
+        "",
+        f"file = jaxga.load_problem({path!r}, {data!r})",
+        f"shown = {shown_options!r}",
+        "extra = {name: value for name, value in file.options.items() if name not in shown}",
+        "if file.before:\n    file.before(file.problem)",
+    ]
+    blocks = [
+        head,
+        *(step.lines() for step in steps),
+        ["if file.after:\n    file.after(result)", "print(result)"],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks) + "\n"

@@ -1,0 +1,94 @@
+"""Small pieces of the page. Users' text only ever goes into labels, which show it as text."""
+
+import base64
+import io
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from nicegui import ui
+
+FIELD = "dense outlined no-error-icon hide-bottom-space"
+_DRAWING = threading.Lock()  # Matplotlib's font cache is shared by all threads
+
+
+def card(title: str) -> Any:
+    with ui.card().props("flat bordered").classes("w-full gap-2") as box:
+        ui.label(title).classes("text-sm font-semibold uppercase tracking-wide text-slate-500")
+    return box
+
+
+def button(
+    label: str, action: Callable[..., Any], icon: str | None = None, main: bool = False
+) -> Any:
+    return ui.button(label, on_click=action, icon=icon).props(
+        "no-caps " + ("unelevated" if main else "outline")
+    )
+
+
+def error_line(errors: Callable[[], str]) -> Any:
+    """A label that shows the current text of `errors`, and hides while there is none."""
+    label = (
+        ui.label()
+        .classes("text-red-700 whitespace-pre-wrap break-words w-full")
+        .props("role=alert")
+    )
+
+    def refresh() -> None:
+        label.set_text(errors())
+        label.set_visibility(bool(label.text))
+
+    refresh()
+    ui.timer(0.2, refresh)
+    return label
+
+
+def show_error(field: Any, message: str | None) -> None:
+    field.props["error"], field.props["error-message"] = bool(message), message or ""
+    field.update()
+
+
+def grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with ui.grid(columns=f"repeat({len(header)}, auto)").classes("gap-x-6 gap-y-1 tabular-nums"):
+        for name in header:
+            ui.label(name).classes("text-xs text-slate-500")
+        for cell in (cell for row in rows for cell in row):
+            ui.label(f"{cell:.7g}" if isinstance(cell, float | np.floating) else str(cell))
+
+
+def picture() -> Any:
+    return ui.element("img").classes("w-full").props("alt=plot")
+
+
+def rendered(make_figure: Callable[[], Any]) -> str:
+    """A figure as a data address."""
+    with _DRAWING:
+        make_figure().savefig(stream := io.BytesIO(), format="png", dpi=110)
+    return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+
+
+def show(image: Any, address: str) -> None:
+    image.props["src"] = address
+    image.set_visibility(bool(address))
+    image.update()
+
+
+def numbers_from(text: str) -> Any:
+    """None for a blank, a number, or a list of numbers from `1, 2, 3`."""
+    try:
+        numbers = [
+            int(word) if word.lstrip("+-").isdigit() else float(word)
+            for word in text.replace(",", " ").split()
+        ]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number") from None
+    return numbers[0] if len(numbers) == 1 else numbers or None
+
+
+def as_typed(value: Any) -> str:
+    return (
+        ""
+        if value is None
+        else ", ".join(repr(each).removesuffix(".0") for each in np.ravel(value).tolist())
+    )
