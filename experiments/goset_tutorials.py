@@ -15,7 +15,7 @@ import jaxga
 from jaxga import plots
 from jaxga.goset import GAP
 from jaxga.plots.canvas import save
-from jaxga.problem_file import load_problem_file
+from jaxga.problem_file import load_problem
 
 SEEDS = 32
 PROBLEMS, FIGURES = Path(__file__).parent.parent / "problems", Path("results")
@@ -27,7 +27,7 @@ def weighted_banana(genes):
 
 
 def tutorial(name, gap, epsilon, manual, error=None):
-    script = load_problem_file(PROBLEMS / f"{name}.py")
+    script = load_problem(PROBLEMS / f"{name}.py")
     error = error or script.problem.objective
     result = jaxga.maximize(
         lambda genes: 1 / (epsilon + error(genes)),
@@ -53,8 +53,8 @@ def tutorial(name, gap, epsilon, manual, error=None):
 
 
 def tanaka():
-    script = load_problem_file(PROBLEMS / "tanaka.py")
-    true_front = script.plot.__globals__["true_front"]()
+    script = load_problem(PROBLEMS / "tanaka.py")
+    true_front = script.names["true_front"]()
     jumps = np.linalg.norm(np.diff(true_front, axis=0), axis=1) > 0.004
     pieces = np.split(true_front, np.flatnonzero(jumps) + 1)
 

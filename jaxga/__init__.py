@@ -1,37 +1,48 @@
 """Genetic algorithms on JAX: thousands of seeded runs in one call."""
 
-from jaxga import benchmarks, goset, operators, pareto, plots, pure
+from jaxga import benchmarks, goset, models, operators, pareto, plots, pure
+from jaxga.algorithms.adaptive import Adaptive
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.gaot import GAOT
 from jaxga.algorithms.goset import GOSET
 from jaxga.algorithms.nsga2 import NSGA2
+from jaxga.algorithms.nsga3 import NSGA3
 from jaxga.algorithms.vgga import VGGA
 from jaxga.engine.api import maximize, minimize, solve
 from jaxga.engine.asktell import AskTell
 from jaxga.engine.polish import trimga
 from jaxga.engine.profiling import profile
 from jaxga.engine.result import Result, load
+from jaxga.fitting.api import fit
+from jaxga.fitting.outcome import Fit
 from jaxga.genes import Choice, Integer, Log, Real
 from jaxga.problem import Problem
+from jaxga.problem_file import load_problem
 
 __all__ = [
     "GA",
     "GAOT",
     "GOSET",
     "NSGA2",
+    "NSGA3",
     "VGGA",
+    "Adaptive",
     "AskTell",
     "Choice",
+    "Fit",
     "Integer",
     "Log",
     "Problem",
     "Real",
     "Result",
     "benchmarks",
+    "fit",
     "goset",
     "load",
+    "load_problem",
     "maximize",
     "minimize",
+    "models",
     "operators",
     "pareto",
     "plots",

@@ -5,24 +5,27 @@ from tests.support import assert_same, bowl, python
 
 # Whatever is exported is promised for good: names may be added here, never removed.
 PROMISED = {
-    "": "AskTell Choice GA GAOT GOSET Integer Log NSGA2 Problem Real Result VGGA benchmarks goset "
-    "load maximize minimize operators pareto plots profile pure solve trimga",
+    "": "AskTell Choice Fit GA GAOT GOSET Integer Log NSGA2 Problem Real Result VGGA benchmarks "
+    "fit goset load maximize minimize models operators pareto plots "
+    "Adaptive NSGA3 load_problem profile pure solve trimga",
+    "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell",
     "goset": "GAP gaoptimize gapdefault reportplot",
-    "pareto": "crowding_distance hypervolume nondominated rank",
+    "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep",
     "pure": "Algorithm Offspring Population Search build",
     "benchmarks": "ackley corana dtlz1 dtlz2 dtlz3 dtlz4 griewank powell rastrigin rosenbrock "
     "sphere zdt1 zdt2 zdt3 zdt4 zdt6",
     "operators": "AgeDeath BitFlip Blend BoundaryMutation Clip ComparisonTournament Context "
-    "Crossover Crowding Death DigitCrossover DigitMutation Digits Diversity Elitism "
-    "FitnessDeath GaussianMutation Generational GeometricRanking GosetMutation "
-    "GradientSteps Heuristic IntegerMutation LinearRanking LinearScaling "
-    "MappedScaling Migration MixedDeath MuPlusLambda Mutation NeighbourCount "
-    "NonUniformMutation OffsetScaling ParentDeath PolynomialMutation Proximity "
-    "QuadraticScaling RandomBins RandomDeath RandomSearch Reinsertion Repair "
-    "Replacement Ring Roulette SBX SLSQP SUS Scaling Selection Sharing "
-    "SigmaTruncation SinglePoint Survival Switching Tournament UniformCrossover "
-    "UniformMutation VectorMutation",
+    "Covariance Crossover Crowding Death Differential DigitCrossover DigitMutation "
+    "Digits Diversity Elitism FitnessDeath GaussianMutation Generational "
+    "GeometricRanking GosetMutation GradientSteps Heuristic IntegerMutation "
+    "LinearRanking LinearScaling MappedScaling Migration MixedDeath MuPlusLambda "
+    "Mutation NeighbourCount NonUniformMutation OffsetScaling ParentDeath "
+    "PolynomialMutation Proximity PrunedCrowding QuadraticScaling RandomBins "
+    "RandomDeath RandomSearch ReferenceDirections Reinsertion Repair Replacement "
+    "Ring Roulette SBX SLSQP SUS Scaling Selection Sharing SigmaTruncation "
+    "SinglePoint Survival Switching Tournament UniformCrossover UniformMutation "
+    "VectorMutation",
 }
 
 

@@ -32,6 +32,7 @@ PAPER = {
         "binary, SLSQP": (5.74e2, 8.26e2),
     },
 }
+SQP_BUDGET = 107_600  # twice the largest of the paper's means with SQP
 TABLE_I = jaxga.GAOT(
     crossovers=[(ops.Blend(0, 1, vector=True), 4), (ops.Heuristic(3), 2), (ops.SinglePoint(), 4)]
 )
@@ -42,7 +43,7 @@ def reproduce(figures):
     rows, bands = [], {}
     for genes, paper in PAPER.items():
         for form, algorithm in ("float", TABLE_I), ("binary", jaxga.GAOT.binary()):
-            # The paper gives no G_max; every variant gets twice the plain form's mean evaluations.
+            # The paper gives no G_max; the budget is twice the plain form's mean evaluations.
             budget = int(2 * paper[form][1])
             variants = {
                 form: (corana, None),
@@ -55,7 +56,7 @@ def reproduce(figures):
                     function,
                     corana.space(genes),
                     algorithm.replace(local_search=local_search),
-                    max_evaluations=budget,
+                    max_evaluations=min(budget, SQP_BUDGET) if "SLSQP" in name else budget,
                     target=TARGET,
                     runs=SEEDS,
                     name=f"Corana, {genes} genes",

@@ -53,6 +53,7 @@ class Algorithm(Component):
     # Run when the caller gives no stopping rule at all; None means the library's default rule.
     usual_generations: ClassVar[int | None] = None
 
+    usual_stall: ClassVar[int] = 100
     # Whether the history keeps the best genes of each generation unless the caller says otherwise.
     records_x: ClassVar[bool] = False
 

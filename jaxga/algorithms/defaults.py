@@ -1,9 +1,15 @@
-"""The algorithm used when the caller names none."""
+"""The algorithm used when the caller names none. docs/figures.md has the measurements behind it."""
 
+from jaxga.algorithms.adaptive import Adaptive
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.nsga2 import NSGA2
+from jaxga.algorithms.nsga3 import NSGA3
+from jaxga.operators.pareto_survival import PrunedCrowding
 from jaxga.space import Space
+
+# Beyond this a covariance matrix takes too long to learn, and too much room in each run.
+_MOST_GENES_FOR_COVARIANCE = 200
 
 
 def default_algorithm(space: Space, objectives: int | None, evaluations: int | None) -> Algorithm:
@@ -12,5 +18,14 @@ def default_algorithm(space: Space, objectives: int | None, evaluations: int | N
     A host objective shows that number only once it is called, so every default draws the same
     first population.
     """
-    population = 100 if evaluations is None else min(100, max(evaluations // 10, 2))
-    return GA(population) if objectives in (None, 1) else NSGA2(population)
+    size = 100 if evaluations is None else min(100, max(evaluations // 10, 2))
+    if objectives == 2:
+        return NSGA2(size, survival=PrunedCrowding())
+    if objectives is not None and objectives > 2:
+        return NSGA3(size)
+    if space.size > _MOST_GENES_FOR_COVARIANCE:
+        return GA(size)
+    # When evaluations are the limit, the cloud, which learns faster, gets most of them at first.
+    return Adaptive(
+        min(size, 30), initial_population=size, early_share=1.0 if evaluations is None else 0.1
+    )

@@ -20,8 +20,9 @@ _PROBLEM_OPTIONS = tuple(
 def solve(problem: Problem, algorithm: Algorithm | None = None, **options: Any) -> Result:
     """Run an algorithm on a problem; without one, it is picked by the number of objectives.
 
-    A run ends at the first stopping rule that fires. With none given, that is 100 generations
-    without improvement or 1000 in all, and 250 generations for a Pareto front.
+    A run ends at the first stopping rule that fires. With none given, the algorithm's usual
+    rule applies: for the default, 300 generations without improvement or 1000 in all, and 250
+    generations for a Pareto front.
 
     Keyword Args:
         generations: Generations after the first population; alone, exactly this many are run.

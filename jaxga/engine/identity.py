@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxga.engine.batch import datasets_of
+from jaxga.engine.ledger import CannotResume
 from jaxga.engine.points import PointFunction, plain_context
 from jaxga.problem import Problem
 from jaxga.pure.assembly import bound_objective
@@ -70,7 +71,7 @@ def require_same_study(
     fixed = [(name, saved[name], now[name]) for name in _FIXED]
     fixed.append(("algorithm", saved["algorithm"]["type"], now["algorithm"]["type"]))
     for difference in (each for entry in fixed for each in _differences(*entry)):
-        raise ValueError(f"{source} is from another problem or algorithm: {difference}")
+        raise CannotResume(f"{source} is from another problem or algorithm: {difference}")
     if allow_changes:
         return
     changes = [each for name in _CHANGEABLE for each in _differences(name, saved[name], now[name])]

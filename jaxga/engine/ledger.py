@@ -10,6 +10,10 @@ from jaxga.pure.state import State
 from jaxga.pure.stopping import Status
 
 
+class CannotResume(ValueError):
+    """The saved run has another shape than the one asked for."""
+
+
 def named_leaves(tree: Any) -> dict[str, Any]:
     """The leaves by dotted path, such as "population.genes"."""
     leaves = jax.tree.flatten_with_path(tree)[0]
@@ -63,7 +67,7 @@ class Ledger:
         for name, array in self.arrays.items():
             found = saved[name].shape[leading:] if name in saved else "nothing"
             if found != array.shape[1:]:
-                raise ValueError(
+                raise CannotResume(
                     f"cannot resume: these settings need {name} of shape {array.shape[1:]}, "
                     f"and the saved run has {found}; to start afresh from its members, "
                     "pass them as initial="

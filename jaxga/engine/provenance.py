@@ -62,22 +62,25 @@ def describe(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def rebuild(description: Any) -> Any:
-    """The built-in component that `describe` described."""
+def rebuild(description: Any, own: dict[str, Any] | None = None) -> Any:
+    """The component that `describe` described; the user's classes and functions are in `own`."""
     if isinstance(description, list):
-        return tuple(map(rebuild, description))
+        return tuple(rebuild(member, own) for member in description)
     if not isinstance(description, dict):
         return description
-    known = {
-        cls.__name__: cls for cls in subclasses(Component) if cls.__module__.startswith("jaxga.")
-    }
-    name = description["type"]
-    if name not in known or any(f.metadata.get("kind") == "function" for f in fields(known[name])):
-        raise ValueError(
-            f"{name} holds a user's own code, which is never saved; pass the algorithm"
-        )
-    return known[name](
-        **{key: rebuild(value) for key, value in description.items() if key != "type"}
+    built_in = [cls for cls in subclasses(Component) if cls.__module__.startswith("jaxga.")]
+    known = {cls.__name__: cls for cls in built_in} | (own or {})
+
+    def named(name: str) -> Any:
+        if not callable(known.get(name)):
+            raise ValueError(f"{name} is the user's own code, which is never saved; pass it again")
+        return known[name]
+
+    cls = named(description["type"])
+    functions = [field.name for field in fields(cls) if field.metadata.get("kind") == "function"]
+    settings = {key: value for key, value in description.items() if key != "type"}
+    return cls(
+        **{key: named(v) if key in functions else rebuild(v, own) for key, v in settings.items()}
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga import pareto
 from jaxga.declaration import build_space, declared_space
 from jaxga.engine import export, storage
 from jaxga.engine.comparison import Comparison, compare
@@ -246,6 +247,31 @@ class Result:
         cost = self._of_best("objectives")[..., self.settings["focus"] or 0]
         first = np.lexsort((np.ravel(cost), np.ravel(self.violation)))[0]
         return self[np.unravel_index(first, self.shape)]
+
+    def hypervolume(self, reference: Any) -> Any:
+        """Of each front, up to `reference`: a point, or one value for all objectives."""
+        return self._measure(pareto.hypervolume, reference)
+
+    def igd(self, true_front: Any) -> Any:
+        """The mean distance from the points of the true front to each front."""
+        return self._measure(pareto.igd, true_front)
+
+    def igd_plus(self, true_front: Any) -> Any:
+        return self._measure(pareto.igd_plus, true_front)
+
+    def knee(self) -> tuple[Any, np.ndarray]:
+        """`x` and `fun` of the best compromise on each front."""
+        index = np.asarray(self._measure(lambda costs, _: pareto.knee(costs), 0))[..., None, None]
+        values, fun = (np.take_along_axis(each, index, -2)[..., 0, :] for each in self._front)
+        return self.space.unpack(values), fun
+
+    def _measure(self, indicator: Any, given: Any) -> Any:
+        if not self.is_pareto:
+            raise ValueError("this needs a Pareto front, and the result has one objective")
+        costs, given = self.fun * self._signs, np.asarray(given, float) * self._signs
+        return np.reshape(
+            [indicator(costs[run], given) for run in np.ndindex(self.shape)], self.shape
+        )[()]
 
     @property
     def _signs(self) -> np.ndarray:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxga import random
+from jaxga.component import assign
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.compiled import Task, one_row
 from jaxga.engine.lanes import lane_devices
@@ -51,6 +52,12 @@ class Stepper:
 
     def __init__(self, task: Task) -> None:
         self.task, self.device = task, lane_devices(1)[0]
+        # These programs never call the objective, so one compilation serves every function.
+        objective = task.search.objective
+        blank = objective.replace(
+            function=None, constraints=(), returns_constraints=objective.is_constrained, data=None
+        )
+        self._shared = assign(task, "search.objective", blank)
         self._sites: dict[Any, LocalSite] = {}
 
     def ask(self, inputs: RunInputs, state: State | None) -> Candidates:
@@ -59,6 +66,9 @@ class Stepper:
     def tell(
         self, inputs: RunInputs, state: State | None, candidates: Candidates, evaluation: Evaluation
     ) -> Report:
+        if state is None:  # these were shaped before the number of objectives was known
+            origin = candidates.offspring.origin._replace(objectives=candidates.changed)
+            candidates = candidates._replace(offspring=candidates.offspring._replace(origin=origin))
         return self._call(tell, inputs, state, candidates._replace(context=None), evaluation)
 
     def judge(self, inputs: RunInputs, state: State) -> Report:
@@ -68,6 +78,6 @@ class Stepper:
         kind = (function, tile[1] and tile[1].stage)
         if kind not in self._sites:
             self._sites[kind] = LocalSite(
-                self.task, {function: one_row(tile)}, (1, False), [self.device]
+                self._shared, {function: one_row(tile)}, (1, False), [self.device]
             )
         return self._sites[kind].call(function, self.device, tile)

@@ -11,6 +11,7 @@ from jaxga.operators.base import (
     Selection,
     Survival,
 )
+from jaxga.operators.covariance import Covariance
 from jaxga.operators.crossover import SBX, Blend, SinglePoint, Switching
 from jaxga.operators.death import (
     AgeDeath,
@@ -20,6 +21,7 @@ from jaxga.operators.death import (
     RandomDeath,
     Replacement,
 )
+from jaxga.operators.differential import Differential
 from jaxga.operators.digit_crossover import DigitCrossover, UniformCrossover
 from jaxga.operators.digit_mutation import BitFlip, DigitMutation
 from jaxga.operators.diversity import NeighbourCount, Proximity, RandomBins, Sharing
@@ -28,7 +30,7 @@ from jaxga.operators.local_search import SLSQP, GradientSteps
 from jaxga.operators.michalewicz import BoundaryMutation, Heuristic, NonUniformMutation
 from jaxga.operators.migration import Migration
 from jaxga.operators.mutation import PolynomialMutation
-from jaxga.operators.pareto_survival import Crowding
+from jaxga.operators.pareto_survival import Crowding, PrunedCrowding
 from jaxga.operators.perturbation import (
     GaussianMutation,
     GosetMutation,
@@ -37,6 +39,7 @@ from jaxga.operators.perturbation import (
     VectorMutation,
 )
 from jaxga.operators.random_search import RandomSearch
+from jaxga.operators.reference_directions import ReferenceDirections
 from jaxga.operators.reinsertion import Reinsertion
 from jaxga.operators.repair import Clip, Ring
 from jaxga.operators.scaling import (
@@ -67,9 +70,11 @@ __all__ = [
     "Clip",
     "ComparisonTournament",
     "Context",
+    "Covariance",
     "Crossover",
     "Crowding",
     "Death",
+    "Differential",
     "DigitCrossover",
     "DigitMutation",
     "Digits",
@@ -96,10 +101,12 @@ __all__ = [
     "ParentDeath",
     "PolynomialMutation",
     "Proximity",
+    "PrunedCrowding",
     "QuadraticScaling",
     "RandomBins",
     "RandomDeath",
     "RandomSearch",
+    "ReferenceDirections",
     "Reinsertion",
     "Repair",
     "Replacement",

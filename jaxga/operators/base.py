@@ -82,6 +82,13 @@ class Death(Operator):
     """`(key, fitness, parents, context) -> indices`: a place for the child of each parent."""
 
 
+class Variation(Operator):
+    """Makes candidates and learns from how they did, so it has a memory of its own.
+
+    `init(key, context) -> memory`, `ask(key, memory, context) -> (genes, memory)`, and `tell`.
+    """
+
+
 class Custom(Operator):
     """A user's plain function in any role."""
 

@@ -1,12 +1,12 @@
 """Who forms the next generation, for several objectives. Survivors come back best first."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxga.kernels import materialize, take
+from jaxga.kernels import materialize, positions, read, running_sum, take
 from jaxga.operators.base import Survival
 from jaxga.ordering import order
-from jaxga.pareto.crowding import chains, crowding
+from jaxga.pareto.crowding import Chain, chains, crowding
 from jaxga.pareto.ranking import Fronts, sort_into_fronts
 from jaxga.population import Population
 
@@ -49,3 +49,38 @@ class Crowding(ParetoSurvival):
 
     def merit(self, key: Array, fronts: Fronts, survivors: int) -> Array:
         return squash(crowding(fronts, chains(fronts)))
+
+
+class PrunedCrowding(ParetoSurvival):
+    """Crowding recomputed as points are removed, one at a time (Kukkonen and Deb, 2006).
+
+    Plain crowding drops both of two close points and leaves a hole. This spreads a front more
+    evenly, at a cost that grows with the square of the population.
+    """
+
+    def merit(self, key: Array, fronts: Fronts, survivors: int) -> Array:
+        index = positions(len(fronts.rank))
+        last = last_front(fronts, survivors)
+
+        def prune(_: Array, carry: tuple[Array, list[Chain]]) -> tuple[Array, list[Chain]]:
+            is_left, links = carry
+            distance = jnp.where(
+                is_left & (fronts.rank == last), squash(crowding(fronts, links)), 2
+            )
+            gone = lax.argmin(materialize(distance), 0, jnp.int32)
+
+            def bridged(link: Array) -> Array:
+                return jnp.where(link == gone, read(link, gone), link)
+
+            links = [c._replace(before=bridged(c.before), after=bridged(c.after)) for c in links]
+            return is_left & (index != gone), links
+
+        surplus = jnp.sum(fronts.rank <= last) - survivors
+        is_left, links = lax.fori_loop(0, surplus, prune, (index >= 0, chains(fronts)))
+        return jnp.where(is_left, 0.5 + squash(crowding(fronts, links)) / 2, 0)
+
+
+def last_front(fronts: Fronts, survivors: int) -> Array:
+    """The rank of the front in which the places run out."""
+    sizes = jnp.zeros(len(fronts.rank), jnp.int32).at[fronts.rank].add(1)
+    return jnp.sum(running_sum(sizes) < survivors)

@@ -61,7 +61,10 @@ def assemble(
         )
     is_pareto = (objectives or 1) > 1 and algorithm.focus is None
     stopping = build_stopping(
-        is_pareto=is_pareto, usual_generations=algorithm.usual_generations, **stopping_options
+        is_pareto=is_pareto,
+        usual_generations=algorithm.usual_generations,
+        usual_stall=algorithm.usual_stall,
+        **stopping_options,
     )
     starts = starting_values(space, [] if problem.initial is None else problem.initial)
 

@@ -15,7 +15,7 @@ from jaxga.pure.tracing import explain_tracing_errors
 from jaxga.snapshot import Snapshot
 
 NO_LIMIT = 2**62
-DEFAULT_GENERATIONS, DEFAULT_STALL, DEFAULT_PARETO_GENERATIONS = 1000, 100, 250
+DEFAULT_GENERATIONS, DEFAULT_PARETO_GENERATIONS = 1000, 250
 # Caps a run whose only rules may never fire.
 SAFETY_GENERATIONS = 10_000
 # Ends a run on an evaluation budget that it can never spend.
@@ -128,6 +128,7 @@ def build_stopping(
     *,
     is_pareto: bool,
     usual_generations: int | None = None,
+    usual_stall: int | None = None,
     is_timed: bool = False,
     generations: int | None = None,
     max_evaluations: int | None = None,
@@ -144,7 +145,7 @@ def build_stopping(
         if all(rule is None for rule in (target, stall, convergence, stop)):
             # Only comparisons enter the default, so shifting or scaling f changes nothing.
             generations = DEFAULT_PARETO_GENERATIONS if is_pareto else DEFAULT_GENERATIONS
-            stall = None if is_pareto or usual_generations else DEFAULT_STALL
+            stall = None if is_pareto or usual_generations else usual_stall
             generations = usual_generations or generations
 
     def whole(name: str, value: Any, low: int) -> Any:

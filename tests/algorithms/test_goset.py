@@ -5,7 +5,7 @@ import pytest
 
 import jaxga
 from jaxga import operators as ops
-from jaxga.problem_file import load_problem_file
+from jaxga.problem_file import load_problem
 from tests.support import ROOT, SMALL, SQUARE, bowl, context, key, population, trade_off
 
 
@@ -34,20 +34,20 @@ def test_usual_run_and_its_statistics():
 
 
 def test_tanaka_is_feasible_and_covers_every_piece():
-    script = load_problem_file(ROOT / "problems" / "tanaka.py")
+    script = load_problem(ROOT / "problems" / "tanaka.py")
     result = jaxga.solve(
         script.problem, jaxga.GOSET(200, scaling=ops.QuadraticScaling()), generations=200
     )
     x1, x2 = result.fun.T
     assert np.all(x1**2 + x2**2 - 1 - 0.1 * np.cos(16 * np.arctan2(x1, x2)) >= -1e-12)
     assert np.all((x1 - 0.5) ** 2 + (x2 - 0.5) ** 2 <= 0.5)
-    true_front = script.plot.__globals__["true_front"]()
+    true_front = script.names["true_front"]()
     assert np.linalg.norm(true_front[:, None] - result.fun, axis=2).min(axis=1).max() < 0.06
 
 
 def test_the_tutorial_data_give_the_manuals_scores(x64):
     diode, admittance = (
-        load_problem_file(ROOT / "problems" / f"{n}.py").problem for n in ("diode", "admittance")
+        load_problem(ROOT / "problems" / f"{n}.py").problem for n in ("diode", "admittance")
     )
     assert diode.objective({"a": 0.0091, "b": 0.5066, "c": 0.1363}) == pytest.approx(
         0.085542, abs=5e-7

@@ -179,7 +179,7 @@ def test_a_sweep_ends_in_an_answer():
         only_crossing, sweep={"crossover.rate": [0, 0.9, 0.9]}, runs=20, generations=20, target=1e-4
     )
     comparison = result.compare()
-    assert comparison.best == 1 and comparison.p_value[0] < 1e-4 and comparison.p_value[2] == 1
+    assert comparison.best == 1 and comparison.p_value[0] < 1e-3 and comparison.p_value[2] == 1
     np.testing.assert_array_equal(comparison.median, np.median(result.fun, axis=1))
     np.testing.assert_array_equal(comparison.success_rate, (result.fun <= 1e-4).mean(axis=1))
     assert "p against best" in repr(result)

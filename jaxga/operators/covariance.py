@@ -1,0 +1,163 @@
+"""Covariance-guided variation: CMA-ES (Hansen, 2016) in the form that needs no decomposition.
+
+The factor of the covariance is updated directly (Beyer and Sendhoff, 2017), with negative weights
+for the worst samples. The number of samples is data, so a restart can raise it without compiling.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga import random
+from jaxga.component import count, number
+from jaxga.kernels import materialize, positions
+from jaxga.operators.base import Variation
+from jaxga.ordering import invert
+from jaxga.population import Population, beats
+
+_MARGIN = 0.05
+
+
+class Cloud(NamedTuple):
+    """A normal distribution, and what it has found since it was started."""
+
+    mean: Array
+    spread: Array
+    factor: Array
+    path: Array  # of whitened steps, for the spread
+    trend: Array  # the same over a longer time, for the factor
+    samples: Array
+    draws: Array
+    cost: Array
+    violation: Array
+    stale: Array
+    is_spent: Array
+
+
+class Covariance(Variation):
+    """Samples from a normal distribution that learns the shape of the valley it is in.
+
+    It follows narrow, tilted valleys that gene-by-gene variation cannot, and converges fast.
+    """
+
+    spread: float = number(0.2, "First standard deviation, as a share of each range.", low=1e-12)
+    most_samples: int = count(60, "Samples in a generation double at restarts, up to this.", low=4)
+
+    def fewest_samples(self, genes: int) -> int:
+        return min(4 + int(3 * math.log(genes)), self.most_samples)
+
+    def init(self, genes: Array, spread: Array | float, samples: Array | int) -> Cloud:
+        size, worst = len(genes), jnp.float64(jnp.inf)
+        return Cloud(
+            _unfold(genes.astype(float)),
+            jnp.asarray(spread, float),
+            jnp.eye(size),
+            jnp.zeros(size),
+            jnp.zeros(size),
+            jnp.minimum(samples, self.most_samples).astype(jnp.int32),
+            jnp.zeros((self.most_samples, size)),
+            worst,
+            worst,
+            jnp.int32(0),
+            jnp.bool_(False),
+        )
+
+    def ask(self, key: Array, cloud: Cloud) -> tuple[Array, Cloud]:
+        """`most_samples` rows, of which the first `cloud.samples` are meant."""
+        draws = materialize(random.normal(key, (cloud.draws.size,))).reshape(cloud.draws.shape)
+        return _fold(cloud.mean[None] + cloud.spread * draws @ cloud.factor.T), cloud._replace(
+            draws=draws
+        )
+
+    def tell(self, cloud: Cloud, judged: Population, record: Array) -> Cloud:
+        """`record` is the best feasible cost known; a cloud that cannot reach it is spent."""
+        size, is_meant = len(cloud.mean), positions(self.most_samples) < cloud.samples
+        cost = jnp.where(is_meant, judged.objectives[:, 0], jnp.inf)
+        violation = jnp.where(
+            is_meant, 0.0 if judged.violation is None else judged.violation, jnp.inf
+        )
+        sequence = judged._replace(
+            objectives=cost[:, None],
+            violation=judged.violation if judged.violation is None else violation,
+        ).best_first()
+        raw = jnp.where(
+            is_meant,
+            jnp.log((cloud.samples + 1) / 2)
+            - jnp.log1p(materialize(invert(sequence)).astype(float)),
+            0,
+        )
+        good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
+        good, bad = good / good.sum(), bad / -bad.sum()
+        mass = 1 / jnp.sum(good**2)
+
+        path_rate = (mass + 2) / (size + mass + 5)
+        trend_rate = (4 + mass / size) / (size + 4 + 2 * mass / size)
+        rank_one = 2 / ((size + 1.3) ** 2 + mass)
+        rank_many = jnp.minimum(
+            1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass)
+        )
+        push = jnp.minimum(
+            1 + rank_one / rank_many, (1 - rank_one - rank_many) / (size * rank_many)
+        )
+        lengths = jnp.sum(cloud.draws**2, axis=1)
+        weights = rank_many * (good + push * bad * size / lengths)
+        shrink = rank_one + rank_many * (1 - push)
+
+        step, path_rate, trend_rate, weights, shrink, rank_one, mass = materialize(
+            (good @ cloud.draws, path_rate, trend_rate, weights, shrink, rank_one, mass)
+        )
+        path = (1 - path_rate) * cloud.path + jnp.sqrt(path_rate * (2 - path_rate) * mass) * step
+        excess = jnp.linalg.norm(path) / (
+            math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
+        )
+        is_steady = excess < 1.4 + 2 / (size + 1)  # or the spread is too small, and must grow first
+        trend = (1 - trend_rate) * cloud.trend + is_steady * jnp.sqrt(
+            trend_rate * (2 - trend_rate) * mass
+        ) * step
+        change = rank_one * jnp.outer(trend, trend) + (cloud.draws.T * weights[None]) @ cloud.draws
+        factor = cloud.factor * (1 - shrink / 2) + cloud.factor @ change / 2
+        damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
+        spread = cloud.spread * jnp.exp(jnp.minimum(path_rate / damping * (excess - 1), 1))
+        reach = jnp.abs(factor).max()
+
+        first, middle = sequence[0], sequence[cloud.samples // 2]
+        has_improved = beats(cost[first], violation[first], cloud.cost, cloud.violation)
+        best = jnp.where(has_improved, cost[first], cloud.cost)
+        stale = jnp.where(has_improved, 0, cloud.stale + 1)
+        variety = cost[middle] - cost[first]
+        is_flat = (violation[middle] == 0) & (stale > 3) & (variety <= 1e-14 * jnp.abs(best))
+        is_outdone = (violation[middle] == 0) & (variety < 1e-4 * (best - record))
+        is_lost = (stale > 30 + 30 * size / cloud.samples) | ~(spread * reach > 1e-13)
+        return cloud._replace(
+            mean=cloud.mean + cloud.spread * cloud.factor @ step,
+            spread=jnp.minimum(spread * reach, 0.5),
+            factor=factor / reach,
+            path=path,
+            trend=trend,
+            cost=best,
+            violation=jnp.where(has_improved, violation[first], cloud.violation),
+            stale=stale,
+            is_spent=is_flat | is_outdone | is_lost,
+        )
+
+
+def _fold(points: Array) -> Array:
+    """All of space onto the cube, by mirroring and rounding off: a bound becomes a smooth optimum."""
+    period = 2 + 4 * _MARGIN
+    shifted = (points + _MARGIN) / period
+    inside = period * jnp.abs(shifted - jnp.round(shifted)) - _MARGIN
+    low, high = (
+        (inside + _MARGIN) ** 2 / (4 * _MARGIN),
+        1 - (1 + _MARGIN - inside) ** 2 / (4 * _MARGIN),
+    )
+    return jnp.where(inside < _MARGIN, low, jnp.where(inside > 1 - _MARGIN, high, inside))
+
+
+def _unfold(genes: Array) -> Array:
+    low, high = (
+        2 * jnp.sqrt(_MARGIN * genes) - _MARGIN,
+        1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - genes)),
+    )
+    return jnp.where(genes < _MARGIN, low, jnp.where(genes > 1 - _MARGIN, high, genes))
