@@ -143,7 +143,13 @@ class Adaptive(Algorithm):
         keeper = supplant_best(keeper, offspring, 0)
         record = jnp.where(keeper.feasible[0], keeper.objectives[0, 0], jnp.inf)
         cloud = apply(
-            "covariance", type(self.covariance).tell, self.covariance, memory.cloud, samples, record
+            "covariance",
+            type(self.covariance).tell,
+            self.covariance,
+            memory.cloud,
+            samples,
+            record,
+            context=context,
         )
 
         # A trial replaces its member unless it is worse, so that plateaus can be crossed.

@@ -42,13 +42,13 @@ class Monitor:
         self._timing: Any = None
         self._plot_error = ""
         self._controls()
-        with ui.grid(columns="minmax(0, 3fr) minmax(14rem, 1fr)").classes(
+        with ui.grid(columns="minmax(0, 5fr) minmax(18rem, 2fr)").classes(
             "w-full gap-3 items-start"
         ):
             self._views()
             with ui.column().classes("gap-3"):
                 with card("Best individual"):
-                    self._best = ui.column().props("data-part=best")
+                    self._best = ui.column().classes("w-full").props("data-part=best")
                 self._project()
         ui.timer(0.3, self._draw)
 

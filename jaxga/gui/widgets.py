@@ -45,12 +45,13 @@ def error_line(errors: Callable[[], str]) -> Any:
 
 
 def show_error(field: Any, message: str | None) -> None:
-    field.props["error"], field.props["error-message"] = bool(message), message or ""
-    field.update()
+    # NiceGUI's own validation would clear the message at the end of every change.
+    field.without_auto_validation().error = message
 
 
 def grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with ui.grid(columns=f"repeat({len(header)}, auto)").classes("gap-x-6 gap-y-1 tabular-nums"):
+    style = "gap-x-4 gap-y-1 tabular-nums max-w-full overflow-x-auto whitespace-nowrap"
+    with ui.grid(columns=f"repeat({len(header)}, auto)").classes(style):
         for name in header:
             ui.label(name).classes("text-xs text-slate-500")
         for cell in (cell for row in rows for cell in row):

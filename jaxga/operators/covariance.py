@@ -13,11 +13,12 @@ from jax import Array
 from jaxga import random
 from jaxga.component import count, number
 from jaxga.kernels import materialize, positions
-from jaxga.operators.base import Variation
+from jaxga.operators.base import Context, Variation
 from jaxga.ordering import invert
 from jaxga.population import Population, beats
 
 _MARGIN = 0.05
+_LEAST_LEVELS = 0.2
 
 
 class Cloud(NamedTuple):
@@ -71,7 +72,7 @@ class Covariance(Variation):
             draws=draws
         )
 
-    def tell(self, cloud: Cloud, judged: Population, record: Array) -> Cloud:
+    def tell(self, cloud: Cloud, judged: Population, record: Array, context: Context) -> Cloud:
         """`record` is the best feasible cost known; a cloud that cannot reach it is spent."""
         size, is_meant = len(cloud.mean), positions(self.most_samples) < cloud.samples
         cost = jnp.where(is_meant, judged.objectives[:, 0], jnp.inf)
@@ -120,6 +121,14 @@ class Covariance(Variation):
         factor = cloud.factor * (1 - shrink / 2) + cloud.factor @ change / 2
         damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
         spread = cloud.spread * jnp.exp(jnp.minimum(path_rate / damping * (excess - 1), 1))
+        if context.space.discrete.any():
+            # A discrete gene keeps a chance of reaching the next level.
+            least = jnp.where(
+                context.space.discrete & (context.space.high > context.space.low),
+                _LEAST_LEVELS / jnp.maximum(context.space.width, 1),
+                0,
+            )
+            factor *= jnp.maximum(least / (spread * jnp.linalg.norm(factor, axis=1)), 1)[:, None]
         reach = jnp.abs(factor).max()
 
         first, middle = sequence[0], sequence[cloud.samples // 2]
@@ -144,7 +153,7 @@ class Covariance(Variation):
 
 
 def _fold(points: Array) -> Array:
-    """All of space onto the cube, by mirroring and rounding off: a bound becomes a smooth optimum."""
+    """All of space onto the cube, mirrored and rounded off so that a bound is a smooth optimum."""
     period = 2 + 4 * _MARGIN
     shifted = (points + _MARGIN) / period
     inside = period * jnp.abs(shifted - jnp.round(shifted)) - _MARGIN

@@ -104,7 +104,8 @@ RESPONSE_FILES = {
     + "".join(f"{f}\t{z.real} - {-z.imag}i\n" for f, z in zip(HERTZ, OHMS, strict=True)),
     "like ZPlot": "ZPLOT2\n  Freq(Hz)\tAmpl\tZ'(a)\tZ''(b)\nEnd Comments\n"
     + rows(HERTZ, HERTZ * 0, *RECTANGULAR[1:], separator="\t"),
-    "like EC-Lab": "Nb header lines : 3\n\nfreq/Hz\tRe(Z)/Ohm\t-Im(Z)/Ohm\tRe(Y)/Ohm-1\tIm(Y)/Ohm-1\t\n"
+    "like EC-Lab": "Nb header lines : 3\n\n"
+    + "freq/Hz\tRe(Z)/Ohm\t-Im(Z)/Ohm\tRe(Y)/Ohm-1\tIm(Y)/Ohm-1\t\n"
     + rows(HERTZ, OHMS.real, -OHMS.imag, (1 / OHMS).real, (1 / OHMS).imag, separator="\t"),
     "like Gamry": "OCVCURVE\tTABLE\t50\n\tPt\tT\tVf\n\t#\ts\tV\n"
     + "".join(f"\t{n}\t{n / 4}\t-0.3\n" for n in range(50))
