@@ -1,6 +1,7 @@
 """Compilation is most of the tests' time, so programs are cached between workers and runs."""
 
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -11,6 +12,8 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE  # for the commands that tests s
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# A job started in the background ignores Ctrl-C, which the tests send to end endless runs.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 collect_ignore = ["jaxga/__main__.py"]
 
 

@@ -3,6 +3,7 @@ import json
 
 import pytest
 
+import jaxga
 from jaxga.cli import main
 from tests.support import ROOT
 
@@ -64,3 +65,16 @@ def test_an_unusable_folder_is_refused_before_running(capsys):
     assert main(["run", DIODE, "--out", DIODE]) == 2
     shown = capsys.readouterr()
     assert "cannot write to the folder" in shown.err and shown.out == ""
+
+
+def test_a_sweep_is_checkpointed_extended_and_tabulated(tmp_path, capsys):
+    flags = ["run", DIODE, "--algorithm", "GA", "--runs", "3", "--sweep", "crossover.eta=2,20"]
+    saving = ["--checkpoint", str(tmp_path / "study.npz"), "--out", str(tmp_path)]
+    assert main([*flags, *saving, "--generations", "5"]) == 0
+    assert main([*flags, *saving, "--generations", "12"]) == 0
+    capsys.readouterr()
+    assert main([*flags, "--json", "--generations", "12"]) == 0
+    unbroken = [run["fun"] for run in json.loads(capsys.readouterr().out)["runs"]]
+    assert jaxga.load(tmp_path / "study.npz").fun.ravel().tolist() == unbroken
+    rows = csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines())
+    assert [float(row["crossover.eta"]) for row in rows] == [2, 20]

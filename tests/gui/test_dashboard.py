@@ -90,7 +90,9 @@ def test_the_rosenbrock_tutorial_stopped_changed_continued_saved_and_exported(pa
     page.get_by_role("tab", name="Script").click()
     with page.expect_download() as download:
         press(page, "Download the script")
-    assert_same(runpy.run_path(download.value.path())["result"], jaxga.load(tmp_path / "p.npz"))
+    assert_same(
+        runpy.run_path(str(download.value.path()))["result"], jaxga.load(tmp_path / "p.npz")
+    )
     press(page, "Reset to defaults")
     expect(setting(page, "replaced")).to_have_value("0.6")
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxga.operators import Crowding, Elitism, Generational, MuPlusLambda
+from jaxga.operators import Crowding, Elitism, Generational, MuPlusLambda, PrunedCrowding
 from jaxga.operators.base import invoke
 from tests.support import context, key, population
 
@@ -42,3 +42,13 @@ def test_fronts_with_constraints():
     parents = population([[0, 0], [5, 5], [1, 1]], [3, 0, 2])
     offspring = population([[6, 6], [-1, -1], [7, 7]], [0, 9, 7])
     assert Crowding()(key(), parents, offspring).objectives.tolist() == [[5, 5], [6, 6], [1, 1]]
+
+
+def test_pruning_agrees_with_removing_the_most_crowded_point_one_at_a_time():
+    first = np.random.default_rng(0).random(40)
+    points = np.column_stack([first, 1 - np.sqrt(first)])
+    left = points[np.argsort(first)]
+    while len(left) > 20:
+        gaps = (np.abs(left[2:] - left[:-2]) / np.ptp(points, axis=0)).sum(axis=1)
+        left = np.delete(left, 1 + gaps.argmin(), axis=0)
+    assert sorted(survivors(PrunedCrowding(), points[:20], points[20:])) == left.tolist()

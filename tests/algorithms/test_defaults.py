@@ -1,0 +1,49 @@
+"""The algorithms that run when the user names none."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import special_ortho_group
+
+import jaxga
+from jaxga import benchmarks
+
+
+def test_one_objective_solves_a_rotated_narrow_valley_inside_the_budget():
+    turn, scales = special_ortho_group.rvs(10, random_state=0), np.logspace(0, 6, 10)
+
+    def ellipsoid(x):
+        return scales @ (jnp.asarray(turn) @ (x - 1)) ** 2
+
+    result = jaxga.minimize(ellipsoid, [(-5, 5)] * 10, max_evaluations=20_000, runs=8)
+    assert np.all(result.nfev <= 20_000) and np.all(result.fun < 1e-8)
+
+
+def test_one_objective_finds_the_best_known_spring():
+    def limits(x):
+        wire, coil, turns = x
+        stress = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4))
+        return jnp.array(
+            [
+                1 - coil**3 * turns / (71785 * wire**4),
+                stress + 1 / (5108 * wire**2) - 1,
+                1 - 140.45 * wire / (coil**2 * turns),
+                (wire + coil) / 1.5 - 1,
+            ]
+        )
+
+    result = jaxga.minimize(
+        lambda x: (x[2] + 2) * x[1] * x[0] ** 2,
+        [(0.05, 2), (0.25, 1.3), (2, 15)],
+        constraints=limits,
+        max_evaluations=20_000,
+        runs=8,
+    )
+    assert result.feasible.all() and np.median(result.fun) == pytest.approx(0.012665, rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "volume"), [("zdt1", 0.871), ("dtlz2", 0.74)])
+def test_fronts_spread_better_than_by_plain_crowding(name, volume):
+    function = getattr(benchmarks, name)
+    result = jaxga.minimize(function, function.space(), runs=16)
+    assert np.all(result.nit == 250) and np.median(result.hypervolume(1.1)) >= volume
