@@ -1,6 +1,6 @@
 """What a generation, a host call and a very large study cost. Needs the `peers` extra.
 
-python experiments/costs.py [stages] [goset] [large] [host] [many]
+python experiments/costs.py [stages] [goset] [large] [host] [workers] [many]
 """
 
 import time
@@ -97,6 +97,13 @@ def busy(x: np.ndarray) -> float:
     return cheap(x)
 
 
+def on_host(function: Any, algorithm: Any, budget: int, workers: int | None = None) -> Any:
+    import jaxga
+
+    options = {"max_evaluations": budget, "workers": workers, "progress": False}
+    return jaxga.minimize(function, [(-5, 5)] * 10, algorithm, host=True, **options)
+
+
 def host() -> None:
     from pymoo.algorithms.soo.nonconvex.ga import GA
     from pymoo.optimize import minimize
@@ -104,14 +111,13 @@ def host() -> None:
 
     import jaxga
 
-    def ours(function: Any, algorithm: Any, budget: int, **options: Any) -> dict[str, Any]:
-        options |= {"host": True, "max_evaluations": budget, "progress": False}
-        return timed(lambda: jaxga.minimize(function, [(-5, 5)] * 10, algorithm, **options).nfev, 1)
+    def ours(algorithm: Any) -> dict[str, Any]:
+        return timed(lambda: on_host(cheap, algorithm, HOST_EVALUATIONS).nfev, 1)
 
     problem, end = FunctionalProblem(10, cheap, xl=-5.0, xu=5.0), ("n_eval", HOST_EVALUATIONS)
     sides = {
-        "jaxga GA": ours(cheap, jaxga.GA(), HOST_EVALUATIONS),
-        "jaxga default": ours(cheap, None, HOST_EVALUATIONS),
+        "jaxga GA": ours(jaxga.GA()),
+        "jaxga default": ours(None),
         "pymoo GA": timed(lambda: minimize(problem, GA(100), end).algorithm.evaluator.n_eval, 1),
     }
     points = np.random.default_rng(0).random((HOST_EVALUATIONS, 10))
@@ -119,9 +125,17 @@ def host() -> None:
     rows = [(name, 1e6 * (side["warm"] / side["value"] - own)) for name, side in sides.items()]
     show("A cheap Python objective of 10 genes", ["library", "overhead (µs an evaluation)"], rows)
 
-    one, two = (ours(busy, jaxga.GA(), 600, workers=count)["warm"] for count in (None, 2))
-    header = ["in process (s)", "two workers (s)", "ratio"]
-    show("600 calls of 20 ms of processor time", header, [(one, two, one / two)])
+
+def workers() -> None:
+    import jaxga
+
+    on_host(cheap, jaxga.GA(), 300)  # compiles
+    rows = []
+    for calls in (600, 2000):
+        one, two = (on_host(busy, jaxga.GA(), calls, count).seconds for count in (None, 2))
+        rows.append((calls, one, two, one / two))
+    header = ["calls", "in process (s)", "two workers, their start included (s)", "ratio"]
+    show("An objective of 20 ms of processor time", header, rows)
 
 
 def short_runs(history: bool) -> list[float]:
@@ -139,4 +153,5 @@ def many() -> None:
 
 
 if __name__ == "__main__":
-    run_script(globals(), {each.__name__: each for each in (stages, goset, large, host, many)})
+    sections = (stages, goset, large, host, workers, many)
+    run_script(globals(), {each.__name__: each for each in sections})

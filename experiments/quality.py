@@ -31,9 +31,8 @@ def bbob_run(side: str, genes: int, case: tuple[int, int]) -> float:
     if side == "SciPy":
         from scipy.optimize import differential_evolution
 
-        differential_evolution(
-            objective, bounds, maxiter=budget // (15 * genes), tol=0, polish=False, seed=case[1]
-        )
+        generations = int(0.8 * budget) // (15 * genes)  # the rest is for its gradient finish
+        differential_evolution(objective, bounds, maxiter=generations, tol=0, seed=case[1])
     else:
         import jaxga
 

@@ -26,12 +26,12 @@ from jaxga.pure.assembly import build
 
 _ALGORITHM = GA(24, crossover=SBX(2.0, gene_rate=1.0), mutation=PolynomialMutation(3.0))
 # Short runs keep variety and long ones find narrow valleys, so their lengths take turns.
-_GENERATIONS = (4, 0, 8, 2, 20)
+_GENERATIONS = (4, 0, 2, 8, 20)
 _ITERATIONS = 100
 _FIRST_FRESH_RUNS = 4
 # Runs without a better fit, for each parameter, after which the search gives up.
 _PATIENCE_IF_CLEAN, _PATIENCE = 20, 60
-_AGREEMENTS_IF_CLEAN, _AGREEMENTS = 3, 25
+_AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND, _AGREEMENTS = 3, 6, 25
 
 
 class Job(NamedTuple):
@@ -47,7 +47,7 @@ class Job(NamedTuple):
 class Finding(NamedTuple):
     unit: Array
     cost: Array
-    is_clean: Array  # inside the bounds, with residuals that look like noise
+    is_clean: Array  # its residuals look like noise
     agreements: Array  # fresh runs that ended on this fit
     dissents: Array
     fruitless: Array
@@ -104,8 +104,7 @@ def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
         is_same = jnp.abs(cost - best.cost) <= closeness * cost + floor
         is_same &= cost < jnp.inf
         is_new = (cost < best.cost) & ~is_same
-        is_inside = jnp.all(((unit > 0) & (unit < 1)) | ~is_guessed)
-        is_clean = (cost <= floor) | (is_inside & _looks_like_noise(residuals, job.curve.weights))
+        is_clean = (cost <= floor) | _looks_like_noise(residuals, job.curve.weights)
         return Finding(
             *select_rows(cost < best.cost, (unit, cost, is_clean), best[:3]),
             agreements=jnp.where(is_new, 0, best.agreements) + (is_fresh & (is_new | is_same)),
@@ -115,10 +114,13 @@ def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
         )
 
     def goes_on(best: Finding) -> Array:
-        needed = job.effort * jnp.where(best.is_clean, _AGREEMENTS_IF_CLEAN, _AGREEMENTS)
+        # Resting on a bound may be a physical limit, or may be a wrong valley.
+        is_inside = jnp.all(((best.unit > 0) & (best.unit < 1)) | ~is_guessed)
+        if_clean = jnp.where(is_inside, _AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND)
+        needed = job.effort * jnp.where(best.is_clean, if_clean, _AGREEMENTS)
         patience = (
             job.effort
-            * jnp.where(best.is_clean, _PATIENCE_IF_CLEAN, _PATIENCE)
+            * jnp.where(best.is_clean & is_inside, _PATIENCE_IF_CLEAN, _PATIENCE)
             * jnp.maximum(is_guessed.sum(), 1)
         )
         is_agreed = (best.agreements >= needed) & (best.agreements >= best.dissents)

@@ -81,7 +81,10 @@ class Monitor:
     def _views(self) -> None:
         with ui.card().props("flat bordered").classes("w-full gap-1"):
             with ui.tabs().props("dense no-caps align=left").classes("w-full") as self._tabs:
-                self._tab = {name: ui.tab(name) for name in (*_PLOTS, "Result", "Timing", "Script")}
+                self._tab = {
+                    name: ui.tab(name).style("padding: 0 10px")
+                    for name in (*_PLOTS, "Result", "Timing", "Script")
+                }
             self._tabs.set_value("Fitness")
             with (
                 ui.column()

@@ -60,23 +60,28 @@ def junction_current(
 ) -> Array:
     """Solve `I = Is (exp(Vj / slope) - 1) + leak Vj`, where `Vj = V - I Rs`, without overflow.
 
-    The closed form needs Lambert's W of a huge exponential, so its logarithm is iterated on. The
-    last Newton step alone carries the gradient, which makes that exact even at Rs = 0.
+    The closed form needs Lambert's W of a huge exponential, so its logarithm is iterated on, in
+    float32, whose logarithms vectorise. One Newton step in float64 squares the error, and alone
+    carries the gradient, which then holds even at Rs = 0.
     """
     total_slope, log_saturation = slope * (1 + series * leak), jnp.log(saturation)
 
     def diode(exponent: Array) -> Array:
-        small = saturation * jnp.expm1(jnp.minimum(exponent, 1))
-        return jnp.where(exponent < 1, small, jnp.exp(exponent + log_saturation) - saturation)
+        near = jnp.clip(exponent, -0.1, 0.1)
+        taylor = near
+        for order in range(9, 1, -1):  # of expm1, which itself costs several times more
+            taylor = near + taylor * near * (1 / order)
+        whole = jnp.exp(exponent + log_saturation) - saturation
+        return jnp.where(jnp.abs(exponent) < 0.1, saturation * taylor, whole)
 
     ideal = lax.stop_gradient((volts + saturation * series) / total_slope)
     offset = lax.stop_gradient(log_saturation + jnp.log(series / total_slope))
-    z = jnp.maximum(ideal + offset, -700)
+    z = jnp.clip(ideal + offset, -80, 1e30).astype(jnp.float32)
     soft = jnp.logaddexp(z, 0)
     omega = soft * (1 - jnp.log1p(soft) / (2 + soft))  # within 2% (Winitzki, 2003)
     for _ in range(2):
         omega *= (1 + z - jnp.log(omega)) / (1 + omega)
-    exponent = jnp.where(omega > 1e3, jnp.log(omega) - offset, ideal - omega)
+    exponent = jnp.where(omega > 1, jnp.log(omega) - offset, ideal - omega)
 
     current = diode(exponent)
     growth = lax.stop_gradient(current + saturation)
