@@ -13,7 +13,7 @@ from jaxga.engine.compiled import one_row
 from jaxga.engine.evaluator import Request
 from jaxga.engine.history import HistoryTable
 from jaxga.engine.ledger import Ledger, named_leaves
-from jaxga.engine.options import Options, require_known
+from jaxga.engine.options import LIMITS, Options, require_known
 from jaxga.engine.plan import Plan
 from jaxga.engine.points import individuals
 from jaxga.engine.provenance import describe_study, rebuild
@@ -24,16 +24,7 @@ from jaxga.pure.objective import Evaluation, as_objectives, total_violation
 from jaxga.pure.state import UNEVALUATED
 from jaxga.pure.stopping import Status
 
-_OPTIONS = (
-    "generations",
-    "max_evaluations",
-    "target",
-    "stall",
-    "stall_tolerance",
-    "convergence",
-    "seed",
-    "dtype",
-)
+_OPTIONS = (*LIMITS, "seed", "dtype")
 _ROW = np.zeros(1, int)
 
 

@@ -8,15 +8,8 @@ from typing import Any
 
 from jaxga import checks
 
-_STOPPING = (
-    "generations",
-    "max_evaluations",
-    "target",
-    "stall",
-    "stall_tolerance",
-    "convergence",
-    "stop",
-)
+# The stopping rules that need neither code nor a clock.
+LIMITS = ("generations", "max_evaluations", "target", "stall", "stall_tolerance", "convergence")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +74,7 @@ class Options:
     @property
     def stopping(self) -> dict[str, Any]:
         """The options that are judged inside a generation."""
-        rules = {name: getattr(self, name) for name in _STOPPING}
+        rules = {name: getattr(self, name) for name in (*LIMITS, "stop")}
         return rules | {"is_timed": self.max_time is not None}
 
 
