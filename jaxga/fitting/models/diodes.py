@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,6 +56,18 @@ class PowerDiode(DiodeModel):
         }
 
 
+@jax.custom_jvp
+def _finer_if_differentiated(rough: Array, fine: Array) -> Array:
+    """A constant. A Newton step squares its error in the value, but not in the gradient."""
+    return rough
+
+
+@_finer_if_differentiated.defjvp
+def _finer(estimates: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+    fine = jnp.where(jnp.isfinite(estimates[1]), estimates[1], estimates[0])
+    return lax.stop_gradient(fine), jnp.zeros_like(fine)
+
+
 def junction_current(
     volts: Array, saturation: Array, slope: Array, series: Array, leak: Array
 ) -> Array:
@@ -81,13 +94,16 @@ def junction_current(
     omega = soft * (1 - jnp.log1p(soft) / (2 + soft))  # within 2% (Winitzki, 2003)
     for _ in range(2):
         omega *= (1 + z - jnp.log(omega)) / (1 + omega)
-    exponent = jnp.where(omega > 1, jnp.log(omega) - offset, ideal - omega)
+    rough = jnp.where(omega > 1, jnp.log(omega) - offset, ideal - omega)
 
-    current = diode(exponent)
-    growth = lax.stop_gradient(current + saturation)
-    step = (total_slope * exponent + series * current - volts) / lax.stop_gradient(
-        total_slope + series * growth
-    )
+    def newton(exponent: Array) -> tuple[Array, Array, Array]:
+        current = diode(exponent)
+        growth = lax.stop_gradient(current + saturation)
+        gain = lax.stop_gradient(total_slope + series * growth)
+        return current, growth, (total_slope * exponent + series * current - volts) / gain
+
+    exponent = _finer_if_differentiated(rough, rough - newton(rough)[2])
+    current, growth, step = newton(exponent)
     solved = current - growth * step + leak * slope * (exponent - step)
     return jnp.where(current == jnp.inf, jnp.inf, solved)
 
