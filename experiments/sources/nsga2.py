@@ -48,8 +48,8 @@ def reproduce(figures):
         result = jaxga.minimize(
             function, [(0, 1)] * genes, algorithm, generations=generations, runs=SEEDS, name=name
         )
-        to_front = [np.median(KDTree(front).query(run.fun)[0]) for run in result]
-        from_front = [KDTree(run.fun).query(front)[0].mean() for run in result]
+        tree = KDTree(front)
+        to_front = [np.median(tree.query(run.fun)[0]) for run in result]
         rows.append(
             (
                 name,
@@ -57,7 +57,7 @@ def reproduce(figures):
                 pool,
                 generations,
                 f"{np.median(to_front):.2g}",
-                f"{np.median(from_front):.2g}",
+                f"{np.median(result.igd(front)):.2g}",
             )
         )
         shown = front[:: len(front) // 1500]
