@@ -73,6 +73,27 @@ def rows_differ(first: Array, second: Array) -> Array:
     return lax.reduce_or(difference, (1,)) != 0
 
 
+def totals(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each of several vectors of one length; a mask is counted.
+
+    XLA splits a plain sum into three kernels, but leaves a sum of several arrays as one.
+    """
+    terms = [each.astype(jnp.int64) if each.dtype == bool else each for each in vectors]
+    zeros = [jnp.zeros((), each.dtype) for each in terms]
+    return tuple(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
+
+
+def lowest(values: Array) -> Array:
+    """The index of the first smallest entry of a vector without NaN, in half of argmin's time."""
+
+    def better(best: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (new[0] < best[0]) | ((new[0] == best[0]) & (new[1] < best[1]))
+        return lax.select(new[0] < best[0], new[0], best[0]), lax.select(wins, new[1], best[1])
+
+    start = (jnp.asarray(jnp.inf, values.dtype), jnp.int32(len(values) - 1))
+    return lax.reduce((values, positions(len(values))), start, better, (0,))[1]
+
+
 def running_sum(values: Array) -> Array:
     """Inclusive prefix sum of a vector."""
 

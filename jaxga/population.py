@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.kernels import select_rows, take
+from jaxga.kernels import lowest, select_rows, take
 from jaxga.ordering import order
 
 
@@ -65,7 +65,7 @@ class Population(NamedTuple):
         cost = self.objectives[:, objective]
         if self.violation is not None:
             cost = jnp.where(self.violation == self.violation.min(), cost, jnp.inf)
-        return jax.lax.argmin(cost, 0, jnp.int32)
+        return lowest(cost)
 
 
 def beats(

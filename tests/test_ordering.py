@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxga import ordering
+from jaxga import counting, kernels, ordering
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("size", [1, 7, 200, 2500])
+@pytest.mark.parametrize("size", [1, 7, 200, 530, 2500])
 def test_agrees_with_numpy_on_ties_and_infinities(size):
     rng = np.random.default_rng(size)
     levels = [-np.inf, -1.0, -0.0, 0.0, 1.0, np.nextafter(1.0, 2), 7.0, np.inf]
@@ -25,3 +25,30 @@ def test_agrees_with_numpy_on_ties_and_infinities(size):
         assert median(values, valid) == np.median(values[valid])
         assert median(values, np.ones(size, bool)) == np.median(values)
     assert median(second, np.zeros(size, bool)) == np.inf
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int64", "int32", "uint32"])
+def test_the_radix_sort_orders_every_bit_of_every_type(dtype):
+    rng = np.random.default_rng(0)
+    values = np.frombuffer(rng.bytes(4000), dtype)
+    values = np.r_[values, values[:50], 0].astype(dtype)
+    if values.dtype.kind == "f":  # XLA takes a subnormal number for 0
+        values = np.where(np.abs(values) >= np.finfo(dtype).tiny, values, -np.zeros(1, dtype))
+    found = jax.jit(counting.order_by_digits)(values)
+    np.testing.assert_array_equal(found, np.argsort(values, kind="stable"))
+
+
+@pytest.mark.parametrize(("new", "old"), [(0, 150), (3, 150), (400, 150), (20, 20)])
+def test_best_of_both_is_the_start_of_their_joint_order(new, old):
+    rng, best_of_both = np.random.default_rng(new), jax.jit(ordering.best_of_both)
+    for shift in (-9, 0, 9):
+        newcomers = rng.choice([0, 1, 2, np.inf], (2, new)) + shift
+        holders = rng.choice([0, 1, 2, np.inf], (2, old))
+        for each in (holders, holders[:, np.lexsort(holders[::-1])]):
+            expected = np.lexsort(np.c_[newcomers, each][::-1])[:old]
+            np.testing.assert_array_equal(best_of_both(list(newcomers), list(each)), expected)
+
+
+@pytest.mark.parametrize("values", [[3, 1, 1, 2], [np.inf] * 3, [np.inf, -np.inf], [5], [2, 1]])
+def test_lowest_is_the_first_minimum(values):
+    assert kernels.lowest(np.array(values, float)) == np.argmin(values)

@@ -1,9 +1,12 @@
 """Who forms the next generation, for several objectives. Survivors come back best first."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.kernels import materialize, positions, read, running_sum, take
+from jaxga.counting import count_each
+from jaxga.kernels import lowest, materialize, positions, read, running_sum, take
 from jaxga.operators.base import Survival
 from jaxga.ordering import order
 from jaxga.pareto.crowding import Chain, chains, crowding
@@ -55,32 +58,49 @@ class PrunedCrowding(ParetoSurvival):
     """Crowding recomputed as points are removed, one at a time (Kukkonen and Deb, 2006).
 
     Plain crowding drops both of two close points and leaves a hole. This spreads a front more
-    evenly, at a cost that grows with the square of the population.
+    evenly. A point's merit is its distance when its turn to go comes.
     """
 
     def merit(self, key: Array, fronts: Fronts, survivors: int) -> Array:
-        index = positions(len(fronts.rank))
-        last = last_front(fronts, survivors)
+        last, surplus = last_front(fronts, survivors)
+        index, is_contested = positions(len(fronts.rank)), fronts.rank == last
 
-        def prune(_: Array, carry: tuple[Array, list[Chain]]) -> tuple[Array, list[Chain]]:
-            is_left, links = carry
-            distance = jnp.where(
-                is_left & (fronts.rank == last), squash(crowding(fronts, links)), 2
-            )
-            gone = lax.argmin(materialize(distance), 0, jnp.int32)
+        # Distances only grow, so a point that is more crowded than all its neighbours will go
+        # before them, at its present distance. All such points can therefore go in one round.
+        def prune(round_: _Round) -> _Round:
+            merit, links = round_.merit, round_.links
+            goes = round_.is_left & (merit < 1)
+            for link in (link for chain in links for link in (chain.before, chain.after)):
+                theirs = take(merit, link)
+                goes &= (merit < theirs) | ((merit == theirs) & (index >= link))
+            goes = materialize(goes)
 
             def bridged(link: Array) -> Array:
-                return jnp.where(link == gone, read(link, gone), link)
+                return jnp.where(take(goes, link), take(link, link), link)
 
             links = [c._replace(before=bridged(c.before), after=bridged(c.after)) for c in links]
-            return is_left & (index != gone), links
+            links, is_left = materialize((links, round_.is_left & ~goes))
+            merit = jnp.where(is_left, squash(crowding(fronts, links)), merit)
+            return _Round(merit, links, is_left)
 
-        surplus = jnp.sum(fronts.rank <= last) - survivors
-        is_left, links = lax.fori_loop(0, surplus, prune, (index >= 0, chains(fronts)))
-        return jnp.where(is_left, 0.5 + squash(crowding(fronts, links)) / 2, 0)
+        def is_undecided(round_: _Round) -> Array:
+            next_to_go = read(left := jnp.where(round_.is_left, round_.merit, 1), lowest(left))
+            gone_before = jnp.sum(is_contested & (round_.merit < next_to_go))
+            return (gone_before < surplus) & (next_to_go < 1)
+
+        links = chains(fronts)
+        first = _Round(squash(crowding(fronts, links)), links, is_contested)
+        return lax.while_loop(is_undecided, prune, first).merit
 
 
-def last_front(fronts: Fronts, survivors: int) -> Array:
-    """The rank of the front in which the places run out."""
-    sizes = jnp.zeros(len(fronts.rank), jnp.int32).at[fronts.rank].add(1)
-    return jnp.sum(running_sum(sizes) < survivors)
+class _Round(NamedTuple):
+    merit: Array
+    links: list[Chain]
+    is_left: Array
+
+
+def last_front(fronts: Fronts, survivors: int) -> tuple[Array, Array]:
+    """The rank of the front in which the places run out, and how many of its points get none."""
+    filled = running_sum(count_each(fronts.rank, len(fronts.rank)))
+    last = jnp.sum(filled < survivors)
+    return last, read(filled, last) - survivors

@@ -1,19 +1,23 @@
 """NSGA-III's survival (Deb and Jain, 2014)."""
 
+import functools
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxga import random
 from jaxga.component import count
-from jaxga.kernels import materialize, take
+from jaxga.counting import count_each, invert
+from jaxga.kernels import lowest, materialize, running_sum, take
 from jaxga.operators.pareto_survival import ParetoSurvival, last_front
-from jaxga.ordering import invert, order
+from jaxga.ordering import order
+from jaxga.pairwise import fold_over
 from jaxga.pareto.crowding import finite
 from jaxga.pareto.directions import simplex_lattice
 from jaxga.pareto.ranking import Fronts
-
-_ROWS_AT_ONCE = 256
 
 
 class ReferenceDirections(ParetoSurvival):
@@ -26,19 +30,32 @@ class ReferenceDirections(ParetoSurvival):
 
     def merit(self, key: Array, fronts: Fronts, survivors: int) -> Array:
         lattice = simplex_lattice(fronts.objectives.shape[1], self.directions or survivors)
-        axes = (lattice / np.linalg.norm(lattice, axis=1, keepdims=True)).T
-        points = materialize(_normalised(fronts, last_front(fronts, survivors)))
-
-        def nearest(point: Array) -> tuple[Array, Array]:
-            along = sum(value * axis for value, axis in zip(point, axes, strict=True))
-            return jnp.argmax(along).astype(jnp.int32), jnp.sum(point**2) - jnp.max(along) ** 2
-
-        niche, distance = materialize(lax.map(nearest, points, batch_size=_ROWS_AT_ONCE))
+        axes = lattice / np.linalg.norm(lattice, axis=1, keepdims=True)
+        points = materialize(_normalised(fronts, last_front(fronts, survivors)[0]))
+        niche = materialize(_nearest(points, axes))
+        along = jnp.sum(points * take(axes, niche), axis=1)
+        distance = jnp.sum(points**2, axis=1) - along**2
         within = fronts.rank + 1 - 1 / (1 + jnp.maximum(distance, 0))
-        place = invert(order(*materialize((niche.astype(float), within))))
-        sizes = jnp.zeros(len(lattice), jnp.int32).at[niche].add(1)
-        turn = place - take(jnp.cumsum(sizes) - sizes, niche)
+        place = invert(order(niche.astype(float), within))
+        sizes = count_each(niche, len(lattice))
+        turn = place - take(running_sum(sizes) - sizes, niche)
         return 1 / (1 + turn + random.uniform(key, turn.shape))
+
+
+def _nearest(points: Array, axes: np.ndarray) -> Array:
+    """The axis on which each point, with no negative coordinate, has the longest projection."""
+    columns, index_mask = materialize(tuple(points.T)), 2 ** len(axes).bit_length() - 1
+
+    # Such floats order as their bits do, and the axis's index rides along in the lowest bits.
+    def meet(longest: Array, axis: Sequence[Array]) -> Array:
+        along = functools.reduce(lax.add, map(jnp.multiply, axis[:-1], (c[None] for c in columns)))
+        return jnp.maximum(
+            longest, lax.bitcast_convert_type(along, jnp.int64) & ~index_mask | axis[-1]
+        )
+
+    others = [*map(jnp.asarray, axes.T), jnp.arange(len(axes), dtype=jnp.int64)]
+    longest = fold_over(others, [0] * len(others), jnp.zeros(len(points), jnp.int64), meet, lax.max)
+    return (longest & index_mask).astype(jnp.int32)
 
 
 def _normalised(fronts: Fronts, last: Array) -> Array:
@@ -52,7 +69,7 @@ def _normalised(fronts: Fronts, last: Array) -> Array:
     # Values this near an axis count as on it, or a far outlier exactly on it would be the extreme.
     weights = jnp.where(jnp.eye(len(scale), dtype=bool), 1, 1e6)
     off_axis = jnp.where(values < 1e-3, 0, values)[None] * weights[:, None]
-    extremes = take(values, off_axis.max(axis=2).argmin(axis=1))
+    extremes = take(values, jax.vmap(lowest)(materialize(off_axis.max(axis=2))))
     intercepts = 1 / jnp.linalg.solve(extremes, jnp.ones(len(scale)))
     is_sound = jnp.all(jnp.isfinite(intercepts) & (intercepts > 1e-6))
     return values / jnp.where(is_sound, jnp.minimum(intercepts, 1), 1)[None]

@@ -5,10 +5,11 @@ from jax import Array
 
 from jaxga import random
 from jaxga.component import probability
+from jaxga.counting import invert
 from jaxga.kernels import positions, running_sum, scatter, take
 from jaxga.operators.base import Context, Survival
 from jaxga.operators.random_search import supplant_best
-from jaxga.ordering import invert, order
+from jaxga.ordering import order
 from jaxga.pareto.crowding import chains, crowding
 from jaxga.pareto.ranking import sort_into_fronts
 from jaxga.population import Population

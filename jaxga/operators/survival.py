@@ -6,6 +6,7 @@ from jax import Array
 from jaxga.component import probability
 from jaxga.kernels import positions, take
 from jaxga.operators.base import Context, Survival
+from jaxga.ordering import best_of_both
 from jaxga.population import Population
 
 
@@ -15,8 +16,8 @@ class MuPlusLambda(Survival):
     def __call__(
         self, key: Array, parents: Population, offspring: Population, context: Context
     ) -> Population:
-        survivors = offspring.join(parents).best_first(context.focus or 0)[: parents.size]
-        return offspring.take_from_both(parents, survivors)
+        keys = [g.sort_keys(g.objectives[:, context.focus or 0]) for g in (offspring, parents)]
+        return offspring.take_from_both(parents, best_of_both(*keys))
 
 
 class Elitism(Survival):

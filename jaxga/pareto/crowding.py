@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga.counting import count_each, invert, queue_up
 from jaxga.kernels import materialize, on_cpu, running_sum, scatter, take
-from jaxga.ordering import break_ties, invert, order, order_by_sorting
+from jaxga.ordering import order, order_by_sorting
 from jaxga.pareto.ranking import Fronts, failures_last, on_points, sort_into_fronts
 
 
@@ -43,13 +44,15 @@ def chains(fronts: Fronts) -> list[Chain]:
     """One chain for each objective."""
     size, objective_count = fronts.objectives.shape
     ranks = fronts.rank
-    sizes = jnp.zeros(size, jnp.int32).at[ranks].add(1, wrap_negative_indices=False)
+    sizes = count_each(ranks, size)
     stops = running_sum(sizes)
     start, stop = materialize((take(stops - sizes, ranks), take(stops, ranks) - 1))
 
     def chain(sequence: Array | None) -> Chain:
-        starts = start if sequence is None else take(start, sequence)
-        place = on_cpu(break_ties, lambda starts: invert(order_by_sorting(starts)), starts)
+        queues = ranks if sequence is None else take(ranks, sequence)
+        place = on_cpu(
+            queue_up, lambda _, each: invert(order_by_sorting(each)), stops - sizes, queues
+        )
         if sequence is not None:
             place = scatter(jnp.zeros_like(place), sequence, place)
         member = invert(place)

@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from jaxga.kernels import materialize, on_cpu, positions, read, scatter, take, write
 from jaxga.ordering import order
-
-_BLOCK = 256
+from jaxga.pareto.blocks import rank_by_blocks
 
 
 class Fronts(NamedTuple):
@@ -78,68 +77,22 @@ def sort_into_fronts(objectives: Array, *, demote_copies: bool = False) -> Front
 
 def rank_by_search(points: Array, shares_rank: Array | None) -> Array:
     """Two objectives in n log n: a point joins the first front whose last point is above it."""
-    size = len(points)
+    depth = (len(points) - 1).bit_length()
 
     def place(carry: tuple[Array, ...], point: tuple[Array, Array | None]) -> tuple[Any, Array]:
-        last_values, count, previous_front, previous_value = carry
+        last_values, previous_front, previous_value = carry
         value, is_copy = point
         # The previous point is written first: writing after the search would copy the array.
         last_values = write(last_values, previous_front, previous_value)
-
-        def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bounds
-            middle = (low + high) >> 1
-            is_dominated = read(last_values, middle) <= value
-            return lax.select(is_dominated, middle + 1, low), lax.select(is_dominated, high, middle)
-
-        front = lax.while_loop(lambda b: b[0] < b[1], halve, (jnp.int32(0), count))[0]
+        front = jnp.int32(0)
+        for power in reversed(range(depth)):  # a fixed depth leaves no branch to mispredict
+            is_dominated = read(last_values, front + (2**power - 1)) <= value
+            front = lax.select(is_dominated, front + 2**power, front)
         if is_copy is not None:
             front = lax.select(is_copy, previous_front, front)
-        return (last_values, jnp.maximum(count, front + 1), front, value), front
+        return (last_values, front, value), front
 
-    start = (jnp.zeros(size, points.dtype), jnp.int32(0), jnp.int32(0), points[0, -1])
+    # NaN stands for a front not yet begun, as it compares below nothing.
+    unused = jnp.full(2**depth + 1, jnp.nan, points.dtype)
+    start = (unused, jnp.int32(2**depth), points[0, -1])
     return lax.scan(place, start, (points[:, -1], shares_rank))[1]
-
-
-def rank_by_blocks(points: Array, shares_rank: Array | None) -> Array:
-    """Any number of objectives: a rank is one more than the highest among its dominators.
-
-    Blocks are settled in order, each against the earlier ones and then within itself.
-    """
-    size = len(points)
-    width = min(size, _BLOCK)
-    count = -(-size // width)
-    # Copies share a label, and a point can only dominate one with a higher label.
-    labels = positions(size)
-    if shares_rank is not None:
-        labels = lax.cummax(jnp.where(shares_rank, 0, labels))
-    padding = (0, count * width - size)
-    labels = jnp.pad(labels, padding, constant_values=size).reshape(count, width)
-    columns = [jnp.pad(column, padding).reshape(count, width) for column in points.T[1:]]
-
-    def dominance(earlier: Array, later: Array) -> Array:
-        holds = read(labels, earlier)[:, None] < read(labels, later)
-        for column in columns:
-            holds &= read(column, earlier)[:, None] <= read(column, later)
-        return holds
-
-    def behind(holds: Array, ranks: Array) -> Array:
-        return jnp.max(jnp.where(holds, ranks[:, None] + 1, 0), axis=0)
-
-    def settle(block: Array, ranks: Array) -> Array:
-        def raise_floor(earlier: Array, floor: Array) -> Array:
-            return jnp.maximum(floor, behind(dominance(earlier, block), read(ranks, earlier)))
-
-        floor = jnp.zeros(width, jnp.int32)
-        if count > 1:
-            floor = lax.fori_loop(jnp.int32(0), block, raise_floor, floor)
-        within = materialize(dominance(block, block))
-
-        def relax(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.maximum(pair[0], behind(within, pair[0])), pair[0]
-
-        settled = lax.while_loop(lambda p: jnp.any(p[0] != p[1]), relax, (floor, floor - 1))[0]
-        return write(ranks, block, settled)
-
-    ranks = lax.fori_loop(jnp.int32(0), jnp.int32(count), settle, jnp.zeros_like(labels))
-    return ranks.ravel()[:size]

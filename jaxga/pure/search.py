@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxga import random
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.component import Component
-from jaxga.kernels import materialize, rows_differ, running_sum, select_rows
+from jaxga.kernels import materialize, rows_differ, running_sum, select_rows, totals
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
 from jaxga.population import Population
@@ -140,11 +140,12 @@ class Search(Component):
         offspring = materialize(Population(genes, objectives, violation, origin.age))
         best = Best.among(offspring, values)
         counts = candidates.offspring.counts or {}
-        spent = changed.sum() * self.algorithm.evaluations_each
+        evaluated, failed = totals(changed, changed & ~offspring.valid)
+        spent = evaluated * self.algorithm.evaluations_each
         state = state.replace(
             nfev=state.nfev + (spent if evaluation.spent is None else evaluation.spent),
-            failures=state.failures + jnp.sum(changed & ~offspring.valid),
-            idle=jnp.where(changed.any(), -1, state.idle),
+            failures=state.failures + failed,
+            idle=jnp.where(evaluated > 0, -1, state.idle),
             counts={
                 name: total + jnp.sum(counts.get(name, 0)) for name, total in state.counts.items()
             },

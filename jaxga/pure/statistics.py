@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.kernels import totals
 from jaxga.ordering import median
 from jaxga.pure.state import State
 
@@ -33,8 +34,9 @@ class Statistics(NamedTuple):
 def statistics_of(state: State, signs: np.ndarray) -> Statistics:
     members, best, signs = state.population, state.best, signs.astype(float)
     valid = members.valid
-    shares = jnp.where(valid[:, None], members.objectives / valid.sum(), 0)
-    mean = jnp.where(valid.any(), shares.sum(axis=0), jnp.inf)
+    scale = 2.0 ** members.size.bit_length()  # exact, and the sum cannot overflow
+    count, *sums = totals(valid, *(jnp.where(valid, c / scale, 0) for c in members.objectives.T))
+    mean = jnp.where(count > 0, jnp.stack(sums) / count * scale, jnp.inf)
     middle = jnp.stack([median(column, valid) for column in members.objectives.T])
     violation = jnp.zeros(()) if best.violation is None else best.violation[0]
     return Statistics(

@@ -1,8 +1,17 @@
+import jax
 import numpy as np
 import pytest
 
-from jaxga.operators import Crowding, Elitism, Generational, MuPlusLambda, PrunedCrowding
+from jaxga.operators import (
+    Crowding,
+    Elitism,
+    Generational,
+    MuPlusLambda,
+    PrunedCrowding,
+    ReferenceDirections,
+)
 from jaxga.operators.base import invoke
+from jaxga.pareto.directions import simplex_lattice
 from tests.support import context, key, population
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -44,11 +53,33 @@ def test_fronts_with_constraints():
     assert Crowding()(key(), parents, offspring).objectives.tolist() == [[5, 5], [6, 6], [1, 1]]
 
 
-def test_pruning_agrees_with_removing_the_most_crowded_point_one_at_a_time():
-    first = np.random.default_rng(0).random(40)
-    points = np.column_stack([first, 1 - np.sqrt(first)])
-    left = points[np.argsort(first)]
-    while len(left) > 20:
-        gaps = (np.abs(left[2:] - left[:-2]) / np.ptp(points, axis=0)).sum(axis=1)
-        left = np.delete(left, 1 + gaps.argmin(), axis=0)
-    assert sorted(survivors(PrunedCrowding(), points[:20], points[20:])) == left.tolist()
+def pruned_one_at_a_time(points, count):
+    while len(points) > count:
+        distance = np.zeros(len(points))
+        for column in points.T:
+            sequence = np.argsort(column)
+            gaps = column[sequence[2:]] - column[sequence[:-2]]
+            distance[sequence] += np.r_[np.inf, gaps / np.ptp(column), np.inf]
+        points = np.delete(points, distance.argmin(), axis=0)
+    return points
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_pruning_agrees_with_removing_the_most_crowded_point_one_at_a_time(objectives):
+    rng = np.random.default_rng(objectives)
+    prune = jax.jit(lambda *groups: PrunedCrowding()(key(), *groups).objectives)
+    for ahead in [0, 5, 20] * 10:  # points on an earlier front, which all survive
+        points = rng.random((60, objectives)) ** 3
+        points /= np.linalg.norm(points, axis=1, keepdims=True)
+        points[:ahead] -= 1
+        expected = np.r_[points[:ahead], pruned_one_at_a_time(points[ahead:], 30 - ahead)]
+        found = prune(*map(population, rng.permutation(points).reshape(2, 30, -1)))
+        assert sorted(found.tolist()) == sorted(expected.tolist())
+
+
+@pytest.mark.parametrize(("objectives", "directions"), [(2, 20), (3, 300)])
+def test_each_reference_direction_keeps_its_nearest_point(objectives, directions):
+    lattice = simplex_lattice(objectives, directions)
+    strays = np.random.default_rng(0).dirichlet(np.ones(objectives), len(lattice))
+    found = ReferenceDirections()(key(), population(strays), population(lattice))
+    assert sorted(found.objectives.tolist()) == sorted(lattice.tolist())
