@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga.kernels import materialize
 from jaxga.ordering import order
 
 __all__ = ["bernoulli", "bits", "fold_in", "integers", "normal", "permutation", "split", "uniform"]
@@ -34,8 +35,9 @@ def to_word(key: Array) -> Array:
             "jaxga's pure functions need 64-bit integers: call them, and jit them, "
             "inside `with jax.enable_x64(True):`"
         )
-    data = jax.random.key_data(key).astype(jnp.uint64)
-    return (data[0] << _HALF) | data[1]
+    # Sliced before it is widened, so that XLA sees through a key that `to_key` has just made.
+    high, low = (half.astype(jnp.uint64) for half in jax.random.key_data(key))
+    return (high << _HALF) | low
 
 
 def to_key(word: Array) -> Array:
@@ -68,6 +70,17 @@ def halves(words: Array) -> tuple[Array, Array]:
     return (words >> _HALF).astype(jnp.uint32), words.astype(jnp.uint32)
 
 
+def half_words(key: Array, count: int) -> Array:
+    """`count` uint32, stored: what is computed from them then fills twice as many vector lanes."""
+    words = materialize(bits(key, (-(-count // 2),)))
+    return materialize(jnp.concatenate(halves(words))[:count])
+
+
+def partner(half: Array) -> Array:
+    """A second uniform uint32 from one; the pairs form an even lattice on the unit square."""
+    return half * np.uint32(_GAMMA >> _HALF)
+
+
 def open_unit(half: Array) -> Array:
     """float32 strictly between 0 and 1 from the top 23 bits of a uint32; the rest stay free."""
     return ((half >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * np.float32(2.0**-23)
@@ -98,8 +111,9 @@ def integers(key: Array, shape: Shape, limit: Any) -> Array:
 
 def normal(key: Array, shape: Shape = (), dtype: Any = jnp.float64) -> Array:
     """Standard normal, drawn in float32: a step's size needs no more, and it costs far less."""
-    centred = 2 * open_unit(halves(bits(key, shape))[0]) - 1
-    return (np.float32(math.sqrt(2)) * lax.erf_inv(centred)).astype(dtype)
+    centred = 2 * open_unit(half_words(key, math.prod(shape))) - 1
+    draws = materialize(np.float32(math.sqrt(2)) * lax.erf_inv(centred))
+    return draws.reshape(shape).astype(dtype)
 
 
 def permutation(key: Array, size: int) -> Array:

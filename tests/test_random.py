@@ -49,6 +49,9 @@ def test_neighbours_halves_children_runs_and_seeds_are_independent():
     draws = random.uniform(key(), (40_001,))
     assert_independent(draws[:-1], draws[1:])
     assert_independent(*map(random.open_unit, random.halves(random.bits(key(), (40_000,)))))
+    words = random.half_words(key(), 40_001)
+    assert_independent(*map(random.open_unit, (words[:20_000], words[20_001:])))
+    assert_independent(*map(random.open_unit, (words, random.partner(words))))
     assert_independent(*(random.uniform(child, (40_000,)) for child in random.split(key())))
 
     def first_draws(seed):
@@ -63,3 +66,8 @@ def test_neighbours_halves_children_runs_and_seeds_are_independent():
 def test_open_unit_excludes_both_ends():
     ends = random.open_unit(jax.numpy.array([0, 2**32 - 1], np.uint32))
     assert 0 < ends[0] < ends[1] < 1
+
+
+def test_a_partner_is_uniform_even_after_a_rare_draw():
+    words = random.half_words(key(), 2_000_000)
+    assert_follows(random.open_unit(random.partner(words[words < 2**32 // 1000])), "uniform")

@@ -78,7 +78,9 @@ class Breeding(Algorithm):
         self, crossover_key: Array, mutation_key: Array, parents: Population, context: Context
     ) -> Offspring:
         genes = cross(self.crossover, self.repair, crossover_key, parents.genes, context)
-        genes = mutate(self.mutation, self.repair, mutation_key, genes[: self.children], context)
+        # The engine clips every candidate anyway.
+        repair = _as_they_are if type(self.repair) is Clip else self.repair
+        genes = mutate(self.mutation, repair, mutation_key, genes[: self.children], context)
         return Offspring(genes, parents.part(0, self.children))
 
     def tell(
@@ -123,7 +125,7 @@ def cross(operator: Any, repair: Any, key: Array, parents: Array, context: Conte
     if not isinstance(children, tuple | list) or len(children) != 2:
         raise ValueError("the crossover operator must return two arrays of children")
     repaired = [_repaired("crossover", repair, genes, first, context) for genes in children]
-    return jnp.concatenate(materialize(repaired))
+    return jnp.concatenate(repaired)
 
 
 def mutate(operator: Any, repair: Any, key: Array, genes: Array, context: Context) -> Array:
@@ -131,6 +133,10 @@ def mutate(operator: Any, repair: Any, key: Array, genes: Array, context: Contex
         return genes
     mutated = apply("mutation", operator, key, genes, context=context)
     return _repaired("mutation", repair, mutated, genes, context)
+
+
+def _as_they_are(genes: Array) -> Array:
+    return genes
 
 
 def _repaired(stage: str, repair: Any, genes: Array, like: Array, context: Context) -> Array:

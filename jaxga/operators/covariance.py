@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxga import random
 from jaxga.component import count, number
+from jaxga.counting import invert
 from jaxga.kernels import materialize, positions
 from jaxga.operators.base import Context, Variation
-from jaxga.ordering import invert
 from jaxga.population import Population, beats
 
 _MARGIN = 0.05
@@ -67,7 +67,7 @@ class Covariance(Variation):
 
     def ask(self, key: Array, cloud: Cloud) -> tuple[Array, Cloud]:
         """`most_samples` rows, of which the first `cloud.samples` are meant."""
-        draws = materialize(random.normal(key, (cloud.draws.size,))).reshape(cloud.draws.shape)
+        draws = random.normal(key, cloud.draws.shape)
         return _fold(cloud.mean[None] + cloud.spread * draws @ cloud.factor.T), cloud._replace(
             draws=draws
         )

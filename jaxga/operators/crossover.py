@@ -10,6 +10,7 @@ from jaxga import random
 from jaxga.component import number, option, probability
 from jaxga.kernels import materialize
 from jaxga.operators.base import Context, Crossover, invoke, parts
+from jaxga.powers import power
 from jaxga.space import Space
 
 _RATE = "Probability that a pair is crossed rather than copied, for each chromosome."
@@ -35,20 +36,21 @@ class SBX(Crossover):
     ) -> tuple[Array, Array]:
         pair_key, gene_key = random.split(key)
         draws = len(first) * _draws_per_pair(context.space, self.vector)
-        spread, coin = random.halves(random.bits(gene_key, (draws,)))
-        step = (1 - sbx_spread(random.open_unit(spread), self.eta)) / 2
+        words = random.half_words(gene_key, draws)
+        step = (1 - sbx_spread(random.open_unit(random.partner(words)), self.eta)) / 2
         # One coin serves both choices: the exchanged genes are a subset of the crossed ones.
-        step = jnp.where(random.below(coin, self.gene_rate * self.exchange), 1 - step, step)
-        step = jnp.where(random.below(coin, self.gene_rate), step, 0)
+        coin = random.open_unit(words)
+        step = jnp.where(coin < jnp.float32(self.gene_rate * self.exchange), 1 - step, step)
+        step = jnp.where(coin < jnp.float32(self.gene_rate), step, 0)
         return _move(pair_key, self.rate, first, second, step, context.space)
 
 
 def sbx_spread(draw: Array, eta: float) -> Array:
-    """β for a uniform draw, at the draw's precision."""
-    exponent = jnp.asarray(1 / (eta + 1), draw.dtype)
-    is_inside = draw <= 0.5
-    logarithm = jnp.log(2 * jnp.where(is_inside, draw, 1 - draw))
-    return jnp.exp(logarithm * jnp.where(is_inside, exponent, -exponent))
+    """β for a uniform draw."""
+    exponent, is_inside = jnp.float32(1 / (eta + 1)), draw <= 0.5
+    return power(
+        2 * jnp.where(is_inside, draw, 1 - draw), jnp.where(is_inside, exponent, -exponent)
+    )
 
 
 class Blend(Crossover):

@@ -10,6 +10,7 @@ from jaxga.component import number, probability
 from jaxga.kernels import take
 from jaxga.operators.base import Context, Mutation
 from jaxga.operators.sites import change_genes
+from jaxga.powers import power
 from jaxga.space import Space
 
 
@@ -51,10 +52,9 @@ class PolynomialMutation(Mutation):
 
 
 def polynomial_step(draw: Array, eta: float) -> Array:
-    """δ for a uniform draw, at the draw's precision."""
+    """δ for a uniform draw."""
     is_down = draw < 0.5
-    exponent = jnp.asarray(1 / (eta + 1), draw.dtype)
-    size = 1 - jnp.exp(jnp.log(2 * jnp.where(is_down, draw, 1 - draw)) * exponent)
+    size = 1 - power(2 * jnp.where(is_down, draw, 1 - draw), 1 / (eta + 1))
     return jnp.where(is_down, -size, size)
 
 
