@@ -54,8 +54,9 @@ class Ledger:
         """Take over what a tile returned; `block` has the statistics of the generations it ran."""
         before = self.generation[rows] - first
         self.history.record(rows, before, np.asarray(state.generation), block)
+        at = slice(rows[0], rows[0] + 1) if len(rows) == 1 else rows  # a slice is the faster index
         for array, leaf in zip(self.arrays.values(), jax.tree.leaves(state), strict=True):
-            array[rows] = leaf
+            array[at] = leaf
         self.status[rows] = status
 
     def end(self, reason: Status) -> None:

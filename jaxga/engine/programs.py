@@ -45,6 +45,7 @@ class Program:
         tile = jax.tree.map(lambda a: jax.ShapeDtypeStruct((capacity, *a.shape), a.dtype), row)
         self._inputs, self._structure = jax.tree.flatten((shared, tile))
         self._outputs = result_shapes(function, shared, row)
+        self._output_structure = jax.tree.structure(self._outputs)
         with jax.enable_x64(True):
             self._traced = self._function.trace(shared, row).jaxpr
         self._compiled: dict[Any, Future[Any]] = {}
@@ -85,7 +86,7 @@ class Program:
         with jax.enable_x64(True):
             outputs = self.compile(device).result()(np.int32(count), *shared, *map(self._pad, rows))
             arrays = [np.asarray(output)[:count] for output in outputs]
-        return jax.tree.unflatten(jax.tree.structure(self._outputs), arrays)
+        return jax.tree.unflatten(self._output_structure, arrays)
 
     def _pad(self, rows: np.ndarray) -> np.ndarray:
         if len(rows) == self.capacity:

@@ -10,6 +10,7 @@ from jaxga.component import assign
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.compiled import Task, one_row
 from jaxga.engine.lanes import lane_devices
+from jaxga.engine.packing import on_packed, pack
 from jaxga.engine.sites import LocalSite
 from jaxga.kernels import select_rows
 from jaxga.pure.objective import Evaluation
@@ -75,9 +76,8 @@ class Stepper:
         return self._call(judge, inputs, state)
 
     def _call(self, function: Any, *tile: Any) -> Any:
-        kind = (function, tile[1] and tile[1].stage)
+        kind, packed = (function, tile[1] and tile[1].stage), pack(np, tile, (1,))
         if kind not in self._sites:
-            self._sites[kind] = LocalSite(
-                self._shared, {function: one_row(tile)}, (1, False), [self.device]
-            )
-        return self._sites[kind].call(function, self.device, tile)
+            rows = {on_packed(function): one_row(packed)}
+            self._sites[kind] = LocalSite(self._shared, rows, (1, False), [self.device])
+        return self._sites[kind].call(on_packed(function), self.device, packed).unpack()
