@@ -96,7 +96,12 @@ class Adaptive(Algorithm):
 
         memory = self._restarted(restart_key, memory, context)
         samples, cloud = apply(
-            "covariance", type(self.covariance).ask, self.covariance, cloud_key, memory.cloud
+            "covariance",
+            type(self.covariance).ask,
+            self.covariance,
+            cloud_key,
+            memory.cloud,
+            context=context,
         )
         origin = keeper.take(jnp.zeros(len(samples), jnp.int32))
         samples = select_rows(

@@ -8,16 +8,19 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxga import random
 from jaxga.component import count, number
 from jaxga.counting import invert
 from jaxga.kernels import materialize, positions
 from jaxga.operators.base import Context, Variation
+from jaxga.operators.folding import fold, mirrored, unfold
 from jaxga.population import Population, beats
+from jaxga.space import Space
 
-_MARGIN = 0.05
 _LEAST_LEVELS = 0.2
 
 
@@ -52,7 +55,7 @@ class Covariance(Variation):
     def init(self, genes: Array, spread: Array | float, samples: Array | int) -> Cloud:
         size, worst = len(genes), jnp.float64(jnp.inf)
         return Cloud(
-            _unfold(genes.astype(float)),
+            unfold(genes.astype(float)),
             jnp.asarray(spread, float),
             jnp.eye(size),
             jnp.zeros(size),
@@ -65,12 +68,12 @@ class Covariance(Variation):
             jnp.bool_(False),
         )
 
-    def ask(self, key: Array, cloud: Cloud) -> tuple[Array, Cloud]:
+    def ask(self, key: Array, cloud: Cloud, context: Context) -> tuple[Array, Cloud]:
         """`most_samples` rows, of which the first `cloud.samples` are meant."""
         draws = random.normal(key, cloud.draws.shape)
-        return _fold(cloud.mean[None] + cloud.spread * draws @ cloud.factor.T), cloud._replace(
-            draws=draws
-        )
+        if context.space.discrete.any() and not context.space.discrete.all():
+            draws = _rounded(draws, cloud, context.space)
+        return fold(_points(draws, cloud)), cloud._replace(draws=draws)
 
     def tell(self, cloud: Cloud, judged: Population, record: Array, context: Context) -> Cloud:
         """`record` is the best feasible cost known; a cloud that cannot reach it is spent."""
@@ -117,18 +120,13 @@ class Covariance(Variation):
         trend = (1 - trend_rate) * cloud.trend + is_steady * jnp.sqrt(
             trend_rate * (2 - trend_rate) * mass
         ) * step
-        change = rank_one * jnp.outer(trend, trend) + (cloud.draws.T * weights[None]) @ cloud.draws
+        weighted = materialize(cloud.draws.T * weights[None])  # or the product has to transpose
+        change = rank_one * jnp.outer(trend, trend) + weighted @ cloud.draws
         factor = cloud.factor * (1 - shrink / 2) + cloud.factor @ change / 2
         damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
         spread = cloud.spread * jnp.exp(jnp.minimum(path_rate / damping * (excess - 1), 1))
         if context.space.discrete.any():
-            # A discrete gene keeps a chance of reaching the next level.
-            least = jnp.where(
-                context.space.discrete & (context.space.high > context.space.low),
-                _LEAST_LEVELS / jnp.maximum(context.space.width, 1),
-                0,
-            )
-            factor *= jnp.maximum(least / (spread * jnp.linalg.norm(factor, axis=1)), 1)[:, None]
+            factor = _widened(factor, spread, context.space)
         reach = jnp.abs(factor).max()
 
         first, middle = sequence[0], sequence[cloud.samples // 2]
@@ -152,21 +150,35 @@ class Covariance(Variation):
         )
 
 
-def _fold(points: Array) -> Array:
-    """All of space onto the cube, mirrored and rounded off so that a bound is a smooth optimum."""
-    period = 2 + 4 * _MARGIN
-    shifted = (points + _MARGIN) / period
-    inside = period * jnp.abs(shifted - jnp.round(shifted)) - _MARGIN
-    low, high = (
-        (inside + _MARGIN) ** 2 / (4 * _MARGIN),
-        1 - (1 + _MARGIN - inside) ** 2 / (4 * _MARGIN),
-    )
-    return jnp.where(inside < _MARGIN, low, jnp.where(inside > 1 - _MARGIN, high, inside))
+def _rounded(draws: Array, cloud: Cloud, space: Space) -> Array:
+    """The nearest draws that put each discrete gene exactly on its level.
+
+    Rounding a gene alone would throw the point out of a tilted valley. This way the other genes
+    follow it, and the cloud learns from the very points that were judged.
+    """
+    points = _points(draws, cloud)
+    inside, direction = mirrored(points)
+    rounding = direction * (unfold(space.snap(fold(points)).astype(float)) - inside)
+    rounding = jnp.where((space.high > space.low)[None], rounding / cloud.spread, 0)
+    return draws + _least_draws(cloud.factor, space.discrete, rounding.T).T
 
 
-def _unfold(genes: Array) -> Array:
-    low, high = (
-        2 * jnp.sqrt(_MARGIN * genes) - _MARGIN,
-        1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - genes)),
-    )
-    return jnp.where(genes < _MARGIN, low, jnp.where(genes > 1 - _MARGIN, high, genes))
+def _widened(factor: Array, spread: Array, space: Space) -> Array:
+    """The factor with a chance for each discrete gene to reach its next level."""
+    least = jnp.where(space.high > space.low, _LEAST_LEVELS / jnp.maximum(space.width, 1), 0)
+    lack = jnp.maximum(least / (spread * jnp.linalg.norm(factor, axis=1)) - 1, 0)
+    if space.discrete.all():
+        return factor + lack[:, None] * factor
+    return factor + factor @ _least_draws(factor, space.discrete, lack[:, None] * factor)
+
+
+def _least_draws(factor: Array, is_led: np.ndarray, changes: Array) -> Array:
+    """The shortest columns that `factor` maps to `changes` in the rows that are led."""
+    lengths = jnp.linalg.norm(factor[is_led], axis=1, keepdims=True)
+    led = factor[is_led] / lengths
+    correlation = led @ led.T + 1e-12 * jnp.eye(len(led))
+    return led.T @ cho_solve(cho_factor(correlation), changes[is_led] / lengths)
+
+
+def _points(draws: Array, cloud: Cloud) -> Array:
+    return cloud.mean[None] + cloud.spread * draws @ cloud.factor.T

@@ -19,6 +19,15 @@ def test_one_objective_solves_a_rotated_narrow_valley_inside_the_budget():
     assert np.all(result.nfev <= 20_000) and np.all(result.fun < 1e-8)
 
 
+def test_one_objective_follows_a_valley_that_couples_integer_and_real_genes():
+    def ellipsoid(x):
+        return np.logspace(0, 3, 10) @ jnp.cumsum(x - 3) ** 2
+
+    space = [jaxga.Integer(-10, 10), (-10, 10)] * 5
+    result = jaxga.minimize(ellipsoid, space, max_evaluations=20_000, runs=16)
+    assert np.median(result.fun) < 1e-8
+
+
 def test_one_objective_finds_the_best_known_spring():
     def limits(x):
         wire, coil, turns = x
