@@ -125,7 +125,7 @@ def cross(operator: Any, repair: Any, key: Array, parents: Array, context: Conte
     if not isinstance(children, tuple | list) or len(children) != 2:
         raise ValueError("the crossover operator must return two arrays of children")
     repaired = [_repaired("crossover", repair, genes, first, context) for genes in children]
-    return jnp.concatenate(repaired)
+    return materialize(jnp.concatenate(repaired))
 
 
 def mutate(operator: Any, repair: Any, key: Array, genes: Array, context: Context) -> Array:

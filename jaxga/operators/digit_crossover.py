@@ -60,7 +60,8 @@ class DigitCrossover(Crossover):
             "crossovers": is_crossed.sum(),
             "intersegment_crossovers": jnp.sum(is_crossed & is_between),
         }
-        return (child(one, other, spliced[0], first), child(other, one, spliced[1], second)), counts
+        children = child(one, other, spliced[0], first), child(other, one, spliced[1], second)
+        return materialize(children), counts
 
 
 def draw_cuts(

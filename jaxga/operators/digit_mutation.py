@@ -2,16 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxga import checks, random
 from jaxga.component import declare, option, probability
+from jaxga.kernels import materialize, scatter, take
 from jaxga.operators.base import Context, Mutation
 from jaxga.operators.digit_arithmetic import legal_rewrites, power_below, rewrite
 from jaxga.operators.encoding import MOST_BITS, Grid, per_gene, require_digits, require_one_per_gene
-from jaxga.operators.sites import visit_sites
+from jaxga.operators.sites import one_each_block, visit_sites
 from jaxga.space import Space
 
 
@@ -102,45 +104,57 @@ class DigitMutation(Mutation):
     def counted(self, key: Array, genes: Array, context: Context) -> tuple[Array, dict[str, Array]]:
         grid: Grid = context.encoding
         rate = jnp.asarray(1 / max(genes.shape[1], 2) if self.rate is None else self.rate, float)
-        delta = (
-            grid.base
-            if self.delta is None
-            else jnp.broadcast_to(jnp.array(self.delta), grid.base.shape)
+        delta = grid.base if self.delta is None else jnp.array(self.delta)
+        settings = (
+            jnp.broadcast_to(rate, grid.base.shape),
+            jnp.broadcast_to(delta, grid.base.shape),
+            grid,
         )
+        # A segment whose first draw is above its rate is never hit, so only the others are visited.
+        chance = jnp.minimum(rate.max(), 1)
+
+        def visit(key: Array, sites: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            flat, total = carry
+            columns = sites % genes.shape[1]
+            own = materialize(jax.tree.map(lambda vector: take(vector, columns), settings))
+            new, hits = self._run_clocks(key, take(flat, sites), chance, *own)
+            return scatter(flat, sites, new), total + jnp.sum(hits * (sites < genes.size))
+
+        start = (genes.ravel(), jnp.int64(0))
+        flat, total = visit_sites(key, genes.size, chance, one_each_block(genes), visit, start)
+        return flat.reshape(genes.shape), {"mutations": total}
+
+    def _run_clocks(
+        self, key: Array, genes: Array, chance: Array, rate: Array, delta: Array, grid: Grid
+    ) -> tuple[Array, Array]:
+        """Mutated genes and their numbers of hits, given that each first draw is below `chance`."""
 
         def tick(carry: Any) -> Any:
             turn, clock, numbers, hits = carry
             gap_key, value_key = random.split(random.fold_in(key, turn))
-            clock, site, is_hit = advance_clock(gap_key, clock, rate, delta, grid)
+            draw = random.uniform(gap_key, genes.shape) * jnp.where(turn == 0, chance, 1)
+            clock, site, is_hit = advance_clock(draw, clock, rate, delta, grid)
             choices = legal_rewrites(numbers, site, delta, grid.top) if self.gamma else delta
-            spelled = jnp.floor(random.uniform(value_key, genes.shape) * choices).astype(
-                numbers.dtype
-            )
-            mutated = jnp.minimum(rewrite(numbers, site, delta, spelled), grid.top)
+            spelled = jnp.floor(random.uniform(value_key, genes.shape) * choices)
+            mutated = rewrite(numbers, site, delta, spelled.astype(numbers.dtype))
             return (
                 turn + 1,
                 jnp.where(is_hit, clock, jnp.inf),
-                jnp.where(is_hit, mutated, numbers),
+                jnp.where(is_hit, jnp.minimum(mutated, grid.top), numbers),
                 hits + is_hit,
             )
 
-        start = (
-            jnp.int32(0),
-            jnp.zeros(genes.shape),
-            grid.to_numbers(genes),
-            jnp.zeros(genes.shape, jnp.int32),
-        )
+        no_hits = jnp.zeros(genes.shape, jnp.int32)
+        start = (jnp.int32(0), jnp.zeros(genes.shape), grid.to_numbers(genes), no_hits)
         *_, numbers, hits = lax.while_loop(lambda carry: jnp.any(carry[1] < jnp.inf), tick, start)
-        return jnp.where(hits > 0, grid.to_genes(numbers, genes.dtype), genes), {
-            "mutations": hits.sum()
-        }
+        return jnp.where(hits > 0, grid.to_genes(numbers, genes.dtype), genes), hits
 
 
 def advance_clock(
-    key: Array, clock: Array, rate: Array, delta: Array, grid: Grid
+    draw: Array, clock: Array, rate: Array, delta: Array, grid: Grid
 ) -> tuple[Array, Array, Array]:
     """The clocks at their next hits, the sites there, and whether those lie inside the segment."""
-    wait = -jnp.log(1 - random.uniform(key, clock.shape))
+    wait = -jnp.log(1 - draw)
     base = grid.base.astype(float)
     places = grid.length - jnp.log(delta.astype(float)) / jnp.log(base) + 1
     if (grid.kind, grid.sites) == ("traditional", "exponential"):  # the clock counts places

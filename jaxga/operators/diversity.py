@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,6 +14,7 @@ from jaxga.pareto.crowding import finite
 from jaxga.population import Population
 
 _ROWS_AT_ONCE = 256
+_GENES_AT_ONCE = 32
 _TINY = 1e-30
 
 
@@ -111,23 +111,29 @@ class Proximity(Diversity):
 
         # Member i meets member i + shift: its partners are random, yet every read is contiguous.
         shifts = 1 + random.integers(key, (self.sample,), size - 1)
-        ring, shifts = materialize((jnp.concatenate([points, points]).T, shifts))
+        length = points.shape[1]
+        width = -(-length // -(-length // _GENES_AT_ONCE))
+        rings = jnp.tile(jnp.pad(points.T, ((0, -length % width), (0, 0))), 2)
+        rings, shifts = materialize((rings.reshape(-1, width, 2 * size), shifts))
 
-        def gaps(shift: Array) -> Array:
-            others = lax.dynamic_slice_in_dim(ring, shift, size, 1, allow_negative_indices=False)
-            return _largest(jnp.abs(others - ring[:, :size]))
+        def widen(gaps: Array, block: Array) -> tuple[Array, None]:
+            return jnp.maximum(gaps, lax.map(lambda shift: _gaps(block, shift), shifts)), None
 
-        closeness = jnp.exp(steepness * materialize(jax.vmap(gaps)(shifts)).ravel())
+        gaps = lax.scan(widen, jnp.zeros((self.sample, size), jnp.float32), rings)[0]
+        closeness = jnp.exp(steepness * gaps.ravel())
         total = materialize(closeness).reshape(self.sample, size).sum(axis=0)
         return 1 / (1 + size / self.sample * total)
 
 
-def _largest(rows: Array) -> Array:
-    if len(rows) > 32:
-        return rows.max(axis=0)
-    largest = rows[0]
-    for row in rows[1:]:  # unrolled, so that the members fill the vector lanes
-        largest = lax.select(row > largest, row, largest)
+def _gaps(rings: Array, shift: Array) -> Array:
+    """The largest difference over the rows, which hold a gene of all members twice over."""
+    size = rings.shape[1] // 2
+    largest = jnp.zeros(size, rings.dtype)
+    for row in range(len(rings)):  # unrolled, so that the members fill the vector lanes
+        corner = (jnp.int32(row), shift)
+        others = lax.dynamic_slice(rings, corner, (1, size), allow_negative_indices=False)[0]
+        gap = jnp.abs(others - rings[row, :size])
+        largest = lax.select(gap > largest, gap, largest)
     return largest
 
 

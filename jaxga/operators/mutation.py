@@ -1,7 +1,5 @@
 """Polynomial mutation."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +7,7 @@ from jaxga import random
 from jaxga.component import number, probability
 from jaxga.kernels import take
 from jaxga.operators.base import Context, Mutation
-from jaxga.operators.sites import change_genes
+from jaxga.operators.sites import change_genes, one_each_block
 from jaxga.powers import power
 from jaxga.space import Space
 
@@ -42,9 +40,7 @@ class PolynomialMutation(Mutation):
             step = polynomial_step(random.open_unit(size), self.eta).astype(old.dtype)
             return _discrete_aware(space, old, step, columns, random.open_unit(spare))
 
-        # Three deviations above the usual one site for each individual: one block nearly always.
-        block = 16 * math.ceil((len(genes) + 3 * math.sqrt(len(genes))) / 16)
-        mutated = change_genes(site_key, genes, rate, block, change)
+        mutated = change_genes(site_key, genes, rate, one_each_block(genes), change)
         if self.individual_rate is None:
             return mutated
         takes_part = random.bernoulli(gate_key, self.individual_rate, (len(genes), 1))

@@ -1,5 +1,6 @@
 """Visiting rare random sites at a cost proportional to their number."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -40,6 +41,11 @@ def visit_sites(
 
     start = jnp.where(rate > 0, -1, total).astype(index_type)
     return lax.while_loop(lambda s: s[1] < total - 1, visit_block, (jnp.int32(0), start, carry))[2]
+
+
+def one_each_block(genes: Array) -> int:
+    """Three deviations above one site for each individual, so nearly always the only block."""
+    return 16 * math.ceil((len(genes) + 3 * math.sqrt(len(genes))) / 16)
 
 
 def change_genes(

@@ -174,8 +174,9 @@ def test_the_five_mutation_clocks(encoding, chances):
     where = setting(1, length=4, **encoding)
     clock, sites, hits = jnp.zeros((ROWS, 1)), [], 0
     for turn in range(12):
+        draw = jax.random.uniform(key(turn), clock.shape)
         clock, site, is_hit = advance_clock(
-            key(turn), clock, jnp.array(0.6), jnp.array([2]), where.encoding
+            draw, clock, jnp.array(0.6), jnp.array([2]), where.encoding
         )
         sites, hits = sites + np.asarray(site)[is_hit].tolist(), hits + is_hit
     law = stats.poisson(0.6) if encoding else stats.binom(4, 0.15)
@@ -186,6 +187,15 @@ def test_the_five_mutation_clocks(encoding, chances):
     mutated, counts = ops.DigitMutation(0.6).counted(key(5), genes, where)
     assert counts["mutations"] / ROWS == pytest.approx(0.6, abs=0.04)
     assert 0 <= mutated.min() <= mutated.max() <= (1 if chances is None else 15 / 16)
+
+
+def test_each_segment_mutates_at_its_own_rate():
+    rates, where = np.array([0, 0.05, 0.7]), setting(3, length=[4, 5, 1])
+    mutated = ops.DigitMutation(tuple(rates))(key(), jnp.zeros((ROWS, 3)), where)
+    # Half of the bits that are redrawn stay 0.
+    changed = 1 - (1 - rates / [4, 5, 1] / 2) ** np.array([4, 5, 1])
+    for column, chance in zip(np.asarray(mutated).T, changed, strict=True):
+        assert_share(column != 0, chance)
 
 
 def test_bit_flips():

@@ -34,6 +34,14 @@ def test_proximity_in_full_and_sampled():
     np.testing.assert_allclose(sums.mean(axis=0), (closeness - 1) * 300 / 299, rtol=0.08)
 
 
+def test_sampled_proximity_sees_every_gene_of_a_long_chromosome():
+    sampled = jax.jit(lambda points: ops.Proximity(0.5, 7)(key(), points))
+    for gene in range(67):
+        pair = np.zeros((2, 67))
+        pair[0, gene] = 0.5
+        np.testing.assert_allclose(sampled(pair), 1 / (1 + 2 / np.e), rtol=1e-6)
+
+
 def test_sharing():
     expected = 1 / np.maximum(1 - (cdist(POINTS, POINTS) / 0.2) ** 2, 0).sum(axis=1)
     np.testing.assert_allclose(ops.Sharing(0.2, 2)(key(), jnp.array(POINTS)), expected, rtol=1e-5)
