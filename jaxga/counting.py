@@ -5,7 +5,16 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.kernels import materialize, positions, read, running_sum, scatter, take, write
+from jaxga.kernels import (
+    materialize,
+    one_by_one,
+    positions,
+    read,
+    running_sum,
+    scatter,
+    take,
+    write,
+)
 from jaxga.pairwise import fold_over
 
 Keys = Sequence[Array]
@@ -38,6 +47,7 @@ def order_by_pairs(*keys: Array) -> Array:
     return invert(queue_up(positions(len(keys[0])), count_by_pairs(*keys)))
 
 
+@one_by_one
 def order_by_digits(*keys: Array) -> Array:
     """A radix sort, from the lowest digit of the last key."""
     sequence = positions(len(keys[0]))
@@ -70,8 +80,9 @@ def _is_float(key: Array) -> bool:
     return bool(jnp.issubdtype(key.dtype, jnp.floating))
 
 
-def merge(first: Keys, second: Keys, count: int) -> Array:
-    """The start of the order of two sorted lists joined; `count` is at most the second's length."""
+@one_by_one
+def merge(first: Keys, second: Keys) -> Array:
+    """The start of the order of two sorted lists joined, as long as the second."""
     length = len(first[0])
     keys = [jnp.concatenate(pair) for pair in zip(first, second, strict=True)]
 
@@ -81,7 +92,7 @@ def merge(first: Keys, second: Keys, count: int) -> Array:
         is_ahead |= taken == length
         return taken + ~is_ahead, lax.select(is_ahead, rival, taken)
 
-    return lax.scan(next_best, jnp.int32(0), positions(count))[1]
+    return lax.scan(next_best, jnp.int32(0), positions(len(second[0])))[1]
 
 
 def count_each(labels: Array, count: int) -> Array:
@@ -89,6 +100,7 @@ def count_each(labels: Array, count: int) -> Array:
     return jnp.zeros(count, jnp.int32).at[labels].add(1, wrap_negative_indices=False)
 
 
+@one_by_one
 def queue_up(first_places: Array, queues: Array) -> Array:
     """A place for each entry, given its queue and the place at which each queue begins."""
 

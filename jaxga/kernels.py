@@ -1,5 +1,6 @@
 """Array primitives that XLA compiles into tight loops on a CPU. See docs/architecture.md."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -78,7 +79,7 @@ def totals(*vectors: Array) -> tuple[Array, ...]:
 
     XLA splits a plain sum into three kernels, but leaves a sum of several arrays as one.
     """
-    terms = [each.astype(jnp.int64) if each.dtype == bool else each for each in vectors]
+    terms = [each.astype(int) if each.dtype == bool else each for each in vectors]
     zeros = [jnp.zeros((), each.dtype) for each in terms]
     return tuple(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
 
@@ -101,6 +102,15 @@ def running_sum(values: Array) -> Array:
         return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros((), values.dtype), values)[1]
 
     return lax.platform_dependent(values, cpu=sequential, default=lax.cumsum)
+
+
+def one_by_one(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For a sequential loop that returns indices: under vmap, run it once for each row.
+
+    Batched, its reads and writes would become gathers and scatters, which leave native code.
+    """
+    looped = jax.custom_batching.sequential_vmap(function)
+    return functools.wraps(function)(lambda *args: looped(*lax.stop_gradient(args)))
 
 
 def on_cpu(cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:

@@ -40,7 +40,7 @@ def best_of_both(newcomers: Keys, holders: Keys) -> Array:
         descends = precedes([key[1:] for key in holders], [key[:-1] for key in holders])
         new = order(*newcomers)
         old = lax.cond(descends.any(), lambda: order(*holders), lambda: positions(size))
-        merged = merge([take(k, new) for k in newcomers], [take(k, old) for k in holders], size)
+        merged = merge([take(k, new) for k in newcomers], [take(k, old) for k in holders])
         return take(jnp.concatenate([new, count + old]), merged)
 
     if count == 0 or size < _MERGING_FROM:

@@ -65,8 +65,8 @@ def _raised(floor: Array, own: Sequence[Array], theirs: Sequence[Array], ranks: 
         *values, behind = other
         return jnp.where(_covers(values, own) & (behind > floors), behind, floors)
 
-    others = [*theirs, ranks.astype(jnp.int64) + 1]
-    raised = fold_over(others, [0] * len(others), floor.astype(jnp.int64), meet, lax.max)
+    others = [*theirs, ranks.astype(int) + 1]
+    raised = fold_over(others, [0] * len(others), floor.astype(int), meet, lax.max)
     return raised.astype(jnp.int32)
 
 
@@ -74,7 +74,7 @@ def _dominators(own: Sequence[Array], theirs: Sequence[Array]) -> Array:
     """For each point, a column of words with a bit set for each earlier one that dominates it."""
     width = len(own[0])
     theirs = [column.reshape(-1, _WORD) for column in theirs]
-    words = jnp.zeros((width // _WORD, width), jnp.int64)
+    words = jnp.zeros((width // _WORD, width), int)
     for bit in range(_WORD):
         holds = _covers([column[:, bit, None] for column in theirs], own)
         words = lax.select(holds, words | 1 << bit, words)

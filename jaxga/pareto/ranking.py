@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.kernels import materialize, on_cpu, positions, read, scatter, take, write
+from jaxga.kernels import materialize, on_cpu, one_by_one, positions, read, scatter, take, write
 from jaxga.ordering import order
 from jaxga.pareto.blocks import rank_by_blocks
 
@@ -75,6 +75,7 @@ def sort_into_fronts(objectives: Array, *, demote_copies: bool = False) -> Front
     return Fronts(sequence, points, ranks)
 
 
+@one_by_one
 def rank_by_search(points: Array, shares_rank: Array | None) -> Array:
     """Two objectives in n log n: a point joins the first front whose last point is above it."""
     depth = (len(points) - 1).bit_length()

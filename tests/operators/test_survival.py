@@ -81,5 +81,7 @@ def test_pruning_agrees_with_removing_the_most_crowded_point_one_at_a_time(objec
 def test_each_reference_direction_keeps_its_nearest_point(objectives, directions):
     lattice = simplex_lattice(objectives, directions)
     strays = np.random.default_rng(0).dirichlet(np.ones(objectives), len(lattice))
-    found = ReferenceDirections()(key(), population(strays), population(lattice))
+    found = jax.jit(lambda *groups: ReferenceDirections()(key(), *groups))(
+        population(strays), population(lattice)
+    )
     assert sorted(found.objectives.tolist()) == sorted(lattice.tolist())

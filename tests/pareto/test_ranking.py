@@ -57,10 +57,19 @@ def test_the_manuals_nondom_example():
     assert pareto.nondominated(-maximised).tolist() == [0, 0, 1, 1, 0]
 
 
+@pytest.mark.filterwarnings("error")
 def test_keeps_float64_differences_and_traces_without_x64():
     assert pareto.rank(np.array([[1, 1], [1, 1 + 1e-12]])).tolist() == [0, 1]
     batch = np.array([[[1, 2], [0, 0]], [[1, 2], [2, 1]]], np.float32)
     assert jax.jit(jax.vmap(pareto.rank))(batch).tolist() == [[1, 0], [0, 0]]
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_batches_of_long_tables_and_gradients_through_a_rank(objectives):
+    batch = np.random.default_rng(0).random((2, 1300, objectives), np.float32)
+    ranks = np.array([peer_rank(points) for points in batch])
+    weighted = jax.vmap(jax.grad(lambda points: pareto.rank(points) @ points[:, 0]))
+    np.testing.assert_array_equal(jax.jit(weighted)(batch)[..., 0], ranks)
 
 
 def test_shapes():
