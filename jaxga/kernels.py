@@ -10,15 +10,19 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
+# Set while tracing a program whose compiler will be told to keep optimisation barriers.
+barriers_hold = jax.make_user_context(default_value=False)
+
 
 def materialize(tree: Tree) -> Tree:
     """Return `tree` unchanged, but make XLA store it instead of fusing it into its users.
 
     Left alone, the CPU backend merges a whole generation into a few scalar loops that redo each
-    random draw for every use. JAX 0.10 drops optimisation barriers before fusing, but nothing is
-    fused across a loop, and a loop that never runs does not even copy.
+    random draw for every use. By default JAX 0.10 drops optimisation barriers before fusing, but
+    nothing is fused across a loop, and a loop that never runs does not even copy.
     """
-    return on_cpu(_through_idle_loop, _unchanged, tree)
+    hold = lax.optimization_barrier if barriers_hold.value else _through_idle_loop
+    return on_cpu(hold, _unchanged, tree)
 
 
 def _through_idle_loop(tree: Tree) -> Tree:

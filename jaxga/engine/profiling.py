@@ -14,9 +14,9 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.points import PointFunction, plain_context
-from jaxga.engine.tuning import compiler_options
+from jaxga.engine.tuning import compiler_options, tracing
 from jaxga.engine.workers import attempt
-from jaxga.kernels import materialize
+from jaxga.kernels import barriers_hold, materialize
 from jaxga.operators.base import invoke, stage_log
 from jaxga.problem import Problem
 from jaxga.pure.objective import Evaluation
@@ -67,8 +67,8 @@ def profile(
         algorithm=search.algorithm.replace(**one_region), starts=search.starts[:0]
     )
 
-    with jax.enable_x64(True):
-        state = jax.jit(_warmed_up)(search)
+    with tracing():
+        state = _compiled(_warmed_up, search)(search)
         seconds: dict[str, float] = {}
         for name, stage, arguments in _stages(search, state):
             seconds[name] = seconds.get(name, 0) + regions * _seconds_each(stage, arguments)
@@ -134,7 +134,7 @@ def _stages(search: Search, state: State) -> list[tuple[str, Callable[..., Any],
             arrays.append([leaf for leaf in leaves if isinstance(leaf, Array)])
         return arrays
 
-    arrays = jax.jit(logged)(search, state)
+    arrays = _compiled(logged, search, state)(search, state)
     return [(name, replay, each) for (name, replay), each in zip(stages, arrays, strict=True)]
 
 
@@ -150,10 +150,16 @@ def _replay(structure: Any, constants: dict[int, Any]) -> Callable[..., Any]:
     return replay
 
 
+def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    traced = jax.jit(function).trace(*arguments)
+    return traced.lower().compile(compiler_options(jax.default_backend(), traced.jaxpr))
+
+
 def _seconds_each(function: Callable[..., Any], arguments: Any) -> float:
     def repeat(count: Array, arguments: Any) -> Any:
         def once(_: Array, carry: Any) -> Any:
-            fresh = materialize(carry[0])  # or the work would be hoisted out of the loop
+            with barriers_hold(False):  # only an idle loop keeps the work from being hoisted
+                fresh = materialize(carry[0])
             return fresh, function(*fresh)
 
         nothing = jax.tree.map(
@@ -161,8 +167,7 @@ def _seconds_each(function: Callable[..., Any], arguments: Any) -> float:
         )
         return lax.fori_loop(0, count, once, (arguments, nothing))[1]
 
-    traced = jax.jit(repeat).trace(np.int64(1), arguments)
-    compiled = traced.lower().compile(compiler_options(jax.default_backend(), traced.jaxpr))
+    compiled = _compiled(repeat, np.int64(1), arguments)
 
     def measure(count: int) -> float:
         began = time.perf_counter()

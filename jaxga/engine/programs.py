@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.engine.tuning import compiler_options
+from jaxga.engine.tuning import compiler_options, tracing
 from jaxga.kernels import read, write
 
 
@@ -46,7 +46,7 @@ class Program:
         self._inputs, self._structure = jax.tree.flatten((shared, tile))
         self._outputs = result_shapes(function, shared, row)
         self._output_structure = jax.tree.structure(self._outputs)
-        with jax.enable_x64(True):
+        with tracing():
             self._traced = self._function.trace(shared, row).jaxpr
         self._compiled: dict[Any, Future[Any]] = {}
         self._working_bytes: int | None = None
@@ -59,7 +59,7 @@ class Program:
                 sharding = jax.sharding.SingleDeviceSharding(device)
                 inputs = [jax.ShapeDtypeStruct((), np.int32), *self._inputs]
                 placed = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding) for a in inputs]
-                with jax.enable_x64(True):
+                with tracing():
                     lowered = jax.jit(self.over_tile, keep_unused=True).lower(*placed)
                     options = compiler_options(device.platform, self._traced)
                 compiler = ThreadPoolExecutor(1)
@@ -124,7 +124,7 @@ def _cached_program(
 
 
 def result_shapes(function: Callable[..., Any], shared: Any, row: Any) -> Any:
-    with jax.enable_x64(True):
+    with tracing():
         return shapes_of(_traced_once(function).eval_shape(*shapes_of((shared, row))))
 
 
