@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import json
 import sys
 import types
 from collections.abc import Callable, Mapping
@@ -11,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxga.fitting.readers.plain import read_plain_table
+from jaxga.fitting.readers.plain import read_data
 from jaxga.problem import Problem
 
 _module_numbers = itertools.count()
@@ -67,7 +65,7 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
     if not isinstance(options, Mapping):
         raise ValueError(f"{path}: `options` must be a dict of the keyword arguments of solve")
     if data is not None:
-        problem = dataclasses.replace(problem, data=_read_data(Path(data)))
+        problem = dataclasses.replace(problem, data=read_data(data))
     hooks = [getattr(module, name, None) for name in ("plot", "before", "after")]
     return ProblemFile(
         path,
@@ -77,20 +75,3 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
         dict(options),
         *(hook if callable(hook) else None for hook in hooks),
     )
-
-
-def _read_data(path: Path) -> Any:
-    """Named arrays come back as a dict, and a table without a header as one array."""
-    suffix = path.suffix.lower()
-    if suffix in (".npy", ".npz"):
-        loaded = np.load(path, allow_pickle=False)
-        return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
-    if suffix == ".mat":
-        from scipy.io import loadmat
-
-        return {
-            name: a for name, a in loadmat(path, simplify_cells=True).items() if name[:2] != "__"
-        }
-    if suffix == ".json":
-        return json.loads(path.read_bytes())
-    return read_plain_table(path)

@@ -90,9 +90,8 @@ def box_for(model: Any, space: Space, declared: Any, curve: Curve) -> Box:
             drawn = model.bounds(curve)
         for slot in space.slots:
             if slot.name not in (declared or {}):
-                low[slot.columns], high[slot.columns], knee[slot.columns] = (*drawn[slot.name], 0)[
-                    :3
-                ]
+                at = slot.columns
+                low[at], high[at], knee[at] = (*drawn[slot.name], 0)[:3]
         if not (
             np.isfinite([low, high]).all()
             and np.all(low <= high)

@@ -231,7 +231,7 @@ def find_tables(
         elif span is None or span[0] <= row.line <= span[1]:
             if table is None or is_broken or (heading and _starts_again(table, cells)):
                 tables.append(table := Table([], is_spaced))
-                while heading and _is_damaged_data(heading[-1], parse, len(cells)):
+                while heading and _is_damaged_data(heading[-1], parse, cells):
                     table.rows.insert(0, heading.pop())
                     table.cells.insert(0, [parse(text) for text in table.rows[0].texts])
                 table.heading = list(heading)
@@ -244,12 +244,18 @@ def find_tables(
     return tables
 
 
-def _is_damaged_data(row: Row, parse: CellParser, width: int) -> bool:
+def _is_damaged_data(row: Row, parse: CellParser, usual: list[Cell]) -> bool:
     """A number beside missing or garbled ones, as opposed to a name with its value."""
     cells = [parse(text) for text in row.texts]
-    words = [text for text, cell in zip(row.texts, cells, strict=True) if cell is None]
-    is_garbled = all(re.search(r"\d[.,]\d", word) for word in words)
-    return not row.is_comment and len(cells) == width and any(map(is_number, cells)) and is_garbled
+    if row.is_comment or len(cells) != len(usual) or _is_list_of_names(row, cells):
+        return False
+    # Text is no sign of a heading in a column of labels.
+    words = [
+        text
+        for text, cell, below in zip(row.texts, cells, usual, strict=True)
+        if cell is None and below is not None
+    ]
+    return any(map(is_number, cells)) and all(re.search(r"\d[.,]\d", word) for word in words)
 
 
 def _resembles(cells: list[Cell], usual: list[Cell], numbers: int, words: int) -> bool:
