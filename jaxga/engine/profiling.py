@@ -14,7 +14,7 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.points import PointFunction, plain_context
-from jaxga.engine.tuning import compiler_options, tracing
+from jaxga.engine.tuning import lower
 from jaxga.engine.workers import attempt
 from jaxga.kernels import barriers_hold, materialize
 from jaxga.operators.base import invoke, stage_log
@@ -67,7 +67,7 @@ def profile(
         algorithm=search.algorithm.replace(**one_region), starts=search.starts[:0]
     )
 
-    with tracing():
+    with jax.enable_x64(True):
         state = _compiled(_warmed_up, search)(search)
         seconds: dict[str, float] = {}
         for name, stage, arguments in _stages(search, state):
@@ -118,7 +118,7 @@ def _whole_generation(search: Search, state: State) -> Any:
 
 def _stages(search: Search, state: State) -> list[tuple[str, Callable[..., Any], list[Array]]]:
     """Each logged call of one generation, as a function of its arrays, with their real values."""
-    stages = []
+    stages: list[tuple[str, Callable[..., Any]]] = []
 
     def logged(search: Search, state: State) -> list[list[Array]]:
         token = stage_log.set(log := [])  # type: ignore[var-annotated]
@@ -127,6 +127,7 @@ def _stages(search: Search, state: State) -> list[tuple[str, Callable[..., Any],
         finally:
             stage_log.reset(token)
         arrays = []
+        stages.clear()  # it may be traced twice
         for name, *call in log:
             leaves, structure = jax.tree.flatten(call)
             constants = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, Array)}
@@ -151,8 +152,7 @@ def _replay(structure: Any, constants: dict[int, Any]) -> Callable[..., Any]:
 
 
 def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    traced = jax.jit(function).trace(*arguments)
-    return traced.lower().compile(compiler_options(jax.default_backend(), traced.jaxpr))
+    return lower(function, arguments, jax.default_backend())()
 
 
 def _seconds_each(function: Callable[..., Any], arguments: Any) -> float:

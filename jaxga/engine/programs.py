@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.engine.tuning import compiler_options, tracing
+from jaxga.engine.tuning import lower, tracing
 from jaxga.kernels import read, write
 
 
@@ -59,11 +59,9 @@ class Program:
                 sharding = jax.sharding.SingleDeviceSharding(device)
                 inputs = [jax.ShapeDtypeStruct((), np.int32), *self._inputs]
                 placed = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding) for a in inputs]
-                with tracing():
-                    lowered = jax.jit(self.over_tile, keep_unused=True).lower(*placed)
-                    options = compiler_options(device.platform, self._traced)
+                compile_it = lower(self.over_tile, placed, device.platform, self._traced)
                 compiler = ThreadPoolExecutor(1)
-                self._compiled[device] = compiler.submit(lowered.compile, options)
+                self._compiled[device] = compiler.submit(compile_it)
                 compiler.shutdown(wait=False)
             return self._compiled[device]
 

@@ -1,9 +1,9 @@
-"""Options for XLA's CPU compiler. They change speed only, and unknown ones are left out."""
+"""Compiling with the options that make XLA fast on a CPU. Unknown ones are left out."""
 
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,16 +23,42 @@ _SMALL_ARRAY = 2**17
 
 
 @contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    """The setting in which to trace whatever will be compiled with `compiler_options`."""
-    with jax.enable_x64(True), barriers_hold(_can_keep_barriers()):
+def tracing(barriers: bool = True) -> Iterator[None]:
+    """The setting in which `lower` traces; a trace made in it is not made again."""
+    with jax.enable_x64(True), barriers_hold(barriers and _can_keep_barriers()):
         yield
 
 
-def compiler_options(platform: str, jaxpr: Any) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    skipped = [_DROPS_BARRIERS] if _can_keep_barriers() else []
+def lower(
+    function: Any,
+    arguments: Sequence[Any],
+    platform: str,
+    one_run: Any = None,
+    barriers: bool = True,
+) -> Callable[[], Any]:
+    """Lower a function now; calling the result compiles it, in any thread.
+
+    The options suit the arrays of the jaxpr `one_run`, by default those of the whole function.
+    """
+    with tracing(barriers):
+        traced = jax.jit(function, keep_unused=True).trace(*arguments)
+        lowered = traced.lower()
+        options = _cpu_options(one_run or traced.jaxpr) if platform == "cpu" else {}
+
+    def compile_it() -> Any:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            # JAX 0.10 cannot compile a barrier that is kept inside a very small loop.
+            if not barriers or "opt-barrier" not in str(error):
+                raise
+        return lower(function, arguments, platform, one_run, barriers=False)()
+
+    return compile_it
+
+
+def _cpu_options(jaxpr: Any) -> dict[str, Any]:
+    skipped = [_DROPS_BARRIERS] if barriers_hold.value else []
     if _largest_array(jaxpr) <= _SMALL_ARRAY:
         skipped.append(_SPLITS_KERNELS)
     wanted = (*_ALWAYS, (_SKIPPED_PASSES, ",".join(skipped))) if skipped else _ALWAYS

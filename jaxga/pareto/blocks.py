@@ -89,7 +89,7 @@ def _peel(dominators: Array, floor: Array) -> Array:
         ranks, level = carry
         is_waiting = ranks == _WAITING
         bits = is_waiting.reshape(-1, _WORD).astype(jnp.int32) << positions(_WORD)[None]
-        waiting = materialize(lax.reduce_or(bits, (1,)))
+        waiting = lax.reduce_or(bits, (1,))
         blockers = functools.reduce(lax.bitwise_or, dominators & waiting[:, None])
         ranks = jnp.where(is_waiting & (blockers == 0) & (floor <= level), level, ranks)
         return ranks, jnp.maximum(level + 1, lowest_floor(ranks))

@@ -56,3 +56,8 @@ def test_fronts_spread_better_than_by_plain_crowding(name, volume):
     function = getattr(benchmarks, name)
     result = jaxga.minimize(function, function.space(), runs=16)
     assert np.all(result.nit == 250) and np.median(result.hypervolume(1.1)) >= volume
+
+
+def test_three_objectives_with_the_smallest_population():
+    result = jaxga.minimize(benchmarks.dtlz2, [(0, 1)] * 3, jaxga.NSGA3(2), generations=3)
+    assert jaxga.pareto.nondominated(result.fun).all() and 1 <= result.front_size <= 2

@@ -113,3 +113,14 @@ def test_lanes_cover_every_row_once_and_pass_errors_on():
     assert sorted(seen) == list(range(1000))
     with pytest.raises(ZeroDivisionError):
         pool.run(lambda device, rows: 1 / 0, np.arange(10), 1, 16)
+
+
+def test_an_objective_with_a_barrier_in_a_small_loop_compiles():
+    def settles_at_two(x):
+        def halve(_, total):
+            return jax.lax.optimization_barrier(total / 2) + 1
+
+        return jax.lax.fori_loop(0, 60, halve, 0.0) + x[0]
+
+    result = jaxga.minimize(settles_at_two, [(0, 1)], jaxga.GA(4), generations=3)
+    assert result.fun == 2 + result.x[0]
