@@ -70,10 +70,8 @@ def compare(result: "Result") -> Comparison:
     if result.is_pareto:
         measure, sign, scores = "hypervolume", -1, _hypervolumes(result)
     else:
-        measure, sign = (
-            "fun",
-            -1 if result.settings["maximize"][result.settings["focus"] or 0] else 1,
-        )
+        measure = "fun"
+        sign = -1 if result.settings["maximize"][result.settings["focus"] or 0] else 1
         scores = np.where(result.feasible, optimised_values(result), sign * np.inf)
     scores = scores.reshape(count, axes.get("dataset", 1), -1)
     # Ranks within each dataset, so that neither its scale nor an infinite score can dominate.

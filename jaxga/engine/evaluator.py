@@ -67,9 +67,8 @@ class Request:
             values if can_move else None,
             np.int64(spent),
         )
-        return self.candidates._replace(changed=is_done[None]), jax.tree.map(
-            lambda a: a[None], evaluation
-        )
+        reached = self.candidates._replace(changed=is_done[None])
+        return reached, jax.tree.map(lambda a: a[None], evaluation)
 
 
 def count_objectives(requests: list[Request]) -> int | None:
@@ -136,13 +135,10 @@ class Evaluator:
     def _improve(self, requests: list[Request], should_halt: Halt) -> None:
         """Under a budget each search may spend only what the earlier ones of its run left."""
         while not should_halt() and (waiting := [r for r in requests if not r.is_complete]):
-            turns = [
-                (request, member)
-                for request in waiting
-                for member in request.wanted[len(request.outcomes) :][
-                    : 1 if request.allowance < np.inf else None
-                ]
-            ]
+            turns = []
+            for request in waiting:
+                left = request.wanted[len(request.outcomes) :]
+                turns += [(request, m) for m in (left[:1] if request.allowance < np.inf else left)]
 
             def job(request: Request, member: int) -> tuple[Any, ...]:
                 spent = sum(getattr(each, "spent", 1) for each in request.outcomes.values())

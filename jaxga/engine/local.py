@@ -26,12 +26,10 @@ class Neighbourhood:
         budget: float,
     ) -> None:
         space = function.space
-        self._function, self._arguments, self._focus, self._budget = (
-            function,
-            (dataset, context),
-            focus,
-            budget,
-        )
+        self._function = function
+        self._arguments = (dataset, context)
+        self._focus = focus
+        self._budget = budget
         self._start, self._genes = start, space.encode(start)
         self._is_free = ~space.discrete & (space.width > 0)
         self.spent = self.failures = 0

@@ -30,12 +30,8 @@ class Plan:
         options: Options,
         saved: Result | None = None,
     ) -> None:
-        self.problem, self.options, self._algorithm, self._saved = (
-            problem,
-            options,
-            algorithm,
-            saved,
-        )
+        self.problem, self.options = problem, options
+        self._algorithm, self._saved = algorithm, saved
         self._dtype = float_type(options.dtype)
         self._datasets = datasets_of(problem, self._dtype)
         self.task = self.task_for(

@@ -84,10 +84,8 @@ class ExecutorWorkers(Workers):
         super().__init__(function)
         self._timeout = timeout
         if is_dask_client(executor):
-            self._executor, self.count = (
-                executor.get_executor(pure=False),
-                sum(executor.nthreads().values()),
-            )
+            self._executor = executor.get_executor(pure=False)
+            self.count = sum(executor.nthreads().values())
         else:
             self._executor, self.count = executor, getattr(executor, "_max_workers", 1)
 

@@ -171,15 +171,11 @@ def _fit_group(
             if recipe.model
             else np.arange(outcome.space.size)
         )
-        outcome.values[index], outcome.errors[index] = (
-            solution.values[row, order],
-            errors.stderr[row, order],
-        )
+        outcome.values[index] = solution.values[row, order]
+        outcome.errors[index] = errors.stderr[row, order]
         outcome.correlation[index] = errors.correlation[row, order][:, order]
-        outcome.at_bound[index], outcome.identifiable[index] = (
-            on_bound[row, order],
-            errors.identifiable[row, order],
-        )
+        outcome.at_bound[index] = on_bound[row, order]
+        outcome.identifiable[index] = errors.identifiable[row, order]
         outcome.rss[index], outcome.cost[index] = solution.rss[row], solution.cost[row]
         outcome.freedom[index] = observations[row] - is_movable[row].sum()
 

@@ -44,10 +44,8 @@ class Loss(Component):
         if self.kind == "log":
             error = jnp.log(predicted / y)
         else:
-            error, weights = (
-                predicted - y,
-                weights / jnp.abs(y) if self.kind == "relative" else weights,
-            )
+            error = predicted - y
+            weights = weights / jnp.abs(y) if self.kind == "relative" else weights
         parts = jnp.stack([error.real, error.imag]) if jnp.iscomplexobj(error) else error[None]
         return parts * weights[None]
 

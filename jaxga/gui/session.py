@@ -267,10 +267,8 @@ class Session:
             result = jaxga.solve(problem, algorithm, resume=previous, allow_changes=True, **options)
         except CannotResume:
             assert previous is not None
-            step.origin, self.notice = (
-                "members",
-                "These settings need a new run; it began from the last members.",
-            )
+            step.origin = "members"
+            self.notice = "These settings need a new run; it began from the last members."
             members = members_within(previous, problem.space, algorithm)
             result = jaxga.solve(
                 dataclasses.replace(problem, initial=members), algorithm, **options

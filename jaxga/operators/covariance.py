@@ -18,6 +18,7 @@ from jaxga.counting import invert
 from jaxga.kernels import materialize, positions
 from jaxga.operators.base import Context, Variation
 from jaxga.operators.folding import fold, mirrored, unfold
+from jaxga.ordering import order
 from jaxga.population import Population, beats
 from jaxga.space import Space
 
@@ -77,57 +78,18 @@ class Covariance(Variation):
 
     def tell(self, cloud: Cloud, judged: Population, record: Array, context: Context) -> Cloud:
         """`record` is the best feasible cost known; a cloud that cannot reach it is spent."""
-        size, is_meant = len(cloud.mean), positions(self.most_samples) < cloud.samples
+        is_meant = positions(self.most_samples) < cloud.samples
         cost = jnp.where(is_meant, judged.objectives[:, 0], jnp.inf)
-        violation = jnp.where(
-            is_meant, 0.0 if judged.violation is None else judged.violation, jnp.inf
-        )
-        sequence = judged._replace(
-            objectives=cost[:, None],
-            violation=judged.violation if judged.violation is None else violation,
-        ).best_first()
-        raw = jnp.where(
-            is_meant,
-            jnp.log((cloud.samples + 1) / 2)
-            - jnp.log1p(materialize(invert(sequence)).astype(float)),
-            0,
-        )
-        good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
-        good, bad = good / good.sum(), bad / -bad.sum()
-        mass = 1 / jnp.sum(good**2)
+        excess = 0.0 if judged.violation is None else judged.violation
+        violation = jnp.where(is_meant, excess, jnp.inf)
+        sequence = order(cost) if judged.violation is None else order(violation, cost)
 
-        path_rate = (mass + 2) / (size + mass + 5)
-        trend_rate = (4 + mass / size) / (size + 4 + 2 * mass / size)
-        rank_one = 2 / ((size + 1.3) ** 2 + mass)
-        rank_many = jnp.minimum(
-            1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass)
-        )
-        push = jnp.minimum(
-            1 + rank_one / rank_many, (1 - rank_one - rank_many) / (size * rank_many)
-        )
-        lengths = jnp.sum(cloud.draws**2, axis=1)
-        weights = rank_many * (good + push * bad * size / lengths)
-        shrink = rank_one + rank_many * (1 - push)
-
-        step, path_rate, trend_rate, weights, shrink, rank_one, mass = materialize(
-            (good @ cloud.draws, path_rate, trend_rate, weights, shrink, rank_one, mass)
-        )
-        path = (1 - path_rate) * cloud.path + jnp.sqrt(path_rate * (2 - path_rate) * mass) * step
-        excess = jnp.linalg.norm(path) / (
-            math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
-        )
-        is_steady = excess < 1.4 + 2 / (size + 1)  # or the spread is too small, and must grow first
-        trend = (1 - trend_rate) * cloud.trend + is_steady * jnp.sqrt(
-            trend_rate * (2 - trend_rate) * mass
-        ) * step
-        weighted = materialize(cloud.draws.T * weights[None])  # or the product has to transpose
-        change = rank_one * jnp.outer(trend, trend) + weighted @ cloud.draws
-        factor = cloud.factor * (1 - shrink / 2) + cloud.factor @ change / 2
-        damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
-        spread = cloud.spread * jnp.exp(jnp.minimum(path_rate / damping * (excess - 1), 1))
+        moved = _adapted(cloud, _lesson(cloud, materialize(invert(sequence)), is_meant))
+        factor = moved.factor
         if context.space.discrete.any():
-            factor = _widened(factor, spread, context.space)
+            factor = _widened(factor, moved.spread, context.space)
         reach = jnp.abs(factor).max()
+        spread = moved.spread * reach
 
         first, middle = sequence[0], sequence[cloud.samples // 2]
         has_improved = beats(cost[first], violation[first], cloud.cost, cloud.violation)
@@ -136,18 +98,71 @@ class Covariance(Variation):
         variety = cost[middle] - cost[first]
         is_flat = (violation[middle] == 0) & (stale > 3) & (variety <= 1e-14 * jnp.abs(best))
         is_outdone = (violation[middle] == 0) & (variety < 1e-4 * (best - record))
-        is_lost = (stale > 30 + 30 * size / cloud.samples) | ~(spread * reach > 1e-13)
-        return cloud._replace(
-            mean=cloud.mean + cloud.spread * cloud.factor @ step,
-            spread=jnp.minimum(spread * reach, 0.5),
+        is_lost = (stale > 30 + 30 * len(factor) / cloud.samples) | ~(spread > 1e-13)
+        return moved._replace(
+            spread=jnp.minimum(spread, 0.5),
             factor=factor / reach,
-            path=path,
-            trend=trend,
             cost=best,
             violation=jnp.where(has_improved, violation[first], cloud.violation),
             stale=stale,
             is_spent=is_flat | is_outdone | is_lost,
         )
+
+
+class _Lesson(NamedTuple):
+    """What one generation's ranking teaches, with Hansen's learning rates."""
+
+    step: Array  # the weighted mean of the better draws
+    mass: Array  # how many samples that mean is worth
+    weights: Array  # of each draw in the covariance; negative for the worse half
+    shrink: Array
+    rank_one: Array
+    path_rate: Array
+    trend_rate: Array
+
+
+def _lesson(cloud: Cloud, places: Array, is_meant: Array) -> _Lesson:
+    size = len(cloud.mean)
+    raw = jnp.log((cloud.samples + 1) / 2) - jnp.log1p(places.astype(float))
+    raw = jnp.where(is_meant, raw, 0)
+    good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
+    good, bad = good / good.sum(), bad / -bad.sum()
+    mass = 1 / jnp.sum(good**2)
+
+    rank_one = 2 / ((size + 1.3) ** 2 + mass)
+    rank_many = jnp.minimum(1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass))
+    push = jnp.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (size * rank_many))
+    lesson = _Lesson(
+        step=good @ cloud.draws,
+        mass=mass,
+        weights=rank_many * (good + push * bad * size / jnp.sum(cloud.draws**2, axis=1)),
+        shrink=rank_one + rank_many * (1 - push),
+        rank_one=rank_one,
+        path_rate=(mass + 2) / (size + mass + 5),
+        trend_rate=(4 + mass / size) / (size + 4 + 2 * mass / size),
+    )
+    return materialize(lesson)
+
+
+def _adapted(cloud: Cloud, lesson: _Lesson) -> Cloud:
+    """The distribution after one generation."""
+    size, (step, mass, weights, shrink, rank_one, path_rate, trend_rate) = len(cloud.mean), lesson
+    path = (1 - path_rate) * cloud.path + jnp.sqrt(path_rate * (2 - path_rate) * mass) * step
+    usual_length = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
+    excess = jnp.linalg.norm(path) / usual_length
+    is_steady = excess < 1.4 + 2 / (size + 1)  # or the spread is too small, and must grow first
+    gain = is_steady * jnp.sqrt(trend_rate * (2 - trend_rate) * mass)
+    trend = (1 - trend_rate) * cloud.trend + gain * step
+    weighted = materialize(cloud.draws.T * weights[None])  # or the product has to transpose
+    change = rank_one * jnp.outer(trend, trend) + weighted @ cloud.draws
+    damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
+    return cloud._replace(
+        mean=cloud.mean + cloud.spread * cloud.factor @ step,
+        spread=cloud.spread * jnp.exp(jnp.minimum(path_rate / damping * (excess - 1), 1)),
+        factor=cloud.factor * (1 - shrink / 2) + cloud.factor @ change / 2,
+        path=path,
+        trend=trend,
+    )
 
 
 def _rounded(draws: Array, cloud: Cloud, space: Space) -> Array:

@@ -140,10 +140,8 @@ def _move(
     key: Array, rate: float, first: Array, second: Array, step: Array, space: Space
 ) -> tuple[Array, Array]:
     # Steps are drawn flat and stored: a short gene axis would leave the vector units idle.
-    step, is_crossed = (
-        materialize(step).reshape(len(first), -1),
-        _crossed(key, rate, len(first), space),
-    )
+    step = materialize(step).reshape(len(first), -1)
+    is_crossed = _crossed(key, rate, len(first), space)
     if step.shape[1] != space.size:
         step = step[:, space.chromosomes]
     is_choice = space.is_kind("choice")

@@ -17,16 +17,12 @@ def mirrored(points: Array) -> tuple[Array, Array]:
 def fold(points: Array) -> Array:
     """All of space onto the cube, mirrored and rounded off so that a bound is a smooth optimum."""
     inside, _ = mirrored(points)
-    low, high = (
-        (inside + _MARGIN) ** 2 / (4 * _MARGIN),
-        1 - (1 + _MARGIN - inside) ** 2 / (4 * _MARGIN),
-    )
+    low = (inside + _MARGIN) ** 2 / (4 * _MARGIN)
+    high = 1 - (1 + _MARGIN - inside) ** 2 / (4 * _MARGIN)
     return jnp.where(inside < _MARGIN, low, jnp.where(inside > 1 - _MARGIN, high, inside))
 
 
 def unfold(genes: Array) -> Array:
-    low, high = (
-        2 * jnp.sqrt(_MARGIN * genes) - _MARGIN,
-        1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - genes)),
-    )
+    low = 2 * jnp.sqrt(_MARGIN * genes) - _MARGIN
+    high = 1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - genes))
     return jnp.where(genes < _MARGIN, low, jnp.where(genes > 1 - _MARGIN, high, genes))

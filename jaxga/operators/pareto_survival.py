@@ -84,7 +84,8 @@ class PrunedCrowding(ParetoSurvival):
             return _Round(merit, links, is_left)
 
         def is_undecided(round_: _Round) -> Array:
-            next_to_go = read(left := jnp.where(round_.is_left, round_.merit, 1), lowest(left))
+            left = jnp.where(round_.is_left, round_.merit, 1)
+            next_to_go = read(left, lowest(left))
             gone_before = jnp.sum(is_contested & (round_.merit < next_to_go))
             return (gone_before < surplus) & (next_to_go < 1)
 

@@ -49,9 +49,8 @@ def _nearest(points: Array, axes: np.ndarray) -> Array:
     # Such floats order as their bits do, and the axis's index rides along in the lowest bits.
     def meet(longest: Array, axis: Sequence[Array]) -> Array:
         along = functools.reduce(lax.add, map(jnp.multiply, axis[:-1], (c[None] for c in columns)))
-        return jnp.maximum(
-            longest, lax.bitcast_convert_type(along, jnp.int64) & ~index_mask | axis[-1]
-        )
+        bits = lax.bitcast_convert_type(along, jnp.int64)
+        return jnp.maximum(longest, (bits & ~index_mask) | axis[-1])
 
     others = [*map(jnp.asarray, axes.T), jnp.arange(len(axes), dtype=jnp.int64)]
     longest = fold_over(others, [0] * len(others), jnp.zeros(len(points), jnp.int64), meet, lax.max)

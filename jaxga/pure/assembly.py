@@ -55,11 +55,9 @@ def assemble(
     budget = build_stopping(is_pareto=False, **stopping_options).evaluations
     algorithm = algorithm or default_algorithm(space, objectives, budget and int(budget))
     algorithm.check(space, objectives)
-    if algorithm.local_search is not None:
-        algorithm.local_search.check_problem(
-            problem, (objectives or 1) > 1 and algorithm.focus is None
-        )
     is_pareto = (objectives or 1) > 1 and algorithm.focus is None
+    if algorithm.local_search is not None:
+        algorithm.local_search.check_problem(problem, is_pareto)
     stopping = build_stopping(
         is_pareto=is_pareto,
         usual_generations=algorithm.usual_generations,

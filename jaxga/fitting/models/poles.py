@@ -68,10 +68,8 @@ def estimate_poles(curve: Curve, order: int) -> Estimate:
         weighting = _least_squares(matrix, np.r_[np.zeros(len(s)), np.sqrt(len(s))])[0][order + 1 :]
         dynamics = np.diag(np.r_[real, pairs.real, pairs.real])
         first = len(real) + np.arange(len(pairs))
-        dynamics[first, first + len(pairs)], dynamics[first + len(pairs), first] = (
-            pairs.imag,
-            -pairs.imag,
-        )
+        dynamics[first, first + len(pairs)] = pairs.imag
+        dynamics[first + len(pairs), first] = -pairs.imag
         inputs = np.r_[np.ones(len(real)), np.full(len(pairs), 2), np.zeros(len(pairs))]
         constant = np.copysign(max(abs(weighting[-1]), 1e-8), weighting[-1])
         poles = np.linalg.eigvals(dynamics - np.outer(inputs, weighting[:-1]) / constant).astype(

@@ -56,10 +56,8 @@ class TransferFunction(Model):
             top, bottom = top * denominator + numerator * bottom, bottom * denominator
         system = signal.TransferFunction([1.0], [1.0])
         # Set afterwards, since the constructor discards leading coefficients that look small.
-        system.num, system.den = (
-            top.coef[::-1] / bottom.coef[-1],
-            bottom.coef[::-1] / bottom.coef[-1],
-        )
+        system.num = top.coef[::-1] / bottom.coef[-1]
+        system.den = bottom.coef[::-1] / bottom.coef[-1]
         return system
 
 

@@ -78,11 +78,9 @@ class Table:
         )
 
     def _is_footer(self, index: int) -> bool:
-        texts, cells, usual = (
-            self.rows[index].texts,
-            self.cells[index],
-            self.cells[len(self.cells) // 3],
-        )
+        texts = self.rows[index].texts
+        cells = self.cells[index]
+        usual = self.cells[len(self.cells) // 3]
         first = next(column for column, text in enumerate(texts) if text)
         is_label = cells[first] is None and not any(map(str.isdigit, texts[first]))
         was_label = first < len(usual) and usual[first] is None
