@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jaxga import Integer, Problem
+from jaxga.benchmarks import rosenbrock
 
 
 def welded_beam(x):
@@ -64,4 +65,5 @@ PROBLEMS = {
     ),
     "spring": (Problem(spring, [(0.05, 2), (0.25, 1.3), (2, 15)], constraints=True), 0.0126652),
     "mixed-integer ellipsoid": (Problem(mixed_ellipsoid, [Integer(-10, 10), (-10, 10)] * 5), 0.0),
+    "mixed-integer Rosenbrock": (Problem(rosenbrock, [Integer(-10, 10), (-10, 10)] * 5), 0.0),
 }
