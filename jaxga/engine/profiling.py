@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga.algorithms.base import Algorithm
+from jaxga.engine.batch import RunInputs
+from jaxga.engine.compiled import CHUNK, Task, advance
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.points import PointFunction, plain_context
+from jaxga.engine.stopwatch import Loop, seconds_each
 from jaxga.engine.tuning import lower
 from jaxga.engine.workers import attempt
 from jaxga.kernels import barriers_hold, materialize
@@ -25,7 +28,6 @@ from jaxga.pure.state import State
 from jaxga.text import table
 
 _WARM_UP_GENERATIONS = 10
-_SAMPLE_SECONDS = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +71,16 @@ def profile(
 
     with jax.enable_x64(True):
         state = _compiled(_warmed_up, search)(search)
-        seconds: dict[str, float] = {}
-        for name, stage, arguments in _stages(search, state):
-            seconds[name] = seconds.get(name, 0) + regions * _seconds_each(stage, arguments)
-        whole = regions * _seconds_each(_whole_generation, (search, state))
-    seconds["other"] = max(whole - sum(seconds.values()), 0)
+        stages = _stages(search, state)
+        loops = [_stage_loop(stage, arguments) for _, stage, arguments in stages]
+        *parts, whole = (regions * s for s in seconds_each([*loops, _engine_loop(search, state)]))
+    seconds: dict[str, float] = {}
+    for (name, *_), part in zip(stages, parts, strict=True):
+        seconds[name] = seconds.get(name, 0) + part
+    # Random search has not begun this early in a run.
+    seconds["other"] = max(whole - sum(seconds.values()) + seconds.get("random search", 0), 0)
     if host_seconds is not None:
-        changed = float(state.nfev - search.algorithm.first_size) / _WARM_UP_GENERATIONS
+        changed = (int(state.nfev) - search.algorithm.first_size) / _WARM_UP_GENERATIONS
         seconds["evaluation"] = regions * changed * host_seconds
     return Profile(seconds)
 
@@ -155,7 +160,7 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return lower(function, arguments, jax.default_backend())()
 
 
-def _seconds_each(function: Callable[..., Any], arguments: Any) -> float:
+def _stage_loop(function: Callable[..., Any], arguments: Any) -> Loop:
     def repeat(count: Array, arguments: Any) -> Any:
         def once(_: Array, carry: Any) -> Any:
             with barriers_hold(False):  # only an idle loop keeps the work from being hoisted
@@ -168,13 +173,12 @@ def _seconds_each(function: Callable[..., Any], arguments: Any) -> float:
         return lax.fori_loop(0, count, once, (arguments, nothing))[1]
 
     compiled = _compiled(repeat, np.int64(1), arguments)
+    return Loop(lambda count: compiled(np.int64(count), arguments), 2**20)
 
-    def measure(count: int) -> float:
-        began = time.perf_counter()
-        jax.block_until_ready(compiled(np.int64(count), arguments))
-        return time.perf_counter() - began
 
-    count = 1
-    while measure(count) < _SAMPLE_SECONDS and count < 2**20:
-        count *= 4
-    return min(measure(count) for _ in range(3)) / count
+def _engine_loop(search: Search, state: State) -> Loop:
+    """Whole generations as a run has them; XLA schedules them differently in any other loop."""
+    task, inputs = Task(search, True, False), RunInputs(state.key, {}, None)
+    compiled = _compiled(advance, task, (inputs, state, state.generation))
+    task, first = jax.device_put(task), int(state.generation)
+    return Loop(lambda count: compiled(task, (inputs, state, np.int64(first + count))), CHUNK)
