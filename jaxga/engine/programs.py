@@ -56,7 +56,7 @@ class Program:
         """Lower now and compile in the background, so that two programs can compile at once."""
         with self._lock:
             if device not in self._compiled:
-                sharding = jax.sharding.SingleDeviceSharding(device)
+                sharding = _on_one(device)
                 inputs = [jax.ShapeDtypeStruct((), np.int32), *self._inputs]
                 placed = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding) for a in inputs]
                 compile_it = lower(self.over_tile, placed, device.platform, self._traced)
@@ -103,6 +103,11 @@ class Program:
                 usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
             )
         return self._working_bytes
+
+
+def _on_one(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # older JAX has a class
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def program(

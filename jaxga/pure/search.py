@@ -55,9 +55,9 @@ class Search(Component):
 
     def init(self, key: Array, *, evaluate: bool = True) -> State:
         """The state at generation 0; with `evaluate=False`, the first `ask` gives its members."""
-        zero = jnp.int64(0)
+        word, zero = random.to_word(key), jnp.int64(0)
         counts = dict.fromkeys(self.algorithm.counters, zero)
-        state = State(random.to_word(key), zero, zero, zero, zero, zero, counts)
+        state = State(word, zero, zero, zero, zero, zero, counts)
         return self._evaluate_stage(state) if evaluate else state
 
     def step(self, state: State) -> tuple[State, Statistics]:
