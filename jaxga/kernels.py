@@ -105,7 +105,7 @@ def running_sum(values: Array) -> Array:
     def sequential(values: Array) -> Array:
         return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros((), values.dtype), values)[1]
 
-    return lax.platform_dependent(values, cpu=sequential, default=lax.cumsum)
+    return on_cpu(sequential, lax.cumsum, values)
 
 
 def one_by_one(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga.counting import precedes
 from jaxga.kernels import lowest, select_rows, take
 from jaxga.ordering import order
 
@@ -74,4 +75,4 @@ def beats(
     """Whether one evaluation is strictly better than another, feasibility first."""
     if violation is None or rival_violation is None:
         return cost < rival
-    return (violation < rival_violation) | ((violation == rival_violation) & (cost < rival))
+    return precedes((violation, cost), (rival_violation, rival))

@@ -149,6 +149,10 @@ class Space(Component):
         joined = xp.concatenate([part.reshape(*batch, -1) for part in parts.values()], axis=-1)
         return joined.astype(values.dtype) if joined.dtype.kind == "f" else joined
 
+    def unpack_with_gaps(self, values: np.ndarray) -> Any:
+        """`unpack` where some values are NaN; an integer or a choice then takes its lower bound."""
+        return self.unpack(np.where(np.isnan(values) & self.discrete, self.low, values))
+
     def _unpack_slot(self, slot: Slot, values: Any) -> Any:
         xp = _module(values)
         part = values[..., slot.columns].reshape(values.shape[:-1] + slot.shape)

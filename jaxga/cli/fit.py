@@ -12,7 +12,7 @@ from jaxga.cli.output import output_folder
 from jaxga.fitting import figures, report
 from jaxga.fitting.files import Entry, fit_entries, read_file
 from jaxga.fitting.losses import parse_loss
-from jaxga.fitting.readers.options import FORMATS, ReadOptions
+from jaxga.fitting.readers.options import FORMATS, ReadOptions, column_names
 from jaxga.text import printable, to_json, write_csv
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -106,9 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
     parse_loss(arguments.loss or model.usual_loss)
     known = {field.name for field in dataclasses.fields(ReadOptions)}
     given = {name: value for name, value in vars(arguments).items() if name in known}
-    given["columns"] = tuple(
-        tuple(name.strip() for name in each.split(",")) for each in arguments.columns
-    )
+    given["columns"] = tuple(map(column_names, arguments.columns))
     entries = [
         entry for name in arguments.files for entry in read_file(name, model, ReadOptions(**given))
     ]

@@ -86,7 +86,7 @@ class Result:
     @property
     def x(self) -> Any:
         """The best point ever evaluated, or the feasible front, in the form `f` receives."""
-        return self.space.unpack(self._blank_padding(self.values))
+        return self.space.unpack_with_gaps(self.values)
 
     @property
     def values(self) -> np.ndarray:
@@ -326,10 +326,6 @@ class Result:
             values[run][: len(kept)] = members[run][kept]
             fun[run][: len(kept)] = objectives[run][kept] * self._signs
         return (values, fun) if self.shape else (values[: len(kept)], fun[: len(kept)])
-
-    def _blank_padding(self, values: np.ndarray) -> np.ndarray:
-        """Integers and choices cannot be NaN, so their padding is the lower bound."""
-        return np.where(np.isnan(values) & self.space.discrete, self.space.low, values)
 
 
 def load(path: str | PathLike[str]) -> Result:

@@ -45,7 +45,7 @@ def levenberg_marquardt(
         columns = materialize((columns * emphasis).reshape(len(start), -1))
         errors = (now.residuals * emphasis).ravel()
         gradient = columns @ errors
-        is_held = ((now.unit <= 0) & (gradient > 0)) | ((now.unit >= 1) & (gradient < 0))
+        is_held = _presses_on_bound(now.unit, gradient)
         normal = jnp.where(is_held[:, None] | is_held[None], 0, columns @ columns.T)
         # Damping by the diagonal alone would let an insensitive parameter leap across the box.
         diagonal = jnp.diag(normal)
@@ -89,7 +89,7 @@ def quasi_newton(target: Target, start: Array, noise: Array, iterations: int = 2
     )
     columns = (target.jacobian(target.residuals, start) * emphasis).reshape(len(start), -1)
     pull = columns @ (residuals * emphasis).ravel()
-    is_held = ((start <= 0) & (pull > 0)) | ((start >= 1) & (pull < 0))
+    is_held = _presses_on_bound(start, pull)
     columns = jnp.where(is_held[:, None], 0, columns)
     axes, stiffness, _ = jnp.linalg.svd(columns, full_matrices=False)
     whitening = jnp.where(is_held[:, None], 0, axes) / jnp.maximum(stiffness, 1)
@@ -126,3 +126,7 @@ def quasi_newton(target: Target, start: Array, noise: Array, iterations: int = 2
     carry = (origin, solver.init(origin), 0, jnp.bool_(True))
     end = point(lax.while_loop(lambda c: c[3] & (c[2] < iterations), step, carry)[0])
     return jnp.where(target.cost(target.residuals(end), noise) < first_cost, end, start)
+
+
+def _presses_on_bound(unit: Array, gradient: Array) -> Array:
+    return ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.models import poles
 from jaxga.fitting.models.diodes import SolarCell
-from jaxga.fitting.readers.layouts import UNNAMED_RESPONSE
+from jaxga.fitting.readers.layouts import UNNAMED_DIODE, UNNAMED_RESPONSE
 from jaxga.fitting.readers.measurement import Measurement
 from jaxga.fitting.readers.options import ReadError
 
@@ -74,7 +74,7 @@ def orient_diode(data: Measurement, model: Any) -> None:
         if y[np.abs(x).argmin()] < 0:
             data.y = -data.y
             data.notes.append("the current is negative at short circuit, so its sign was reversed")
-    elif any(note.startswith("no column names") for note in data.notes):
+    elif UNNAMED_DIODE in data.notes:
         # Current grows faster than voltage, so its curve lies under the chord between its ends.
         x, y = x[x >= 0], y[x >= 0]
         if (

@@ -62,8 +62,7 @@ class Fit:
     @property
     def params(self) -> Any:
         """The parameters, in the form that the model takes."""
-        has_no_nan = np.isnan(self.values) & self.space.discrete
-        return self.space.unpack(np.where(has_no_nan, self.space.low, self.values))
+        return self.space.unpack_with_gaps(self.values)
 
     @property
     def stderr(self) -> Any:

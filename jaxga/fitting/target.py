@@ -42,7 +42,7 @@ class Recipe(Component):
 
 
 class Target(NamedTuple):
-    """One curve's problem. With `projects`, the linear parameters are always at their best."""
+    """One curve's problem."""
 
     recipe: Recipe
     curve: Curve

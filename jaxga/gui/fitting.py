@@ -8,7 +8,7 @@ from nicegui import run, ui
 from jaxga import checks, models
 from jaxga.fitting import figures, report
 from jaxga.fitting.files import Entry, fit_entries, read_file
-from jaxga.fitting.readers.options import FORMATS, MOST_BYTES, ReadOptions
+from jaxga.fitting.readers.options import FORMATS, MOST_BYTES, ReadOptions, column_names
 from jaxga.gui.forms import SettingsForm
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
 from jaxga.text import csv_text, explain
@@ -59,11 +59,7 @@ class FittingDesk:
         given: dict[str, Any] = {name: self.choices[name].strip() or None for name in _TEXT_OPTIONS}
         if given["decimal"] is not None:
             checks.one_of("decimal", given["decimal"], (".", ","))
-        given["columns"] = (
-            (tuple(name.strip() for name in given["columns"].split(",")),)
-            if given["columns"]
-            else ()
-        )
+        given["columns"] = (column_names(given["columns"]),) if given["columns"] else ()
         form = self.choices["format"]
         options = ReadOptions(
             **given, format=form if form in FORMATS else None, conjugate=self.choices["conjugate"]

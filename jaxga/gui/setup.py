@@ -72,13 +72,14 @@ class SetupPanel:
             error_line(lambda: session.errors.get("file", ""))
 
         def list_recent() -> None:
+            names = recent.recent_files()
             with menu.clear():
-                for name in recent.recent_files():
+                for name in names:
                     ui.menu_item(
                         f"{Path(name).name} — {Path(name).parent}",
                         lambda name=name: open_file(name),
                     )
-                if not recent.recent_files():
+                if not names:
                     ui.menu_item("No files yet").set_enabled(False)
 
     def _draw(self) -> None:

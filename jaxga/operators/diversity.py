@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxga import random
 from jaxga.component import count, number, option
+from jaxga.counting import count_each
 from jaxga.kernels import materialize, take
 from jaxga.operators.base import Context, Diversity, invoke
 from jaxga.pareto.crowding import finite
@@ -85,7 +86,7 @@ class RandomBins(Diversity):
             share = self.fewest + random.uniform(bin_key) * (self.most - self.fewest)
             bins = jnp.maximum(jnp.round(share * size), 1)
             chosen = (jnp.sum(points * weights, axis=1) % 1 * bins).astype(jnp.int32)
-            return take(jnp.zeros(8 * size + 1).at[chosen].add(1), chosen)
+            return take(count_each(chosen, 8 * size + 1), chosen).astype(float)
 
         return 1 / jnp.stack([trial(each) for each in random.split(key, self.trials)]).min(axis=0)
 

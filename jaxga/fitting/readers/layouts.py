@@ -16,6 +16,7 @@ _FORMAT_ROLES = {
     "mag-phase": ("magnitude", "phase"),
     "db-phase": ("magnitude", "phase"),
 }
+UNNAMED_DIODE = "no column names were recognised; taking voltage, then current"
 UNNAMED_RESPONSE = "no column names were recognised; taking frequency, real part, imaginary part"
 # What the names of two response columns may say, if the form is to be clear.
 _RESPONSE_ROLES = [
@@ -104,9 +105,7 @@ def unnamed_layout(
     if kind == "diode":
         if "voltage" in roles[1:] or roles[0] == "current":
             numeric.reverse()
-        note = (
-            [] if any(roles) else ["no column names were recognised; taking voltage, then current"]
-        )
+        note = [] if any(roles) else [UNNAMED_DIODE]
         return _by_position(tuple(numeric), kind, options), note
     if size == 3 and not options.format and roles[1:] not in _RESPONSE_ROLES:
         raise ReadError(

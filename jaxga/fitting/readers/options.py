@@ -29,3 +29,8 @@ class ReadOptions:
     response_unit: str | None = None
     phase_unit: str | None = None
     conjugate: bool = False
+
+
+def column_names(text: str) -> tuple[str, ...]:
+    """One curve's entry of `ReadOptions.columns`, as it is typed."""
+    return tuple(name.strip() for name in text.split(","))

@@ -37,11 +37,11 @@ def read_data(path: str | PathLike[str]) -> Any:
 
 
 def _arrays(path: str | PathLike[str], suffix: str) -> Any:
-    from scipy.io import loadmat
-
     try:
         with open(path, "rb") as file:
             if suffix == ".mat":
+                from scipy.io import loadmat
+
                 named = loadmat(file, simplify_cells=True)
                 return {name: array for name, array in named.items() if name[:2] != "__"}
             loaded = np.load(file, allow_pickle=False)
