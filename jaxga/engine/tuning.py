@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,11 +12,11 @@ import numpy as np
 
 from jaxga.kernels import barriers_hold
 
-_ALWAYS = (
-    ("xla_cpu_prefer_vector_width", 512),
-    # Fewer independent kernels: XLA would hand them to other threads, at more than they cost.
-    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
-)
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+# With wide vectors JAX 0.10 computes wrong arctangents. XLA builds these operations from them.
+_MAY_TAKE_ARCTANGENTS = re.compile(r"atan|asin|acos|complex<")
+# Fewer independent kernels: XLA would hand them to other threads, at more than they cost.
+_SCHEDULER = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 _SKIPPED_PASSES = "xla_disable_hlo_passes"
 _DROPS_BARRIERS, _SPLITS_KERNELS = "cse_barrier_expander", "cpu-parallel-task-assigner"
 # Splitting one kernel over the cores pays only for arrays of more elements than this.
@@ -43,7 +44,7 @@ def lower(
     with tracing(barriers):
         traced = jax.jit(function, keep_unused=True).trace(*arguments)
         lowered = traced.lower()
-        options = _cpu_options(one_run or traced.jaxpr) if platform == "cpu" else {}
+        options = _cpu_options(one_run or traced.jaxpr, lowered) if platform == "cpu" else {}
 
     def compile_it() -> Any:
         try:
@@ -57,11 +58,15 @@ def lower(
     return compile_it
 
 
-def _cpu_options(jaxpr: Any) -> dict[str, Any]:
+def _cpu_options(jaxpr: Any, lowered: Any) -> dict[str, Any]:
     skipped = [_DROPS_BARRIERS] if barriers_hold.value else []
     if _largest_array(jaxpr) <= _SMALL_ARRAY:
         skipped.append(_SPLITS_KERNELS)
-    wanted = (*_ALWAYS, (_SKIPPED_PASSES, ",".join(skipped))) if skipped else _ALWAYS
+    wanted: list[tuple[str, Any]] = [_SCHEDULER]
+    if skipped:
+        wanted.append((_SKIPPED_PASSES, ",".join(skipped)))
+    if not _MAY_TAKE_ARCTANGENTS.search(lowered.as_text()):
+        wanted.append(_WIDE_VECTORS)
     return {name: value for name, value in wanted if _is_known(name, value)}
 
 

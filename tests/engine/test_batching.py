@@ -6,7 +6,17 @@ import pytest
 import jaxga
 from jaxga.engine import lanes
 from jaxga.operators import SBX, PolynomialMutation
-from tests.support import SMALL, SQUARE, assert_same, bowl, compilations, landscape, python, shape
+from tests.support import (
+    EVERY_ALGORITHM,
+    SMALL,
+    SQUARE,
+    assert_same,
+    bowl,
+    compilations,
+    landscape,
+    python,
+    shape,
+)
 
 
 def test_a_run_depends_on_seed_and_index_only(monkeypatch):
@@ -124,3 +134,18 @@ def test_an_objective_with_a_barrier_in_a_small_loop_compiles():
 
     result = jaxga.minimize(settles_at_two, [(0, 1)], jaxga.GA(4), generations=3)
     assert result.fun == 2 + result.x[0]
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_arctangents_in_an_objective_agree_with_numpy(dtype):
+    def bends(x, xp=jnp):
+        return xp.arctan(5 * x[..., 0] - 2)
+
+    options = {"generations": 0, "runs": 8, "dtype": dtype}
+    result = jaxga.minimize(bends, [(0, 1)], jaxga.GA(256), **options)
+    np.testing.assert_allclose(result.population_fun, bends(result.population, np), atol=1e-5)
+
+
+def test_the_default_repeats_exactly():
+    first, second = (bowl(EVERY_ALGORITHM["ADAPTIVE"], runs=300, generations=3) for _ in range(2))
+    assert_same(first, second)
