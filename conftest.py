@@ -9,6 +9,7 @@ import pytest
 
 CACHE = str(Path(__file__).parent / ".jax_cache")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE  # for the commands that tests start
+os.environ["JAXGA_CACHE_DIR"] = str(Path(CACHE) / "jaxga")
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+NO_CACHE = {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAXGA_CACHE_DIR": "off"}
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> dict[str, Any]:
@@ -34,10 +35,10 @@ def timed_on_all_cores(
         return timed(lambda: pool.map(job, inputs), repeats)
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function of the running script in a new interpreter, with no compilation cache."""
+def in_new_process(function: Callable[..., Any], *arguments: Any, **variables: str) -> Any:
+    """Call a function of the running script in a new interpreter, by default with no cache."""
     command = [sys.executable, sys.argv[0], "--child", function.__name__, json.dumps(arguments)]
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | NO_CACHE | variables
     printed = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
     return json.loads(printed.splitlines()[-1])
 

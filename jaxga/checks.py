@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,15 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(name), valid, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return f"unknown {kind} {name!r}.{hint} Valid: {', '.join(valid)}"
+
+
+def require_known(given: Iterable[str], valid: Sequence[str], equivalents: dict[str, str]) -> None:
+    """Refuse an unknown keyword. Each key of `equivalents` lists other libraries' names."""
+    for name in (name for name in given if name not in valid):
+        for names, advice in equivalents.items():
+            if name in names.split():
+                raise TypeError(f"jaxga has no option {name!r}; {advice}")
+        raise TypeError(unknown("option", name, valid))
 
 
 def whole_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:

@@ -10,7 +10,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 
 from jaxga import checks
-from jaxga.snapshot import Snapshot
+from jaxga._core.held import Held
 
 Check = Callable[[str, Any], Any]
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
@@ -109,14 +109,14 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 
 def function(default: Any = dataclasses.MISSING, help: str = "") -> Any:
-    """A static field for a user's callable, held as a `Snapshot`."""
+    """A static field for a user's callable, held as a `Held`."""
 
-    def check(name: str, value: Any) -> Snapshot:
-        if isinstance(value, Snapshot):
+    def check(name: str, value: Any) -> Held:
+        if isinstance(value, Held):
             return value
         if not callable(value):
             raise TypeError(f"{name} must be a function, got {value!r}")
-        return Snapshot(value)
+        return Held(value)
 
     return declare(default, help, check, static=True, kind="function")
 
@@ -141,6 +141,26 @@ def assign(node: Any, path: str, value: Any) -> Any:
     changed = copy.copy(node)
     vars(changed)[name] = assign(getattr(node, name), rest, value) if rest else value
     return changed
+
+
+def is_foreign(kind: type) -> bool:
+    """Whether a class is the user's."""
+    return not kind.__module__.startswith("jaxga.")
+
+
+def holds_users_code(component: Component) -> bool:
+    return is_foreign(type(component)) or any(isinstance(v, Held) for v in vars(component).values())
+
+
+def reshapes_engine(kind: type) -> bool:
+    """Whether a user's component may do more than answer calls, as an algorithm's methods do.
+
+    A base class that sets `is_only_called` promises that its direct subclasses cannot.
+    """
+    if not (issubclass(kind, Component) and is_foreign(kind)):
+        return False
+    ours = [base for base in kind.__mro__ if not is_foreign(base)]
+    return not vars(ours[0]).get("is_only_called", False)
 
 
 def subclasses(base: type) -> list[type]:

@@ -1,20 +1,24 @@
 """From a space and starting individuals as users write them to checked arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxga import checks
+from jaxga._core.held import Held, name_of
 from jaxga.genes import Choice, Gene, Integer, Interval, Log, Real
-from jaxga.snapshot import Snapshot, name_of
 from jaxga.space import Slot, Space
 
 KINDS: dict[str, type] = {"real": Real, "log": Log, "integer": Integer, "choice": Choice}
 
 
-def build_space(declared: Any, dtype: Any = np.float64) -> Space:
-    """Check a list or dict of genes, or one array-shaped gene, and lay it out flat."""
+def build_space(declared: Any, dtype: Any = np.float64, *, host: bool = False) -> Space:
+    """Check a list or dict of genes, or one array-shaped gene, and lay it out flat.
+
+    With `host`, choices unpack as the very options that were given, not as arrays of them.
+    """
     form, named = _named_genes(declared)
     slots: list[Slot] = []
     lows, highs, options = [], [], {}
@@ -22,16 +26,18 @@ def build_space(declared: Any, dtype: Any = np.float64) -> Space:
         try:
             gene = _as_gene(written)
             kind = next(kind for kind, cls in KINDS.items() if isinstance(gene, cls))
-            table = _option_table(gene, form, dtype) if isinstance(gene, Choice) else None
+            table = _option_table(gene, form, dtype, host) if isinstance(gene, Choice) else None
             low, high = _bounds(gene, kind, dtype)
             chromosome = checks.whole_number("chromosome", gene.chromosome)
         except (TypeError, ValueError) as error:
             raise type(error)(f"gene {name!r}: {error}") from None
-        objects = Snapshot(table) if table is not None and table.dtype == object else None
-        if table is not None and objects is None:
+        objects = Held(table) if table is not None and table.dtype == object else None
+        given = None
+        if isinstance(gene, Choice) and objects is None:
             options[name] = table
+            given = Held(_as_objects(gene.options)) if host else None
         start = slots[-1].columns.stop if slots else 0
-        slots.append(Slot(name, kind, low.shape, start, chromosome, objects))
+        slots.append(Slot(name, kind, low.shape, start, chromosome, objects, given))
         lows.append(low.ravel())
         highs.append(high.ravel())
     low, high = np.concatenate(lows), np.concatenate(highs)
@@ -80,22 +86,39 @@ def _as_gene(written: Any) -> Gene:
     return Real(written[0], written[1])
 
 
-def _option_table(gene: Choice, form: str, dtype: Any) -> np.ndarray:
+def _option_table(gene: Choice, form: str, dtype: Any, host: bool) -> np.ndarray:
     if isinstance(gene.options, str | Mapping | set) or not hasattr(gene.options, "__len__"):
         raise TypeError(f"the options must be a list, got {gene.options!r}")
     if len(gene.options) == 0:
         raise ValueError("a choice needs at least one option")
+    if any(isinstance(leaf, Interval | Choice) for leaf in _nested(gene.options)):
+        raise TypeError(
+            "an option is itself a gene, and would not be searched; declare it beside the "
+            "Choice, and let the objective ignore it when another option is chosen"
+        )
     try:
         table = np.array(gene.options)
     except ValueError:  # ragged
         table = np.array(None)
-    if table.dtype.kind not in "biuf":
-        return np.fromiter(gene.options, object, len(gene.options))
+    if table.dtype.kind not in "biuf" or (host and table.ndim > 1 and form == "list"):
+        return _as_objects(gene.options)
     if table.ndim > 1 and form == "list":
         raise ValueError("options that are arrays need a dict space")
     if np.isnan(table).any():
         raise ValueError("an option is NaN")
     return table.astype(dtype) if table.dtype.kind == "f" else table
+
+
+def _nested(options: Any) -> Iterator[Any]:
+    for option in options:
+        if isinstance(option, list | tuple | Mapping):
+            yield from _nested(option.values() if isinstance(option, Mapping) else option)
+        else:
+            yield option
+
+
+def _as_objects(options: Any) -> np.ndarray:
+    return np.fromiter(options, object, len(options))
 
 
 def _bounds(gene: Gene, kind: str, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -167,8 +190,18 @@ def _individuals(space: Space, initial: Any) -> list[Any]:
     if space.form == "dict":
         return list(initial) if isinstance(initial, list | tuple) else [initial]
     is_sequence = isinstance(initial, list | tuple) or np.ndim(initial) > 0
+    if is_sequence and any(slot.objects for slot in space.slots) and _is_one(space, initial):
+        return [initial]
     is_several = is_sequence and (len(initial) == 0 or np.ndim(initial[0]) >= np.ndim(single))
     return list(initial) if is_several else [initial]
+
+
+def _is_one(space: Space, initial: Any) -> bool:
+    """Whether it is one `x`. Its shape cannot tell, since an option may be a tuple."""
+    try:
+        return not np.isnan(space.pack(initial)).any()
+    except (TypeError, ValueError):
+        return False
 
 
 def _checked_start(space: Space, values: np.ndarray) -> np.ndarray:
@@ -201,7 +234,8 @@ def describe_space(space: Space) -> dict[str, Any]:
             "chromosome": slot.chromosome,
         }
         if slot.kind == "choice":
-            gene["options"] = [_plain_option(option) for option in space.options_of(slot).tolist()]
+            options = slot.given.value if slot.given else space.options_of(slot)
+            gene["options"] = [_plain_option(option) for option in options.tolist()]
         else:
             gene["low"], gene["high"] = (
                 b[slot.columns].reshape(slot.shape).tolist() for b in (space.low, space.high)
@@ -211,6 +245,8 @@ def describe_space(space: Space) -> dict[str, Any]:
 
 
 def _plain_option(option: Any) -> Any:
+    if isinstance(option, np.ndarray | np.generic | jax.Array):
+        option = option.tolist()
     if isinstance(option, list | tuple):
         return [_plain_option(member) for member in option]
     return option if option is None or isinstance(option, int | float | str) else name_of(option)

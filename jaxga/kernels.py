@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,15 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
-# Set while tracing a program whose compiler will be told to keep optimisation barriers.
-barriers_hold = jax.make_user_context(default_value=False)
+
+class Target(NamedTuple):
+    """What is known, while tracing, about the compiler that will get the program."""
+
+    platform: str | None = None
+    keeps_barriers: bool = False
+
+
+target = jax.make_user_context(default_value=Target())
 
 
 def materialize(tree: Tree) -> Tree:
@@ -21,7 +28,7 @@ def materialize(tree: Tree) -> Tree:
     random draw for every use. By default JAX 0.10 drops optimisation barriers before fusing, but
     nothing is fused across a loop, and a loop that never runs does not even copy.
     """
-    hold = lax.optimization_barrier if barriers_hold.value else _through_idle_loop
+    hold = lax.optimization_barrier if target.value.keeps_barriers else _through_idle_loop
     return on_cpu(hold, _unchanged, tree)
 
 
@@ -119,4 +126,6 @@ def one_by_one(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def on_cpu(cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:
     """Run the sequential form on a CPU and the parallel form on an accelerator."""
+    if platform := target.value.platform:
+        return (cpu if platform == "cpu" else elsewhere)(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=elsewhere)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxga import checks
+from jaxga._core.held import name_of
 from jaxga.declaration import build_space, starting_values
-from jaxga.snapshot import name_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Problem:
             checks.one_of(flag, getattr(self, flag), (False, True))
         for sense in self.senses:
             checks.one_of("maximize", sense, (False, True))
-        space = build_space(self.space)
+        space = build_space(self.space, host=self.host)
         if self.initial is not None:
             starting_values(space, self.initial)
 

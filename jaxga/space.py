@@ -7,15 +7,16 @@ x       what the objective receives: an array or a dict
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._core.held import Held
 from jaxga.component import Component, static
-from jaxga.snapshot import Snapshot
+from jaxga.options_array import WithOptions
 
 
 class Slot(NamedTuple):
@@ -26,7 +27,8 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]
     start: int
     chromosome: int
-    objects: Snapshot | None = None  # options of a choice that are not numbers
+    objects: Held | None = None  # options of a choice that are not numbers
+    given: Held | None = None  # numeric options as they were written, for a host objective
 
     @property
     def columns(self) -> slice:
@@ -45,6 +47,12 @@ def _kind_mask(slots: tuple[Slot, ...], kinds: tuple[str, ...]) -> np.ndarray:
 
 def _module(array: Any) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple | list | np.ndarray) and isinstance(other, tuple | list | np.ndarray):
+        return len(one) == len(other) and all(map(_is_same, one, other))
+    return one is other or (one == other) is True or (one == other) is np.True_
 
 
 def _at_most(values: Any, limit: Any) -> Any:
@@ -96,6 +104,11 @@ class Space(Component):
     def is_kind(self, *kinds: str) -> np.ndarray:
         return _kind_mask(self.slots, kinds)
 
+    def with_reals(self, names: Collection[str]) -> "Space":
+        """A view whose `unpack` gives the named genes as floats."""
+        slots = (slot._replace(kind="real") if slot.name in names else slot for slot in self.slots)
+        return self.replace(slots=tuple(slots)) if names else self
+
     def decode(self, genes: Any) -> Any:
         """Values from genes, always within the bounds."""
         xp = _module(genes)
@@ -138,16 +151,36 @@ class Space(Component):
 
     def unpack(self, values: Any) -> Any:
         """`x` from values; leading axes are kept."""
-        xp, batch = _module(values), values.shape[:-1]
+        xp = _module(values)
         if self.form == "list" and not self.is_kind("choice").any():
             return values.astype(xp.int64) if self.discrete.all() else values
+        if self.form == "list" and xp is np and any(s.objects or s.given for s in self.slots):
+            return self._list_with_options(values)
         parts = {slot.name: self._unpack_slot(slot, values) for slot in self.slots}
         if self.form == "dict":
             return parts
         if self.form == "single":
             return parts[self.slots[0].name]
-        joined = xp.concatenate([part.reshape(*batch, -1) for part in parts.values()], axis=-1)
+        return self._joined(parts.values(), values)
+
+    def _joined(self, parts: Iterable[Any], values: Any) -> Any:
+        columns = [part.reshape(*values.shape[:-1], -1) for part in parts]
+        joined = _module(values).concatenate(columns, axis=-1)
         return joined.astype(values.dtype) if joined.dtype.kind == "f" else joined
+
+    def _list_with_options(self, values: np.ndarray) -> np.ndarray:
+        """An array of objects, unless every option is a number."""
+        block = values[None]  # so that a single gene is still an array
+        parts = [np.asarray(self._unpack_slot(slot, block)) for slot in self.slots]
+        entries = np.empty(block.shape, object)
+        for slot, part in zip(self.slots, parts, strict=True):
+            if slot.given:
+                part = slot.given.value[block[..., slot.columns].astype(int)]
+            entries[..., slot.columns] = part.reshape(*block.shape[:-1], -1)
+        if any(slot.objects for slot in self.slots):
+            return entries[0]
+        entries[..., ~self.is_kind("choice")] = None
+        return WithOptions.of(self._joined(parts, block), entries)[0]
 
     def unpack_with_gaps(self, values: np.ndarray) -> Any:
         """`unpack` where some values are NaN; an integer or a choice then takes its lower bound."""
@@ -158,6 +191,11 @@ class Space(Component):
         part = values[..., slot.columns].reshape(values.shape[:-1] + slot.shape)
         if slot.kind in ("integer", "choice"):
             part = part.astype(xp.int64)
+        if slot.given and xp is np:
+            options, numbers = slot.given.value[part], self.options[slot.name]
+            if part.ndim == 0:
+                return options
+            return WithOptions.of(numbers[part], options) if numbers.ndim == 1 else numbers[part]
         # Compiled code, such as a stop rule, sees an option that is not a number as its index.
         if slot.kind == "choice" and (xp is np or not slot.objects):
             return self.options_of(slot, xp)[part]
@@ -184,7 +222,10 @@ class Space(Component):
         elif self.form == "single":
             yield self.slots[0], x
         else:
-            x = xp.asarray(x, object if any(slot.objects for slot in self.slots) else None)
+            has_objects = any(slot.objects for slot in self.slots)
+            if has_objects and not batch and isinstance(x, list | tuple):
+                x = np.fromiter(x, object, len(x))  # an option may be a tuple
+            x = xp.asarray(x, object if has_objects else None)
             if x.shape != (*batch, self.size):
                 raise ValueError(f"expected {self.size} genes, got shape {x.shape[len(batch) :]}")
             for slot in self.slots:
@@ -193,8 +234,9 @@ class Space(Component):
     def _option_index(self, slot: Slot, part: Any, batch: tuple[int, ...], xp: Any) -> Any:
         options = self.options_of(slot, xp)
         if slot.objects:
-            chosen = list(np.asarray(part, object).flat) if batch + slot.shape else [part]
-            matches = np.array([[one is each or one == each for each in options] for one in chosen])
+            is_array = batch + slot.shape or getattr(part, "dtype", None) == np.dtype(object)
+            chosen = list(np.asarray(part, object).flat) if is_array else [part]
+            matches = np.array([[_is_same(one, each) for each in options] for one in chosen])
         else:
             table = options.reshape(len(options), -1)
             part = xp.asarray(part, table.dtype if table.dtype.kind == "f" else None)

@@ -9,7 +9,7 @@ from jaxga.algorithms.base import Offspring
 from jaxga.algorithms.breeding import CROSSOVER_HELP, MUTATION_HELP, SURVIVAL_HELP
 from jaxga.algorithms.ga import GA
 from jaxga.component import assign
-from jaxga.operators.base import Context, Crossover, Mutation, Survival, part
+from jaxga.operators.base import Context, Crossover, Mutation, Survival, is_users, part
 from jaxga.operators.digit_crossover import DigitCrossover
 from jaxga.operators.digit_mutation import DigitMutation
 from jaxga.operators.encoding import Digits, Encoding
@@ -46,7 +46,7 @@ class VGGA(GA):
                 counts.update(new)
                 return result
 
-            return call if hasattr(operator, "counted") else operator
+            return call if hasattr(operator, "counted") and not is_users(operator) else operator
 
         plain = assign(
             assign(self, "crossover", counting(self.crossover)), "mutation", counting(self.mutation)

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Sequence
 
 from jaxga.cli import fit, gui, run
-from jaxga.cli.cache import keep_compiled_programs
 from jaxga.engine.provenance import versions
 from jaxga.text import explain
 
@@ -24,7 +23,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    keep_compiled_programs()
     try:
         return arguments.command(arguments)
     except KeyboardInterrupt:

@@ -60,7 +60,10 @@ def solve(problem: Problem, algorithm: Algorithm | None = None, **options: Any) 
 
 
 def minimize(
-    objective: Callable[..., Any], space: Any, algorithm: Algorithm | None = None, **options: Any
+    objective: Callable[..., Any],
+    space: Any = None,
+    algorithm: Algorithm | None = None,
+    **options: Any,
 ) -> Result:
     """Minimise `objective` over `space`. The options are those of `Problem` and of `solve`.
 
@@ -72,7 +75,10 @@ def minimize(
 
 
 def maximize(
-    objective: Callable[..., Any], space: Any, algorithm: Algorithm | None = None, **options: Any
+    objective: Callable[..., Any],
+    space: Any = None,
+    algorithm: Algorithm | None = None,
+    **options: Any,
 ) -> Result:
     """Like `minimize`, with higher values better."""
     return _optimise(objective, space, algorithm, True, options)

@@ -67,7 +67,7 @@ class Datasets:
         self._given, self._host = given, host
         if isinstance(given, list):
             lengths = {len(given)}
-            self._tree = as_tree(given if host or not given else _stacked(given, dtype), dtype)
+            self._tree = None if host or not given else _stacked(given, dtype)
         else:
             self._tree = as_tree(given, dtype)
             lengths = {leaf.shape[0] if leaf.ndim else -1 for leaf in jax.tree.leaves(self._tree)}
@@ -83,7 +83,7 @@ class Datasets:
         return None if self._host else jax.tree.map(lambda leaf: leaf[indices], self._tree)
 
     def __getitem__(self, index: int) -> Any:
-        if self._host and isinstance(self._given, list):
+        if isinstance(self._given, list):
             return self._given[index]
         return jax.tree.map(
             lambda leaf: leaf.held.value if isinstance(leaf, Constant) else leaf[index],

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import random
+from jaxga.backend.programs import bytes_of
+from jaxga.backend.staging import Staged
 from jaxga.component import Component
 from jaxga.engine import history, memory
 from jaxga.engine.batch import Batch, RunInputs
 from jaxga.engine.lanes import CALL_SECONDS, Lanes, lane_devices
 from jaxga.engine.ledger import Ledger
 from jaxga.engine.options import Options
-from jaxga.engine.programs import bytes_of, result_shapes
 from jaxga.engine.sites import ClusterSite, LocalSite
 from jaxga.kernels import write
 from jaxga.pure.search import Search
@@ -79,26 +80,37 @@ class CompiledRunner:
     def __init__(self, task: Task, batch: Batch, options: Options) -> None:
         self.task, self._batch = task, batch
         inputs = one_row(batch.inputs(np.zeros(1, int)))
-        state, _, line = result_shapes(start, task, inputs)
-        devices, row_bytes = lane_devices(options.threads), bytes_of((state, inputs))
+        devices = lane_devices(options.threads)
         self.platform = devices[0].platform
+        starting = Staged(start, task, inputs, self.platform)
+        state, _, line = starting.outputs
+        row_bytes = bytes_of((state, inputs))
         shape = memory.tile_shape(devices[0], row_bytes, batch.size, options.tile_width)
         self._capacity, self._is_wide = shape
         self.tile_width = self._capacity if self._is_wide else 1
-        what, stored = f"{batch.size:,} run(s)", batch.size * bytes_of(state)
-        memory.require_room(stored + self._capacity * row_bytes, what)
+        self._stored_bytes = batch.size * bytes_of(state)
+        self._require_room(self._capacity * row_bytes)
 
-        rows = {start: inputs, advance: (inputs, state, np.int64(0))}
         self._site: Any
         if options.workers is None:
             devices = devices[: batch.size]
-            self._site = LocalSite(task, rows, shape, devices)
-            memory.require_room(stored + self._site.working_bytes() * len(devices), what)
+            self._site = LocalSite(task, shape, devices)
+            self._site.add(starting)
+            self._site.prepare(advance, (inputs, state, np.int64(0)))
         else:
             self._site = ClusterSite(options.workers, task, shape)
             devices, self.platform = [None] * (options.threads or self._site.lanes), "cluster"
         self._lanes = Lanes(devices)
         self.ledger = Ledger(state, batch.size, line.shape[1], options.history)
+
+    def wait(self) -> None:
+        """Until the programs, which compile in the background, are ready."""
+        if isinstance(self._site, LocalSite):
+            self._site.wait()
+            self._require_room(self._site.working_bytes() * len(self._lanes.devices))
+
+    def _require_room(self, working_bytes: int) -> None:
+        memory.require_room(self._stored_bytes + working_bytes, f"{self._batch.size:,} run(s)")
 
     def start(self, should_halt: Callable[[], bool]) -> None:
         """Evaluate the first populations.

@@ -1,13 +1,15 @@
 """Evaluating the changed candidates of several runs on the host."""
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxga.engine.plain import numbers_of
 from jaxga.engine.points import PointFunction
+from jaxga.engine.resuming import Point, as_witness
 from jaxga.engine.slsqp import SlsqpFunction
 from jaxga.engine.workers import Failure, Halt, attempt, open_workers
 from jaxga.pure.objective import Evaluation, ReturnError
@@ -107,6 +109,23 @@ class Evaluator:
                 if isinstance(outcome, Failure):
                     has_room = outcome.text in self.errors or len(self.errors) < _MOST_ERROR_KINDS
                     self.errors[outcome.text if has_room else "other errors"] += 1
+
+    def evaluate(self, points: Sequence[Point]) -> list[Any]:
+        """The outcome of one plain call at each point, without any local search."""
+        outcomes: list[Any] = [None] * len(points)
+        budget = (1,) if self._local else ()
+        self._workers.run([(*point, *budget) for point in points], outcomes, lambda: False)
+        return outcomes
+
+    def witnesses(self, request: Request) -> list[dict[str, Any]]:
+        """Two of the request's calls that `evaluate` can repeat, the least feasible first."""
+        calls = []
+        for member, outcome in request.outcomes.items():
+            if isinstance(outcome, Evaluation) and np.isfinite(numbers_of(outcome)).all():
+                values, *rest = request.job(member)
+                calls.append(((outcome.values if self._local else values, *rest), outcome))
+        calls.sort(key=lambda call: -numbers_of(call[1])[-1])
+        return [as_witness(*call) for call in calls[:1] + calls[1:][-1:]]
 
     def close(self) -> None:
         self._workers.close()

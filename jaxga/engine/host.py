@@ -35,7 +35,7 @@ class HostRunner:
     ) -> None:
         self.task, self._batch, self._every, self._task_for = task, batch, options.history, task_for
         search = task.search
-        function = PointFunction(problem, search.objective, search.space, batch.datasets)
+        function = PointFunction(search.objective, search.space, problem, batch.datasets)
         improver = search.algorithm.local_search
         local_search = (improver, search.algorithm.focus) if improver and improver.on_host else None
         self._can_move = problem.repairs or local_search is not None
@@ -46,6 +46,10 @@ class HostRunner:
         self._unfinished: list[tuple[np.ndarray, State | None, Request]] = []
         self._unstarted = [np.array([row]) for row in range(batch.size)]
         self.ledger: Any = None
+        self.witnesses: list[dict[str, Any]] = []
+
+    def wait(self) -> None:
+        """Each program is compiled when it is first needed."""
 
     def start(self, should_halt: Halt) -> None:
         while self._unstarted:
@@ -107,6 +111,8 @@ class HostRunner:
         requests = [self._request(*pair) for pair in zip(rows, states, strict=True)]
         self._unfinished = list(zip(rows, states, requests, strict=True))
         self.evaluator.fill(requests, should_halt)
+        if not self.witnesses:
+            self.witnesses = self.evaluator.witnesses(requests[0])
         return all(request.is_complete for request in requests)
 
     def _record_unfinished(self) -> None:

@@ -9,34 +9,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.engine.batch import datasets_of
+from jaxga._core.held import digest, name_of
 from jaxga.engine.ledger import CannotResume
-from jaxga.engine.points import PointFunction, plain_context
+from jaxga.engine.plain import PlainObjective
 from jaxga.problem import Problem
-from jaxga.pure.assembly import bound_objective
-from jaxga.snapshot import digest, name_of
 
 _FIXED = ("space", "maximize", "constrained", "dtype", "axes", "seed", "focus")
 _CHANGEABLE = ("algorithm", "sweep", "starts")
+_GOLDEN = 0.6180339887498949
+OTHER_VALUES = "the objective or the constraints give other values"
 
 
-def with_identity(settings: dict[str, Any], problem: Problem | None) -> dict[str, Any]:
-    if problem is None or "identity" in settings:
-        return settings
-    return settings | {"identity": identify(problem, settings)}
+def identify(problem: Problem, plain: PlainObjective | None) -> dict[str, Any]:
+    """What a problem is known by in a saved file; `plain` is None for a host objective.
 
-
-def identify(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
-    """A compiled objective is known by its values at a few points, whatever its code looks like.
-
-    A host objective is never called unasked, so it is known by its name and its bytecode.
+    A compiled objective is known by its values at a few points, whatever its code looks like, and
+    by the numbers that it captured. A host objective is known by its name and its bytecode here,
+    and by its values in `resuming`.
     """
     data = problem.data if problem.datasets is None else problem.datasets
     leaves = [
         leaf for leaf in jax.tree.leaves(data) if np.isscalar(leaf) or hasattr(leaf, "__array__")
     ]
     identity: dict[str, Any] = {"data": digest([digest(leaf) for leaf in leaves])}
-    if problem.host:
+    if plain is None:
         functions = (problem.objective, *problem.constraint_functions)
         code = hashlib.sha256(repr([list(_code_parts(each)) for each in functions]).encode())
         python = ".".join(map(str, sys.version_info[:2]))
@@ -44,16 +40,22 @@ def identify(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
             "names": list(map(name_of, functions)),
             f"code {python}": code.hexdigest()[:16],
         }
-    datasets = datasets_of(problem, settings["dtype"])
-    objective, space = bound_objective(
-        problem, datasets[0] if datasets else problem.data, settings["dtype"]
-    )
-    function = PointFunction(problem, objective, space, datasets)
-    genes = np.arange(1, 5 * space.size + 1).reshape(5, -1) * 0.6180339887498949 % 1
-    points = space.decode(genes.astype(space.dtype))
-    found = [function(point, 0, plain_context(objective)) for point in points]
-    numbers = np.array([np.append(each.fun, each.violation or 0) for each in found])
-    return identity | {"values": [repr(number) for number in numbers.ravel().tolist()]}
+    space, trace = plain.space, plain.traced.trace
+    genes = np.arange(1, 5 * space.size + 1).reshape(5, -1) * _GOLDEN % 1
+    numbers = np.array([plain(point, 0) for point in space.decode(genes.astype(space.dtype))])
+    return identity | {
+        "values": [repr(number) for number in numbers.ravel().tolist()],
+        f"numbers {trace.fingerprint.text}": [repr(_summary(each)) for each in trace.constants],
+    }
+
+
+def _summary(constant: np.ndarray) -> float:
+    """One number that changes with any entry, yet unlike a hash forgives rounding."""
+    entries = constant.ravel().astype(complex if np.iscomplexobj(constant) else float)
+    entries = np.nan_to_num(entries, nan=_GOLDEN, posinf=1e150, neginf=-1e150)
+    weights = 1 + np.arange(len(entries)) * _GOLDEN % 1
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(weights @ (entries.real + _GOLDEN * entries.imag))
 
 
 def _code_parts(function: Any) -> Iterator[Any]:
@@ -66,32 +68,38 @@ def _code_parts(function: Any) -> Iterator[Any]:
 
 def require_same_study(
     saved: dict[str, Any], now: dict[str, Any], allow_changes: bool, source: str
-) -> None:
-    """Raise, naming the first difference, unless the saved run can be continued."""
+) -> bool:
+    """Raise, naming the first difference, unless the saved run can be continued.
+
+    Returns whether the problem itself differs, which only `allow_changes` lets pass.
+    """
     fixed = [(name, saved[name], now[name]) for name in _FIXED]
     fixed.append(("algorithm", saved["algorithm"]["type"], now["algorithm"]["type"]))
     for difference in (each for entry in fixed for each in _differences(*entry)):
         raise CannotResume(f"{source} is from another problem or algorithm: {difference}")
-    if allow_changes:
-        return
     changes = [each for name in _CHANGEABLE for each in _differences(name, saved[name], now[name])]
     if fault := _other_problem(saved.get("identity", {}), now["identity"], now["dtype"]):
         changes.insert(0, f"it is from another problem, as {fault}")
-    if changes:
-        raise ValueError(
-            f"{source} does not match: {changes[0]}. To go on anyway, pass allow_changes=True"
-        )
+    if changes and not allow_changes:
+        raise mismatch(source, changes[0])
+    return bool(fault)
+
+
+def mismatch(source: str, change: str) -> ValueError:
+    return ValueError(
+        f"{source} does not match: {change}. To go on anyway, pass allow_changes=True"
+    )
 
 
 def _other_problem(saved: dict[str, Any], now: dict[str, Any], dtype: str) -> str | None:
-    for name in saved.keys() & now.keys():
-        if name == "values":
+    for name in filter(saved.__contains__, now):
+        if name == "values" or name.startswith("numbers"):
             before, after = np.array(saved[name], float), np.array(now[name], float)
             tolerance = 1e-9 if dtype == "float64" else 1e-4
             if before.shape != after.shape or not np.allclose(
                 before, after, tolerance, 0, equal_nan=True
             ):
-                return "the objective or the constraints give other values"
+                return OTHER_VALUES
         elif saved[name] != now[name]:
             return "the data differ" if name == "data" else "the objective's code differs"
     return None

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.backend.programs import bytes_of
 from jaxga.engine import memory
 from jaxga.engine.lanes import Lanes, lane_devices
-from jaxga.engine.programs import bytes_of
 from jaxga.engine.sites import LocalSite
 
 
@@ -22,7 +22,10 @@ class RowMapper:
         self._devices = lane_devices(threads)[:rows]
         row_bytes = max(map(bytes_of, examples.values()))
         self._shape = memory.tile_shape(self._devices[0], row_bytes, rows, None)
-        self._site = LocalSite(shared, examples, self._shape, self._devices)
+        self._site = LocalSite(shared, self._shape, self._devices)
+        for function, row in examples.items():
+            self._site.prepare(function, row)
+        self._site.wait()
 
     def map(
         self, function: Callable[..., Any], rows: Any, on_progress: Callable[[float], None]

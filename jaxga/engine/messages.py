@@ -27,8 +27,10 @@ SHORTFALLS = (
 )
 
 
-def messages(stopping: dict[str, Any]) -> list[list[str]]:
+def messages(stopping: dict[str, Any], doubt: str) -> list[list[str]]:
     """The message for each shortfall and status."""
+    warning = f"Doubtful: {doubt} " * bool(doubt)
     return [
-        [fault + _REASONS[status].format(**stopping) for status in Status] for fault in SHORTFALLS
+        [warning + fault + _REASONS[status].format(**stopping) for status in Status]
+        for fault in SHORTFALLS
     ]

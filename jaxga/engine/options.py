@@ -81,7 +81,26 @@ class Options:
 OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
 
+# What other libraries call an option, and what to do here.
+_EQUIVALENTS = {
+    "args": "pass data=, which the objective gets as its second argument",
+    "bounds": "pass them as the second argument, the space",
+    "maxiter max_iter n_gen ngen iterations": "use generations=",
+    "maxfev maxfun max_nfev maxfevals n_eval budget": "use max_evaluations=",
+    "x0 init": "use initial=",
+    "popsize pop_size population": "give an algorithm, such as jaxga.Adaptive(population=50)",
+    "tol atol ftol": "use stall= with stall_tolerance=, or target=",
+    "xtol xatol": "use convergence=",
+    "rng random_state": "use seed=",
+    "disp verbose": "use report= or progress=",
+    "method strategy": "give an algorithm as the third argument, such as jaxga.GA()",
+    "mutation recombination crossover": "set it on an algorithm, such as jaxga.GA(mutation=...)",
+    "integrality": "declare such genes as jaxga.Integer(low, high) in the space",
+    "n_jobs": "use threads=, or workers= with host=True",
+    "options": "pass each option as a keyword of its own",
+    "jac hess": "leave it out; jaxga needs no derivatives",
+}
+
+
 def require_known(given: Mapping[str, Any], valid: Sequence[str]) -> None:
-    for name in given:
-        if name not in valid:
-            raise TypeError(checks.unknown("option", name, valid))
+    checks.require_known(given, valid, _EQUIVALENTS)

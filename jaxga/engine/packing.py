@@ -58,4 +58,8 @@ def _arrange(leaves: tuple[tuple[np.dtype[Any], tuple[int, ...]], ...]) -> tuple
 @functools.cache
 def on_packed(function: Callable[[Any, Any], Any]) -> Callable[[Any, Packed], Packed]:
     """`function(shared, row)` with its row and its result packed."""
-    return lambda shared, row: pack(jnp, function(shared, row.unpack()))
+    return functools.partial(_on_packed, function)
+
+
+def _on_packed(function: Callable[[Any, Any], Any], shared: Any, row: Packed) -> Packed:
+    return pack(jnp, function(shared, row.unpack()))

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxga.algorithms.base import Algorithm
+from jaxga.component import assign
 from jaxga.engine import memory
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
 from jaxga.engine.compiled import Task
 from jaxga.engine.history import slot_of
+from jaxga.engine.integers import with_sound_integers
 from jaxga.engine.ledger import Ledger
 from jaxga.engine.options import Options
 from jaxga.engine.polish import EVALUATIONS_PER_GENE
@@ -34,9 +36,7 @@ class Plan:
         self._algorithm, self._saved = algorithm, saved
         self._dtype = float_type(options.dtype)
         self._datasets = datasets_of(problem, self._dtype)
-        self.task = self.task_for(
-            len(saved.settings["maximize"]) if saved and problem.host else None
-        )
+        self.task = self._task(len(saved.settings["maximize"]) if saved and problem.host else None)
         search = self.task.search
         seed = options.seed
         if seed is None:
@@ -55,6 +55,10 @@ class Plan:
             member_bytes * (self.batch.size * size + memory.WORKING_COPIES * first_size),
             f"{self.batch.size:,} run(s) with a population of {first_size:,}",
         )
+        self.doubt = ""
+        if not problem.host:
+            objective, self.doubt = with_sound_integers(search.objective, search.space)
+            self.task = assign(self.task, "search.objective", objective)
 
     @property
     def needs_host(self) -> bool:
@@ -63,6 +67,9 @@ class Plan:
 
     def task_for(self, objectives: int | None) -> Task:
         """A host objective shows how many values it returns only when it is first called."""
+        return self._task(objectives) if self.problem.host else self.task
+
+    def _task(self, objectives: int | None) -> Task:
         problem, options = self.problem, self.options
         data = self._datasets[0] if self._datasets else problem.data
         search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, objectives)

@@ -4,16 +4,17 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxga import random
+from jaxga.backend import shipping
+from jaxga.backend.programs import Tile
 from jaxga.engine.batch import Datasets
-from jaxga.engine.sites import unpickled
+from jaxga.engine.lanes import lane_devices
+from jaxga.engine.sites import LocalSite
 from jaxga.problem import Problem
-from jaxga.pure.data import as_tree
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext, as_objectives
 from jaxga.space import Space
 
@@ -22,17 +23,22 @@ class PointFunction:
     """`(values, dataset, context) -> Evaluation` in NumPy; `values` may be one row or a block."""
 
     def __init__(
-        self, problem: Problem, objective: Objective, space: Space, datasets: Datasets | None
+        self,
+        objective: Objective,
+        space: Space,
+        problem: Problem | None = None,
+        datasets: Datasets | None = None,
     ) -> None:
-        self.objective, self.space, self.is_host = objective, space, problem.host
-        self._data, self._datasets = problem.data, datasets
+        self.objective, self.space = objective, space
+        self.is_host = problem is not None and problem.host
+        self._data, self._datasets = problem and problem.data, datasets
         self._compiled: dict[int, Callable[..., Any]] = {}
         self._pickled: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Lambdas and closures reach any executor's processes, which unpack them only once."""
         if self._pickled is None:
-            self._pickled = cloudpickle.dumps(vars(self) | {"_compiled": {}})
+            self._pickled = shipping.pack(vars(self) | {"_compiled": {}})
         return _revived, (self._pickled,)
 
     def data(self, dataset: int) -> Any:
@@ -73,50 +79,52 @@ class PointFunction:
         return (functools.partial(call, x) for x in individuals(self.space, block))
 
     def _compile(self, dataset: int) -> Callable[..., Evaluation]:
-        objective = self.objective.replace(data=as_tree(self.data(dataset), self.space.dtype))
-        with jax.enable_x64(True):
-            leaves, structure = jax.tree.flatten(jax.device_put((objective, self.space)))
-        evaluate = _point_program(structure)
+        """Without our compiler options, so that it can bear witness against the engine."""
+        objective, device = self.objective, lane_devices(1)[0]
+        if self._datasets:
+            objective = objective.replace(data=self._datasets.traced(dataset))
+        site = LocalSite((objective, self.space), Tile(), [device])
+        site.prepare(evaluate_point, (self.space.low, plain_context(objective)), is_tuned=False)
 
         def call(values: np.ndarray, context: Any) -> Evaluation:
-            with jax.enable_x64(True):
-                outputs = evaluate(leaves, values, context)
-            return Evaluation(*(None if each is None else np.asarray(each) for each in outputs))
+            row = (values.astype(self.space.dtype), context)
+            rows = jax.tree.map(lambda each: np.asarray(each)[None], row)
+            return jax.tree.map(lambda rows: rows[0], site.call(evaluate_point, device, rows))
 
         return call
 
 
-@functools.lru_cache(maxsize=64)
-def _point_program(structure: Any) -> Any:
-    def evaluate(leaves: list[Any], values: Any, context: ObjectiveContext | None) -> Evaluation:
-        objective, space = jax.tree.unflatten(structure, leaves)
-        if context is not None:
-            context = context._replace(key=random.to_key(context.key))
-        block = objective(space, *jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context)))
-        return jax.tree.map(lambda rows: rows[0], block)
-
-    return jax.jit(evaluate)
+def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Evaluation:
+    (objective, space), (values, context) = shared, row
+    if context is not None:
+        context = context._replace(key=random.to_key(context.key))
+    block = objective(space, *jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context)))
+    return jax.tree.map(lambda rows: rows[0], block)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=2)
 def _revived(payload: bytes) -> PointFunction:
     function = object.__new__(PointFunction)
-    vars(function).update(unpickled(payload))
+    vars(function).update(shipping.unpack(payload))
     return function
 
 
 def individuals(space: Space, block: np.ndarray) -> list[Any]:
     """Each row of `block` as the objective takes it."""
+    if any(slot.given for slot in space.slots):  # an option that is a tuple stays one only alone
+        return [space.unpack(row) for row in block.copy()]
     x = space.unpack(block.copy())
     if isinstance(x, dict):
         return [dict(zip(x, row, strict=True)) for row in zip(*x.values(), strict=True)]
     return list(x)
 
 
-def plain_context(objective: Objective, generation: int = 0) -> ObjectiveContext | None:
+def plain_context(
+    objective: Objective, generation: int = 0, region: int = 0
+) -> ObjectiveContext | None:
     """A context for an evaluation outside any population."""
     previous = np.full(len(objective.signs), np.nan)
-    numbers = np.int64(generation), np.int32(1), previous, np.int32(0), np.uint64(0)
+    numbers = np.int64(generation), np.int32(1), previous, np.int32(region), np.uint64(0)
     return ObjectiveContext(*numbers) if objective.context else None
 
 

@@ -9,9 +9,13 @@ import numpy as np
 from jaxga import checks
 from jaxga.declaration import describe_space
 from jaxga.engine.batch import datasets_of
+from jaxga.engine.integers import with_sound_integers
 from jaxga.engine.local import Neighbourhood, OutOfBudget
+from jaxga.engine.plain import PlainObjective, numbers_of
 from jaxga.engine.points import PointFunction, plain_context
 from jaxga.engine.result import Result
+from jaxga.engine.verification import verified
+from jaxga.engine.workers import attempt
 from jaxga.problem import Problem
 from jaxga.pure.assembly import bound_objective
 from jaxga.pure.objective import Evaluation
@@ -45,19 +49,32 @@ def trimga(
         )
     if result.is_pareto:
         raise ValueError("trimga refines one objective; this result is a Pareto front")
-    began, dtype = time.perf_counter(), result.space.dtype
+    dtype = result.space.dtype
     datasets = datasets_of(problem, dtype)
     objective, space = bound_objective(problem, datasets[0] if datasets else problem.data, dtype)
     if describe_space(space) != result.settings["space"]:
         raise ValueError("the problem's genes are not those of the result")
     signs = tuple(-1.0 if sense else 1.0 for sense in result.settings["maximize"])
-    function = PointFunction(problem, objective.replace(signs=signs), space, datasets)
+    objective, plain, doubt = objective.replace(signs=signs), None, ""
+    if not problem.host:
+        objective, doubt = with_sound_integers(objective, space)
+        plain = PlainObjective(objective, space, problem, datasets)
+    function = plain.compiled if plain else PointFunction(objective, space, problem, datasets)
     limit = EVALUATIONS_PER_GENE * space.size if max_evaluations is None else max_evaluations
-    budgets = np.broadcast_to(limit, result.shape)
-    tolerance = max(checks.real_number("tolerance", tolerance, 0), float(np.finfo(dtype).eps))
+    trimmed = polished(result, function, limit, checks.real_number("tolerance", tolerance, 0))
+    trimmed.problem = problem
+    trimmed.settings["doubt"] = doubt or result.settings.get("doubt", "")
+    return verified(trimmed, plain)
 
+
+def polished(
+    result: Result, function: PointFunction, budgets: Any, tolerance: float = 1e-10
+) -> Result:
+    """`trimga`, on an objective that is already bound."""
+    began, budgets = time.perf_counter(), np.broadcast_to(budgets, result.shape)
+    tolerance = max(tolerance, float(np.finfo(result.space.dtype).eps))
     arrays = {name: np.array(a) if name != "history" else a for name, a in result._arrays.items()}
-    trimmed = Result(arrays, dict(result.settings), space, problem)
+    trimmed = Result(arrays, dict(result.settings), function.space, result.problem)
     with contextlib.suppress(KeyboardInterrupt):  # the runs not yet reached keep their results
         for index in np.ndindex(result.shape):
             budget = checks.whole_number("max_evaluations", budgets[index])
@@ -69,16 +86,37 @@ def trimga(
 def _trim_run(run: Result, function: PointFunction, budget: int, tolerance: float) -> None:
     """`run` holds views, which are changed in place."""
     dataset, focus = int(run.coordinates.get("dataset", 0)), run.settings["focus"]
-    context = plain_context(function.objective, run.nit)
-    near = Neighbourhood(function, run.values, dataset, context, focus, budget)
+    region, spent = _region_of_best(run, function, dataset, budget)
+    context = plain_context(function.objective, run.nit, region or 0)
+    near = Neighbourhood(function, run.values, dataset, context, focus, budget - spent)
     before = near.consider(Evaluation(np.atleast_1d(run.fun), run.violation, run.values))
     try:
         descend(near, tolerance)
     finally:
-        run._arrays["nfev"] += near.spent
+        run._arrays["nfev"] += near.spent + spent
         run._arrays["failures"] += near.failures
         if near.best_standing < before:
-            _rejoin(run, near.best, np.array(function.objective.signs), focus or 0)
+            _rejoin(run, near.best, np.array(function.objective.signs), focus or 0, region)
+
+
+def _region_of_best(
+    run: Result, function: PointFunction, dataset: int, budget: int
+) -> tuple[int | None, int]:
+    """The region in which the best point has its value, if that matters, and the calls spent.
+
+    The point may have died or migrated since, so it is tried in each region.
+    """
+    regions = run.settings["algorithm"]["regions"]
+    if regions == 1 or not function.objective.context or budget < regions:
+        return None, 0
+    recorded, gaps = np.append(run.fun, run.violation), []
+    for region in range(regions):
+        context = plain_context(function.objective, run.nit, region)
+        outcome = attempt(function, run.values, dataset, context)
+        found = numbers_of(outcome) if isinstance(outcome, Evaluation) else np.nan
+        with np.errstate(invalid="ignore"):
+            gaps.append(np.nan_to_num(np.abs(found - recorded).sum(), nan=np.inf))
+    return int(np.argmin(gaps)), regions
 
 
 def descend(near: Neighbourhood, tolerance: float) -> None:
@@ -120,10 +158,12 @@ def _restart_simplex(near: Neighbourhood, tolerance: float) -> None:
             return
 
 
-def _rejoin(run: Result, best: Evaluation, signs: np.ndarray, row: int) -> None:
-    """The refined point takes the place of the best member, which it came from."""
+def _rejoin(run: Result, best: Evaluation, signs: np.ndarray, row: int, region: int | None) -> None:
+    """The refined point takes the place of the best member of its region."""
     arrays, costs = run._arrays, np.asarray(best.fun) * signs
-    place = np.lexsort((arrays["population.objectives"][:, row], run.population_violation))[0]
+    ranked = np.lexsort((arrays["population.objectives"][:, row], run.population_violation))
+    size = len(ranked) // run.settings["algorithm"]["regions"]
+    place = ranked[0] if region is None else ranked[ranked // size == region][0]
     arrays["best.values"][row] = best.values
     arrays["population.genes"][place] = run.space.encode(best.values)
     arrays["best.objectives"][row] = arrays["population.objectives"][place] = costs

@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga.algorithms.base import Algorithm
+from jaxga.backend import xla
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.compiled import CHUNK, Task, advance
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.points import PointFunction, plain_context
 from jaxga.engine.stopwatch import Loop, seconds_each
-from jaxga.engine.tuning import lower
 from jaxga.engine.workers import attempt
-from jaxga.kernels import barriers_hold, materialize
+from jaxga.kernels import materialize, target
 from jaxga.operators.base import invoke, stage_log
 from jaxga.problem import Problem
 from jaxga.pure.objective import Evaluation
@@ -88,7 +88,7 @@ def profile(
 def _with_stand_in(plan: Plan) -> tuple[Search, float]:
     """A search on a cheap compiled objective, and the time of one call of the real one."""
     search = plan.task.search
-    function = PointFunction(plan.problem, search.objective, search.space, plan.batch.datasets)
+    function = PointFunction(search.objective, search.space, plan.problem, plan.batch.datasets)
     points = search.space.decode(
         np.random.default_rng(0).random((3, search.space.size), search.space.dtype)
     )
@@ -156,14 +156,25 @@ def _replay(structure: Any, constants: dict[int, Any]) -> Callable[..., Any]:
     return replay
 
 
-def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    return lower(function, arguments, jax.default_backend())()
+def _compiled(function: Callable[..., Any], *arguments: Any, barriers: bool = True) -> Any:
+    with xla.tracing(jax.default_backend(), barriers):
+        # Through a new function, or JAX might answer with the trace of an earlier problem.
+        traced = jax.jit(lambda *given: function(*given), keep_unused=True).trace(*arguments)
+        lowered, options = traced.lower(), xla.compiler_options(traced.jaxpr.jaxpr)
+    try:
+        return lowered.compile(options)
+    except Exception as error:
+        if not (barriers and xla.is_barrier_fault(error)):
+            raise
+    return _compiled(function, *arguments, barriers=False)
 
 
 def _stage_loop(function: Callable[..., Any], arguments: Any) -> Loop:
     def repeat(count: Array, arguments: Any) -> Any:
         def once(_: Array, carry: Any) -> Any:
-            with barriers_hold(False):  # only an idle loop keeps the work from being hoisted
+            with target(
+                target.value._replace(keeps_barriers=False)
+            ):  # only an idle loop keeps the work from being hoisted
                 fresh = materialize(carry[0])
             return fresh, function(*fresh)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._core.held import Held
 from jaxga.component import Component, fields, subclasses
 from jaxga.declaration import describe_space
 from jaxga.engine.batch import Batch
@@ -14,7 +15,6 @@ from jaxga.engine.options import Options
 from jaxga.problem import Problem
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT
-from jaxga.snapshot import Snapshot
 
 
 def describe_study(
@@ -27,6 +27,7 @@ def describe_study(
         "focus": search.algorithm.focus,
         "space": describe_space(search.space),
         "constrained": search.objective.is_constrained,
+        "host": problem.host,
         "polish": options.polish,
         "starts": search.starts.tolist(),
         "algorithm": describe(search.algorithm),
@@ -57,7 +58,7 @@ def describe(value: Any) -> Any:
         return [describe(member) for member in value]
     if value is None or isinstance(value, str):
         return value
-    if isinstance(value, Snapshot) or np.asarray(value).dtype.kind not in "biuf":
+    if isinstance(value, Held) or np.asarray(value).dtype.kind not in "biuf":
         return repr(value)
     return np.asarray(value).tolist()
 

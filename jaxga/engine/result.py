@@ -12,7 +12,6 @@ from jaxga.declaration import build_space, declared_space
 from jaxga.engine import export, storage
 from jaxga.engine.comparison import Comparison, compare
 from jaxga.engine.history import History, unpack
-from jaxga.engine.identity import with_identity
 from jaxga.engine.messages import messages
 from jaxga.engine.provenance import rebuild
 from jaxga.engine.summary import summarise
@@ -115,8 +114,11 @@ class Result:
 
     @property
     def success(self) -> Any:
-        """A valid, feasible point was found, any target was reached, and no Ctrl-C came."""
-        return (self._shortfall == 0) & ~self.interrupted
+        """A valid, feasible point was found, any target was reached, and no Ctrl-C came.
+
+        It is false too if a check cast doubt on the values; `message` then says why.
+        """
+        return (self._shortfall == 0) & ~self.interrupted & (not self.settings.get("doubt"))
 
     @property
     def interrupted(self) -> Any:
@@ -129,7 +131,9 @@ class Result:
 
     @property
     def message(self) -> Any:
-        table = np.array(messages(self.settings["stopping"]), object)
+        table = np.array(
+            messages(self.settings["stopping"], self.settings.get("doubt", "")), object
+        )
         return table[self._shortfall, self._arrays["status"]]
 
     @property
@@ -223,7 +227,7 @@ class Result:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one npz file, atomically. `jaxga.load` reads it, and `resume=` continues it."""
-        storage.write(path, "result", with_identity(self.settings, self.problem), self._arrays)
+        storage.write(path, "result", self.settings, self._arrays)
 
     def compare(self) -> Comparison:
         """The settings of a sweep side by side, each with a rank test against the best."""
@@ -331,8 +335,7 @@ class Result:
 def load(path: str | PathLike[str]) -> Result:
     """Read a saved result or a checkpoint. Nothing in the file is executed."""
     with storage.opened(path, "result") as (settings, arrays):
-        result = Result(
-            arrays, settings, build_space(declared_space(settings["space"]), settings["dtype"])
-        )
+        genes, host = declared_space(settings["space"]), settings.get("host", False)
+        result = Result(arrays, settings, build_space(genes, settings["dtype"], host=host))
         _ = result.message, result.nfev, result.nit, result.population_fun, result.coordinates
         return result

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import numpy as np
 from jaxga.engine.local import Neighbourhood, OutOfBudget
 from jaxga.engine.points import PointFunction
 from jaxga.pure.objective import Evaluation
+
+# SLSQP copes with an objective whose curvature is within these limits.
+_USUAL_CURVATURE = (1e-2, 1e4)
 
 
 class SlsqpFunction:
@@ -33,15 +37,17 @@ class SlsqpFunction:
         width = space.width[~space.discrete & (space.width > 0)].astype(float)
         start, first = near.best_point * width, near.best_standing
 
-        @functools.lru_cache(maxsize=2 * len(start) + 2)
+        @functools.lru_cache(maxsize=2 * len(start) + 4)
         def standing(point: tuple[float, ...]) -> tuple[float, float]:
             return first if point == tuple(start) else near.at(np.array(point) / width)
 
+        steps = np.sqrt(np.finfo(space.dtype).eps) * np.minimum(width, 1)
+        scale = _scale(lambda point: standing(tuple(point))[1], start, steps, width)
         feasibility = {"type": "ineq", "fun": lambda point: -standing(tuple(point))[0]}
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)  # it warns when it clips to a bound
             minimize(
-                lambda point: standing(tuple(point))[1],
+                lambda point: standing(tuple(point))[1] / scale,
                 start,
                 method="SLSQP",
                 bounds=[(0, each) for each in width],
@@ -49,6 +55,25 @@ class SlsqpFunction:
                 options={
                     "maxiter": self._settings.iterations,
                     "ftol": self._settings.tolerance,
-                    "eps": np.sqrt(np.finfo(space.dtype).eps) * np.minimum(width, 1),
+                    "eps": steps,
                 },
             )
+
+
+def _scale(
+    cost: Callable[[np.ndarray], float], start: np.ndarray, steps: np.ndarray, width: np.ndarray
+) -> float:
+    """What to divide the objective by, as SLSQP begins by assuming a curvature of 1.
+
+    The gradient is taken at the very points that SLSQP will ask for, so only one call is extra.
+    """
+    steps, here = np.where(start + steps > width, -steps, steps), cost(start)
+    with np.errstate(all="ignore"):
+        slope = (np.array([cost(start + step) for step in np.diag(steps)]) - here) / steps
+        if not np.isfinite(slope).all():
+            return 1.0
+        move = 0.1 * np.where(start > width / 2, -width, width)
+        bend = abs(cost(start + move) - here - slope @ move) / (move @ move)
+        curvature = np.fmax(bend, np.linalg.norm(slope) / np.linalg.norm(width))
+    is_usual = _USUAL_CURVATURE[0] <= curvature <= _USUAL_CURVATURE[1]
+    return float(curvature) if 0 < curvature < np.inf and not is_usual else 1.0

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxga import random
+from jaxga.backend.programs import Tile
 from jaxga.component import assign
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.compiled import Task, one_row
@@ -78,6 +79,6 @@ class Stepper:
     def _call(self, function: Any, *tile: Any) -> Any:
         kind, packed = (function, tile[1] and tile[1].stage), pack(np, tile, (1,))
         if kind not in self._sites:
-            rows = {on_packed(function): one_row(packed)}
-            self._sites[kind] = LocalSite(self._shared, rows, (1, False), [self.device])
+            self._sites[kind] = LocalSite(self._shared, Tile(), [self.device])
+            self._sites[kind].prepare(on_packed(function), one_row(packed))
         return self._sites[kind].call(on_packed(function), self.device, packed).unpack()

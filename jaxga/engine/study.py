@@ -1,10 +1,11 @@
 """One call of `solve`: rounds of generations over all live runs, until none is left."""
 
 import contextlib
+import functools
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,18 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.engine.checkpoint import Checkpoint
 from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.host import HostRunner
-from jaxga.engine.identity import identify, require_same_study, with_identity
+from jaxga.engine.identity import OTHER_VALUES, identify, mismatch, require_same_study
 from jaxga.engine.observers import Observers
 from jaxga.engine.options import Options
+from jaxga.engine.plain import PlainObjective
 from jaxga.engine.plan import Plan
-from jaxga.engine.polish import EVALUATIONS_PER_GENE, trimga
+from jaxga.engine.points import PointFunction
+from jaxga.engine.polish import EVALUATIONS_PER_GENE, polished
 from jaxga.engine.progress import progress_bar
 from jaxga.engine.provenance import describe_study
 from jaxga.engine.result import Result, load
+from jaxga.engine.resuming import Point, has_host_changed, rescore
+from jaxga.engine.verification import verified
 from jaxga.engine.workers import WorkersLost
 from jaxga.problem import Problem
 from jaxga.pure.stopping import NO_LIMIT, Status
@@ -40,16 +45,29 @@ class Study:
         self._saved = source if source is None or isinstance(source, Result) else load(source)
         self._plan = plan = Plan(problem, algorithm, options, self._saved)
 
-        self._identity = {}
-        if self._saved or self._checkpoint:
-            settings = describe_study(problem, plan.task.search, options, plan.batch)
-            self._identity = {"identity": identify(problem, settings)}
-        if self._saved:
-            name = "the result to resume" if self._saved is source else str(source)
-            if self._saved.shape != tuple(self._saved.settings["axes"].values()):
-                raise ValueError(f"{name} is only part of a batch; resume the whole of it")
-            saved = with_identity(self._saved.settings, self._saved.problem)
-            require_same_study(saved, settings | self._identity, options.allow_changes, name)
+        search, self._doubt = plan.task.search, plan.doubt
+        self._plain = None
+        if not problem.host:
+            self._plain = PlainObjective(
+                search.objective, search.space, problem, plan.batch.datasets
+            )
+
+        self._source = "the result to resume" if self._saved is source else str(source)
+        self._has_problem_changed = False
+        if saved := self._saved:
+            if saved.shape != tuple(saved.settings["axes"].values()):
+                raise ValueError(f"{self._source} is only part of a batch; resume the whole of it")
+            now = describe_study(problem, search, options, plan.batch)
+            self._has_problem_changed = require_same_study(
+                saved.settings,
+                now | {"identity": self._identity},
+                options.allow_changes,
+                self._source,
+            )
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, Any]:
+        return identify(self._plan.problem, self._plain)
 
     def run(self) -> Result:
         with (
@@ -57,6 +75,10 @@ class Study:
             contextlib.closing(self._open()) as runner,
         ):
             self._runner: Any = runner
+            _ = self._identity  # while the programs compile
+            runner.wait()
+            if self._saved:
+                self._restore(self._saved)
             self._show, self._ready = show, time.perf_counter()
             try:
                 ending = self._evolve()
@@ -77,8 +99,14 @@ class Study:
         if self._options.polish and ending not in (Status.INTERRUPTED, Status.TIME):
             limit = EVALUATIONS_PER_GENE * result.space.size
             unspent = int(self._options.max_evaluations or NO_LIMIT) - result.nfev
-            result = trimga(result, max_evaluations=np.clip(unspent, 0, limit))
-        return result
+            result = polished(result, self._point_function(), np.clip(unspent, 0, limit))
+        return verified(result, self._plain)
+
+    def _point_function(self) -> PointFunction:
+        if self._plain:
+            return self._plain.compiled
+        search, plan = self._runner.task.search, self._plan
+        return PointFunction(search.objective, search.space, plan.problem, plan.batch.datasets)
 
     def _open(self) -> Any:
         plan = self._plan
@@ -97,9 +125,7 @@ class Study:
                 self._show(self._measure_progress)
             return self._ending() is not None
 
-        if self._saved:
-            self._restore(self._saved)
-        else:
+        if not self._saved:
             runner.start(should_halt)
             if getattr(runner, "is_started", True) and self._observers.notify(0, self._snapshot):
                 return Status.CALLBACK
@@ -120,11 +146,30 @@ class Study:
         return self._ending() or Status.RUNNING
 
     def _restore(self, saved: Result) -> None:
-        if isinstance(self._runner, HostRunner):
-            self._runner.prepare(len(saved.settings["maximize"]))
-            self._runner.evaluator.errors.update(saved.errors)
-        self._runner.ledger.restore(saved._arrays, saved.settings["history"])
-        self._runner.judge()
+        runner, has_changed = self._runner, self._has_problem_changed
+        if isinstance(runner, HostRunner):
+            runner.prepare(len(saved.settings["maximize"]))
+            runner.evaluator.errors.update(saved.errors)
+        runner.ledger.restore(saved._arrays, saved.settings["history"])
+        if self._plain:
+            function = self._plain.compiled
+
+            def evaluate(points: Sequence[Point]) -> list[Any]:
+                return [function(*point) for point in points]
+        else:
+            evaluate = runner.evaluator.evaluate
+            has_changed = has_host_changed(saved, runner.task.search.objective, evaluate)
+            if has_changed and not self._options.allow_changes:
+                raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
+            has_changed = has_changed or self._has_problem_changed
+            if not has_changed:
+                runner.witnesses = saved.settings.get("identity", {}).get("witnesses", [])
+        if has_changed:
+            at = self._plan.batch.coordinates(np.arange(self._plan.batch.size))
+            datasets = at.get("dataset", 0 * at["run"])
+            doubt = rescore(runner.ledger, runner.task.search, datasets, evaluate)
+            self._doubt = self._doubt or doubt
+        runner.judge()
 
     def _ending(self) -> Status | None:
         if self._options.cancel is not None and self._options.cancel.is_set():
@@ -160,4 +205,6 @@ class Study:
             "seconds": now - self._began,
             "setup_seconds": self._ready - self._began,
         }
-        return plan.result(runner.task, runner.ledger, facts | self._identity, keep)
+        witnesses = {} if self._plain else {"witnesses": runner.witnesses}
+        facts |= {"identity": self._identity | witnesses, "doubt": self._doubt}
+        return plan.result(runner.task, runner.ledger, facts, keep)

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 import jax
 import numpy as np
@@ -24,6 +24,14 @@ from jaxga.fitting.uncertainty import uncertainty
 from jaxga.space import Space
 
 _ON_BOUND = 1e-9
+_OPTIONS = ("space", "weights", "loss", "effort", "seed", "threads", "progress")
+_EQUIVALENTS = {
+    "p0 x0 initial guess": "it needs no starting guess, only bounds in space=",
+    "bounds": "pass them as space=, one (low, high) for each parameter",
+    "sigma": "pass weights=1 / sigma",
+    "args data": "let the model capture them, as in lambda x, p: f(x, p, extra)",
+    "maxiter maxfev max_nfev popsize": "use effort=",
+}
 
 
 def fit(
@@ -38,6 +46,7 @@ def fit(
     seed: int = 0,
     threads: int | None = None,
     progress: bool | None = None,
+    **unknown: Never,
 ) -> Fit:
     """Fit `model(x, params)` to one curve or to many, with no starting guess.
 
@@ -52,7 +61,7 @@ def fit(
         y: (points,), (datasets, points), or a list of curves of any lengths; real or complex.
             A point with NaN in it is left out.
         space: The genes that make up `params`. A built-in model draws its own from each curve,
-            and a dict here replaces some of them.
+            and a dict here replaces some of them. A bare number fixes a parameter.
         weights: They multiply the residuals, so use 1 / sigma.
         loss: "squared", "absolute" or "robust"; "relative" or "log" residuals, squared unless
             joined to one of those, as in "log-robust"; or a smooth function of the sizes of the
@@ -60,6 +69,7 @@ def fit(
         effort: Scales how long the search goes on before it trusts its best fit.
         seed: A curve's fit depends on this and on its own data, not on its place in the batch.
     """
+    checks.require_known(unknown, _OPTIONS, _EQUIVALENTS)
     if isinstance(model, type) or not callable(model):
         raise TypeError(
             f"the model must be a function or an instance such as Shockley(), got {model!r}"
@@ -74,6 +84,7 @@ def fit(
     )
     if isinstance(model, Model):
         model = model.resolve(curves, measure)
+    space = preparation.with_numbers_fixed(space)
     genes = preparation.parameter_space(model, space)
 
     counts = np.array([[len(each.y) for each in given], missing, unusable])

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import call_user
 from jaxga.component import Component, function
-from jaxga.snapshot import Snapshot
+from jaxga.pure.tracing import explain_tracing_errors
 
 _KINDS = {"": "plain", "relative": "relative", "log": "log", "logarithmic": "log"}
 _PENALTIES = ("squared", "absolute", "robust")
@@ -22,7 +24,7 @@ _SMALLEST_SQUARE = 1e-200
 class Loss(Component):
     kind: str
     penalty: str
-    custom: Snapshot | None = function(None)
+    custom: Held | None = function(None)
 
     @property
     def name(self) -> str:
@@ -57,11 +59,16 @@ class Loss(Component):
             width = (_CAUCHY_WIDTH * noise) ** 2
             return width * jnp.log1p(squares / width)
         sizes = jnp.sqrt(squares + _SMALLEST_SQUARE)
-        return sizes if self.custom is None else self.custom.value(sizes)
+        return sizes if self.custom is None else call_user(_penalise, self.custom, sizes)
 
     def slopes(self, squares: Array, noise: Array | float = 1.0) -> Array:
         """The weights under which least squares has the same gradient as this penalty."""
         return jax.grad(lambda squares: self.penalties(squares, noise).sum())(squares)
+
+
+def _penalise(custom: Held, sizes: Array) -> Array:
+    with explain_tracing_errors("the loss", "or use minimize(..., host=True)"):
+        return custom.value(sizes)
 
 
 def parse_loss(loss: Any) -> Loss:

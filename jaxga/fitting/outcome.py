@@ -162,5 +162,4 @@ class Fit:
         )
 
     def _in_form(self, flat: np.ndarray) -> Any:
-        as_reals = tuple(slot._replace(kind="real") for slot in self.space.slots)
-        return self.space.replace(slots=as_reals).unpack(flat)
+        return self.space.with_reals([slot.name for slot in self.space.slots]).unpack(flat)

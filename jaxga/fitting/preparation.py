@@ -1,6 +1,7 @@
 """From a model, a space and curves to checked, padded jobs."""
 
 import functools
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,16 +9,17 @@ import jax
 import numpy as np
 
 from jaxga import checks
+from jaxga._core.held import Held
+from jaxga._core.tracing.fingerprint import fingerprint
+from jaxga.backend import cache
 from jaxga.declaration import build_space
-from jaxga.engine.programs import shapes_of
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
-from jaxga.fitting.target import Recipe
+from jaxga.fitting.target import Recipe, trace_model
 from jaxga.genes import Real
 from jaxga.pure.tracing import refuse_indices_out_of_bounds
-from jaxga.snapshot import Snapshot
 from jaxga.space import Space
 
 # The search sees at most this many points of a curve; the finish sees all.
@@ -49,6 +51,21 @@ def padded_length(points: int) -> int:
         return 1 << (points - 1).bit_length()
     step = 8 if points <= 48 else 32 if points <= 128 else 128
     return -(-points // step) * step
+
+
+def with_numbers_fixed(declared: Any) -> Any:
+    """The space with each bare number turned into a range that holds only that number."""
+
+    def as_range(gene: Any) -> Any:
+        is_number = isinstance(gene, numbers.Real) or getattr(gene, "ndim", None) == 0
+        return (gene, gene) if is_number else gene
+
+    if isinstance(declared, Mapping):
+        return {name: as_range(gene) for name, gene in declared.items()}
+    # A list of nothing but numbers is a starting guess or one pair of bounds, not a space.
+    if isinstance(declared, list | tuple) and any(as_range(gene) is gene for gene in declared):
+        return list(map(as_range, declared))
+    return declared
 
 
 def parameter_space(model: Any, declared: Any) -> Space:
@@ -102,40 +119,34 @@ def box_for(model: Any, space: Space, declared: Any, curve: Curve) -> Box:
 
 
 def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:
-    """Trace the model once, which shows its faults and whether it has a gradient."""
-    is_built_in = isinstance(model, Model)
-    recipe = Recipe(
-        space, loss, model if is_built_in else None, True, None if is_built_in else Snapshot(model)
-    )
-    leaves, structure = jax.tree.flatten(shapes_of((recipe, example)))
-    return recipe.replace(is_differentiable=_probe(structure, tuple(leaves)))
-
-
-@functools.lru_cache(maxsize=256)
-def _probe(structure: Any, leaves: tuple[Any, ...]) -> bool:
-    recipe, curve = jax.tree.unflatten(structure, leaves)
-
-    def predict(recipe: Recipe, x: Any) -> Any:
-        return recipe.predict(x, recipe.space.low)
-
-    def differentiate(recipe: Recipe, x: Any) -> Any:
-        return jax.jacfwd(functools.partial(recipe.predict, x))(recipe.space.low)
-
+    """Trace a user's model, which shows its faults and whether it has a gradient."""
+    if isinstance(model, Model):
+        return Recipe(space, loss, model, True, None)
+    recipe = Recipe(space, loss, None, True, Held(model))
     with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(predict)(recipe, curve.x)
-        refuse_indices_out_of_bounds(jaxpr, shortest=1)
-        (output,) = jaxpr.out_avals
-        if output.shape not in ((), curve.y.shape):
+        found = trace_model(recipe, example.x)
+        refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
+        if found.result.shape not in ((), example.y.shape):
             raise ValueError(
-                f"the model must return one value for each point: for x of shape {curve.x.shape} "
-                f"it gave {output.shape}"
+                "the model must return one value for each point: for x of shape "
+                f"{example.x.shape} it gave {found.result.shape}"
             )
-        if output.dtype.kind == "c" and curve.y.dtype.kind != "c":
+        if found.result.dtype.kind == "c" and example.y.dtype.kind != "c":
             raise ValueError(
                 "the model is complex but y is real; pass complex y, or return a real part"
             )
-        try:
-            jax.eval_shape(differentiate, recipe, curve.x)
-        except (ValueError, TypeError, NotImplementedError):
-            return False
+        key = fingerprint("has a gradient", found.trace.fingerprint)
+        if (verdict := cache.recall(key)) is None:
+            cache.remember(key, verdict := _has_gradient(recipe, example.x), on_disk=not key.live)
+    return recipe.replace(is_differentiable=verdict)
+
+
+def _has_gradient(recipe: Recipe, x: np.ndarray) -> bool:
+    def differentiate(recipe: Recipe, x: Any) -> Any:
+        return jax.jacfwd(functools.partial(recipe.predict, x))(recipe.space.low)
+
+    try:
+        jax.eval_shape(differentiate, recipe, x)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
     return True

@@ -8,11 +8,14 @@ of runs has found nothing better.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxga import random
 from jaxga.algorithms.ga import GA
+from jaxga.declaration import build_space
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.descent import levenberg_marquardt
@@ -21,8 +24,10 @@ from jaxga.genes import Real
 from jaxga.kernels import select_rows
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
-from jaxga.problem import Problem
-from jaxga.pure.assembly import build
+from jaxga.pure.objective import Evaluation, Objective
+from jaxga.pure.search import Search
+from jaxga.pure.stopping import build_stopping
+from jaxga.space import Space
 
 _ALGORITHM = GA(24, crossover=SBX(2.0, gene_rate=1.0), mutation=PolynomialMutation(3.0))
 # Short runs keep variety and long ones find narrow valleys, so their lengths take turns.
@@ -69,8 +74,13 @@ class _Trial(NamedTuple):
         return jnp.where(self.is_searched, jnp.where(is_warped, even, genes), self.held)
 
 
-def _trial_cost(genes: Array, trial: _Trial) -> Array:
-    return trial.target.cost(trial.target.projected(trial.point(genes))[0])
+class _TrialCost(Objective):
+    """The objective of a genetic run, whose `data` is a `_Trial`."""
+
+    def __call__(self, space: Space, values: Array, context: Any) -> Evaluation:
+        target, point = self.data.target, self.data.point
+        costs = jax.vmap(lambda genes: target.cost(target.projected(point(genes))[0]))(values)
+        return Evaluation(costs[:, None])
 
 
 def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
@@ -140,8 +150,9 @@ def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
 
 
 def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:
-    genes = Real(0, 1, shape=trial.target.recipe.space.size)
-    genetic = build(Problem(_trial_cost, genes, data=trial), _ALGORITHM)
+    cube = build_space(Real(0, 1, shape=trial.target.recipe.space.size))
+    no_starts, rules = np.zeros((0, cube.size)), build_stopping(is_pareto=False)
+    genetic = Search(_ALGORITHM, cube, _TrialCost(trial), rules, no_starts, no_starts)
     last = lax.fori_loop(0, generations, lambda _, state: genetic.step(state)[0], genetic.init(key))
     return last.best.values[0]
 

@@ -1,20 +1,30 @@
 """trimga for a fit whose loss or model has no usable gradient."""
 
+from typing import Any
+
+import jax
 import numpy as np
 from jax import Array
 
+from jaxga.declaration import build_space
 from jaxga.engine.local import Neighbourhood
 from jaxga.engine.points import PointFunction
 from jaxga.engine.polish import EVALUATIONS_PER_GENE, descend
 from jaxga.fitting.search import Job
 from jaxga.fitting.target import Recipe, Target
 from jaxga.genes import Real
-from jaxga.problem import Problem
-from jaxga.pure.assembly import bound_objective
+from jaxga.pure.objective import Evaluation, Objective
+from jaxga.space import Space
 
 
-def _cost(unit: Array, target: Target) -> Array:
-    return target.cost(target.residuals(unit))
+class _Cost(Objective):
+    """The objective of the simplex, whose `data` is a `Target`."""
+
+    def __call__(self, space: Space, values: Array, context: Any) -> Evaluation:
+        target = self.data
+        return Evaluation(
+            jax.vmap(lambda unit: target.cost(target.residuals(unit)))(values)[:, None]
+        )
 
 
 def trim(recipe: Recipe, job: Job) -> np.ndarray:
@@ -22,8 +32,7 @@ def trim(recipe: Recipe, job: Job) -> np.ndarray:
     is_movable = job.box.movable(recipe.space)
     genes = Real(np.where(is_movable, 0, job.start), np.where(is_movable, 1, job.start))
     target = Target(recipe.replace(loss=recipe.loss.for_search), job.curve, job.box)
-    problem = Problem(_cost, genes, data=target)
-    function = PointFunction(problem, *bound_objective(problem, target, "float64"), None)
+    function = PointFunction(_Cost(target), build_space(genes))
     near = Neighbourhood(function, job.start, 0, None, None, EVALUATIONS_PER_GENE * len(job.start))
     near.of(job.start)
     descend(near, 1e-10)

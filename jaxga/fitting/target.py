@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import Call, TracedCall, call_user, traced
+from jaxga._core.tracing.jaxprs import shape_of
 from jaxga.component import Component, static
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.pure.tracing import explain_tracing_errors
-from jaxga.snapshot import Snapshot
 from jaxga.space import Space
 
 _DIFFERENCE_STEP = 1e-7
@@ -25,20 +27,30 @@ class Recipe(Component):
     loss: Loss
     model: Any
     is_differentiable: bool
-    function: Snapshot | None = static()
+    function: Held | None = static()
 
     def predict(self, x: Array, values: Array) -> Array:
-        call = self.model if self.function is None else self.function.value
-        with explain_tracing_errors(
-            "the model", "or use minimize(..., host=True) on your own loss"
-        ):
-            return jnp.asarray(call(x, self.space.unpack(values)))
+        params = self.space.unpack(values)
+        if self.function is None:
+            return _predict(self.model, x, params)
+        return call_user(_predict, self.function, x, params)
 
     @property
     def linear(self) -> np.ndarray:
         """The parameters that the search solves for instead of guessing."""
         names = self.model.linear if self.model and self.loss.kind != "log" else ()
         return np.array([name.partition("[")[0] in names for name in self.space.names])
+
+
+def _predict(model: Any, x: Array, params: Any) -> Array:
+    with explain_tracing_errors("the model", "or use minimize(..., host=True) on your own loss"):
+        return jnp.asarray((model.value if isinstance(model, Held) else model)(x, params))
+
+
+def trace_model(recipe: Recipe, x: Any) -> TracedCall:
+    """The user's function as it stands, on a curve like `x`."""
+    params = jax.eval_shape(Space.unpack, recipe.space, recipe.space.low)
+    return traced(Call(_predict, recipe.function, (shape_of(x), params)))
 
 
 class Target(NamedTuple):

@@ -37,7 +37,6 @@ def gaoptimize(fitness: Callable[..., Any], gap: GAP, data: Any = None, **option
     return maximize(objective, gap.space(), gap.algorithm(), **translated | options)
 
 
-@functools.lru_cache(maxsize=32)  # the same function each time, so nothing is compiled again
 def _adapted(fitness: Any, in_columns: bool, with_details: bool, objectives: int) -> Any:
     @functools.wraps(fitness)
     def objective(x: Any, *extra: Any) -> Any:

@@ -118,7 +118,6 @@ def _handle(gap: Any, name: str) -> Callable[..., Array]:
     return _as_operator(getattr(gap, name))
 
 
-@functools.lru_cache(maxsize=32)  # the same function each time, so nothing is compiled again
 def _as_operator(handle: Callable[..., Array]) -> Callable[..., Array]:
     def custom(key: Array, fitness: Array, wanted: Any, context: ops.Context) -> Array:
         members, size = context.population, wanted if isinstance(wanted, int) else len(wanted)

@@ -4,18 +4,18 @@ import dataclasses
 from typing import Any
 
 import jaxga
+from jaxga._core.held import Held, name_of
 from jaxga.component import Component, fields
 from jaxga.declaration import declared_space
 from jaxga.genes import Choice, Interval
 from jaxga.operators.base import Custom
-from jaxga.snapshot import Snapshot, name_of
 
 
 def source(value: Any) -> str:
     """An expression for a setting; the user's own parts are looked up in their file."""
     if isinstance(value, Custom):
         return source(value.function)
-    if isinstance(value, Snapshot):
+    if isinstance(value, Held):
         return source(value.value)
     if isinstance(value, tuple | list):
         return f"[{', '.join(map(source, value))}]"

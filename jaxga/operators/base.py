@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxga.component import Component, declare, function
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import call_user
+from jaxga.component import Component, declare, function, is_foreign
 from jaxga.population import Population
-from jaxga.snapshot import Snapshot
 from jaxga.space import Space
 
 
@@ -53,33 +54,49 @@ class Operator(Component):
 class Selection(Operator):
     """`(key, fitness, count, context) -> indices`. Higher fitness is better; -inf has failed."""
 
+    is_only_called = True
+
 
 class Crossover(Operator):
     """`(key, first, second, context) -> (first, second)`, each (pairs, genes) in the unit cube."""
+
+    is_only_called = True
 
 
 class Mutation(Operator):
     """`(key, genes, context) -> genes`, on (individuals, genes) in the unit cube."""
 
+    is_only_called = True
+
 
 class Repair(Operator):
     """`(genes, context) -> genes`, brought back into the unit cube."""
+
+    is_only_called = True
 
 
 class Survival(Operator):
     """`(key, parents, offspring, context) -> Population` of the same size as `parents`."""
 
+    is_only_called = True
+
 
 class Scaling(Operator):
     """`(fitness, context) -> fitness`; the result is then clipped at 0 and normalised."""
+
+    is_only_called = True
 
 
 class Diversity(Operator):
     """`(key, points, context) -> penalties` in (0, 1], which multiply the scaled fitness."""
 
+    is_only_called = True
+
 
 class Death(Operator):
     """`(key, fitness, parents, context) -> indices`: a place for the child of each parent."""
+
+    is_only_called = True
 
 
 class Variation(Operator):
@@ -92,7 +109,7 @@ class Variation(Operator):
 class Custom(Operator):
     """A user's plain function in any role."""
 
-    function: Snapshot = function()
+    function: Held = function()
 
 
 def part(default: Any, help: str, role: type[Operator], *, optional: bool = False) -> Any:
@@ -137,6 +154,18 @@ def apply(stage: str, operator: Any, *args: Any, context: Context | None = None)
 
 def invoke(operator: Any, *args: Any, context: Context | None = None) -> Any:
     """Call an operator, with the context if it takes one."""
+    if is_users(operator):
+        return call_user(_invoke, operator, args, context)
+    return _invoke(operator, args, context)
+
+
+def is_users(operator: Any) -> bool:
+    return isinstance(operator, Custom) or (
+        isinstance(operator, Operator) and is_foreign(type(operator))
+    )
+
+
+def _invoke(operator: Any, args: tuple[Any, ...], context: Context | None) -> Any:
     target: Callable[..., Any] = (
         operator.function.value if isinstance(operator, Custom) else operator
     )

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga import random
+from jaxga._core.tracing.calls import call_user
 from jaxga.component import count, number, option
 from jaxga.counting import count_each
 from jaxga.kernels import materialize, take
-from jaxga.operators.base import Context, Diversity, invoke
+from jaxga.operators.base import Context, Diversity, invoke, is_users
 from jaxga.pareto.crowding import finite
 from jaxga.population import Population
 
@@ -25,6 +26,12 @@ def _space() -> Any:
 
 def penalties(diversity: Any, key: Array, context: Context) -> Array:
     """Apply a diversity operator in the space that it asks for."""
+    if is_users(diversity):
+        return call_user(_penalties, diversity, key, context)
+    return _penalties(diversity, key, context)
+
+
+def _penalties(diversity: Any, key: Array, context: Context) -> Array:
     members = context.population
     in_objectives = getattr(diversity, "space", "genes") == "objectives"
     points = _unit_objectives(members) if in_objectives else members.genes

@@ -1,16 +1,19 @@
 """Choosing parents."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga import random
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import call_user
 from jaxga.component import count, function, number, option
 from jaxga.kernels import materialize, running_sum, take
 from jaxga.operators.base import Context, Selection
 from jaxga.operators.fitness import odds
 from jaxga.ordering import count_smaller, order
-from jaxga.snapshot import Snapshot
 
 
 class Tournament(Selection):
@@ -41,13 +44,13 @@ class ComparisonTournament(Selection):
     It sees individuals as the objective does, and must be traceable.
     """
 
-    compare: Snapshot = function(help="Says whether the first individual is at least as good.")
+    compare: Held = function(help="Says whether the first individual is at least as good.")
 
     def __call__(self, key: Array, fitness: Array, count: int, context: Context) -> Array:
         first, second = materialize(_in_turns(key, (2, count), len(fitness)))
         space, genes = context.space, context.population.genes
         pair = [space.unpack(space.decode(take(genes, each))) for each in (first, second)]
-        wins = jax.vmap(self.compare.value)(*pair).reshape(count).astype(bool)
+        wins = call_user(_compare_rows, self.compare, *pair).reshape(count).astype(bool)
         first_failed, second_failed = (
             ~(take(fitness, each) > -jnp.inf) for each in (first, second)
         )
@@ -122,3 +125,7 @@ class GeometricRanking(Selection):
         rank = jnp.log1p(random.uniform(key, (count,)) * jnp.expm1(ranked * decay)) / decay
         rank = materialize(jnp.minimum(rank, ranked - 1).astype(jnp.int32))
         return take(order(jnp.where(valid, -fitness, jnp.inf)), rank)
+
+
+def _compare_rows(compare: Held, first: Any, second: Any) -> Array:
+    return jax.vmap(compare.value)(first, second)

@@ -1,22 +1,23 @@
 """From a `Problem` and options to a checked `Search`."""
 
-import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxga import checks
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import Traces
+from jaxga._core.tracing.fresh import with_constants
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import default_algorithm
+from jaxga.component import holds_users_code, walk
 from jaxga.declaration import build_space, starting_values
 from jaxga.problem import Problem
-from jaxga.pure.data import as_tree
-from jaxga.pure.objective import Objective, ObjectiveContext
+from jaxga.pure.data import as_tree, given_leaves, has_own_labels
+from jaxga.pure.objective import Objective
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import build_stopping
-from jaxga.pure.tracing import refuse_indices_out_of_bounds
-from jaxga.snapshot import Snapshot
+from jaxga.pure.tracing import refuse_indices_out_of_bounds, refuse_lookups
 from jaxga.space import Space
 
 
@@ -29,7 +30,14 @@ def build(
     """
     if problem.datasets is not None:
         raise ValueError("a Search holds one dataset: pass data=, and vmap over building it")
-    return assemble(problem, algorithm, problem.data, dtype, stopping)
+    search = assemble(problem, algorithm, problem.data, dtype, stopping)
+    # Passed to a jitted function, this search may share the program of an earlier one only if
+    # all of the user's code is known to compute the same.
+    parts = [part for _, part in walk(search.algorithm)]
+    has_other_code = search.stopping.rule or any(map(holds_users_code, parts))
+    if not has_other_code and (traces := search.objective.traces) is not None:
+        traces.seal = [with_constants(each.trace) for each in traces.values()]
+    return search
 
 
 def assemble(
@@ -48,7 +56,7 @@ def assemble(
     objective, space = bound_objective(problem, data, dtype)
     if not problem.host:
         _require_numeric_options(space)
-        objectives = _count_objectives(objective, space)
+        objectives = _count_objectives(objective, space, data)
     if objectives is not None:
         signs = tuple(objective.sign_vector(objectives).tolist())
         objective = objective.replace(signs=signs)
@@ -92,16 +100,17 @@ def bound_objective(problem: Problem, data: Any, dtype: Any) -> tuple[Objective,
     dtype = float_type(dtype)
     objective = Objective(
         None if problem.host else as_tree(data, dtype),
-        function=Snapshot(problem.objective),
-        constraints=tuple(map(Snapshot, problem.constraint_functions)),
+        function=Held(problem.objective),
+        constraints=tuple(map(Held, problem.constraint_functions)),
         signs=tuple(-1.0 if sense else 1.0 for sense in problem.senses),
         has_data=problem.data is not None or problem.datasets is not None,
         returns_constraints=problem.constraints is True,
         vectorized=problem.vectorized,
         context=problem.context,
         repairs=problem.repairs,
+        traces=Traces(),
     )
-    return objective, build_space(problem.space, dtype)
+    return objective, build_space(problem.space, dtype, host=problem.host)
 
 
 def _require_numeric_options(space: Space) -> None:
@@ -113,27 +122,10 @@ def _require_numeric_options(space: Space) -> None:
             )
 
 
-def _count_objectives(objective: Objective, space: Space) -> int:
-    leaves, structure = jax.tree.flatten((objective, space))
-    return _probe(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
-
-
-@functools.lru_cache(maxsize=256)
-def _probe(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> int:
-    """Trace the objective once, which shows its faults before anything is compiled."""
-
-    def evaluate(objective: Objective, space: Space) -> Any:
-        # A length unlike any likely number of objectives, to catch a transposed block.
-        rows = 13
-        count = jax.numpy.zeros(rows, np.int32)
-        previous = jax.numpy.zeros((rows, len(objective.signs)))
-        keys = jax.random.split(jax.random.key(0), rows)
-        context = ObjectiveContext(count, count, previous, count, keys)
-        return objective(space, jax.numpy.tile(space.low, (rows, 1)), context).fun
-
-    objective, space = jax.tree.unflatten(structure, leaves)
-    with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(evaluate)(objective, space)
+def _count_objectives(objective: Objective, space: Space, data: Any) -> int:
+    """Trace the objective, which shows its faults before anything is compiled."""
+    found = objective.trace(space)
     # `context.previous` has a provisional length of 1 here.
-    refuse_indices_out_of_bounds(jaxpr, shortest=2 if objective.context else 1)
-    return jaxpr.out_avals[0].shape[1]
+    refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=2 if objective.context else 1)
+    refuse_lookups(found.trace.jaxpr, list(map(has_own_labels, given_leaves(data))))
+    return found.result.fun.shape[-1]

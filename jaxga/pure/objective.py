@@ -1,5 +1,6 @@
 """Calling the user's functions, and putting what they return into the engine's form."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
+from jaxga._core.tracing.jaxprs import shape_of
 from jaxga.component import Component, static
 from jaxga.pareto.ranking import failures_last
 from jaxga.pure.data import as_given
 from jaxga.pure.tracing import explain_tracing_errors
-from jaxga.snapshot import Snapshot
+from jaxga.random import to_key
 from jaxga.space import Space
+
+# Unlike any likely number of objectives, so that a transposed block is caught.
+_UNUSUAL_ROWS = 13
 
 
 class ObjectiveContext(NamedTuple):
@@ -50,17 +57,26 @@ class Evaluation(NamedTuple):
 
 
 class Objective(Component):
-    """The functions of a `Problem`, with its data."""
+    """The functions of a `Problem`, with its data.
 
-    data: Any
-    has_data: bool
-    returns_constraints: bool
-    vectorized: bool
-    context: bool
-    repairs: bool
-    function: Snapshot = static()
-    constraints: tuple[Snapshot, ...] = static()
-    signs: tuple[float, ...] = static()
+    Attributes:
+        signs: 1 for each minimised objective and -1 for each maximised one.
+        as_reals: The integer genes that the functions get as floats, since their own arithmetic
+            would go wrong in integers.
+        traces: What the functions were found to compute when this objective first used them.
+    """
+
+    data: Any = None
+    has_data: bool = False
+    returns_constraints: bool = False
+    vectorized: bool = False
+    context: bool = False
+    repairs: bool = False
+    function: Held = static(None)
+    constraints: tuple[Held, ...] = static(())
+    signs: tuple[float, ...] = static((1.0,))
+    as_reals: tuple[str, ...] = static(())
+    traces: Traces | None = static(None)
 
     @property
     def is_constrained(self) -> bool:
@@ -68,19 +84,32 @@ class Objective(Component):
 
     def __call__(self, space: Space, values: Array, context: ObjectiveContext | None) -> Evaluation:
         """Evaluate the rows of `values` in compiled code."""
-        data = as_given(self.data)
+        evaluate = functools.partial(call_user, _traceable_call, self, space)
+        return (evaluate if self.vectorized else jax.vmap(evaluate))(values, context)
 
-        def evaluate(values: Array, context: ObjectiveContext | None) -> Evaluation:
-            return self.call(jnp, space, values, data, context)
+    def trace(self, space: Space) -> TracedCall:
+        """One call of the functions as they stand, on one individual or on a block."""
+        rows = (_UNUSUAL_ROWS,) * self.vectorized
 
-        with explain_tracing_errors("the objective"):
-            return (evaluate if self.vectorized else jax.vmap(evaluate))(values, context)
+        def shaped(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(rows + shape, dtype)
+
+        owner, genes = jax.tree.map(shape_of, (self, space))
+        with jax.enable_x64(True):
+            context = None
+            if self.context:
+                age, key = shaped(np.int32), shaped(jax.eval_shape(to_key, np.uint64(0)).dtype)
+                previous = shaped(np.float64, len(self.signs))
+                context = ObjectiveContext(shaped(np.int64), age, previous, age, key)
+            values = shaped(space.dtype, space.size)
+            return traced(Call(_traceable_call, owner, (genes, values, context)))
 
     def call(self, xp: Any, space: Space, values: Any, data: Any, context: Any) -> Evaluation:
         """One call of the functions, on one individual or on a block; `xp` is jnp or np."""
         batch = values.shape[:-1]
         extra = (data,) * self.has_data + (context,) * self.context
-        returned = self.function.value(space.unpack(values.copy()), *extra)
+        unpack = space.with_reals(self.as_reals).unpack
+        returned = self.function.value(unpack(values.copy()), *extra)
         fun, excess, repaired = self._split(returned)
         if self.repairs:
             packed = space.pack(repaired, batch, xp).astype(values.dtype)
@@ -88,7 +117,7 @@ class Objective(Component):
                 xp.where(space.discrete, xp.round(packed), packed), space.low, space.high
             )
             values = xp.where(xp.isnan(packed), values, legal)
-        excess += [g.value(space.unpack(values.copy()), *extra) for g in self.constraints]
+        excess += [g.value(unpack(values.copy()), *extra) for g in self.constraints]
         return Evaluation(
             as_objectives(xp, fun, batch),
             total_violation(xp, excess, batch) if self.is_constrained else None,
@@ -121,6 +150,11 @@ class Objective(Component):
         return objectives, jnp.where(
             objectives[:, 0] < jnp.inf, violation.astype(jnp.float64), jnp.inf
         )
+
+
+def _traceable_call(objective: Objective, space: Space, values: Array, context: Any) -> Evaluation:
+    with explain_tracing_errors("the objective"):
+        return objective.call(jnp, space, values, as_given(objective.data), context)
 
 
 class ReturnError(ValueError):

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks
+from jaxga._core.held import Held
+from jaxga._core.tracing.calls import call_user
 from jaxga.component import Component, function
 from jaxga.population import beats
 from jaxga.pure.state import Best, Stall, State
 from jaxga.pure.tracing import explain_tracing_errors
-from jaxga.snapshot import Snapshot
 
 NO_LIMIT = 2**62
 DEFAULT_GENERATIONS, DEFAULT_PARETO_GENERATIONS = 1000, 250
@@ -63,7 +64,7 @@ class Stopping(Component):
     stall: Any
     stall_tolerance: Any
     convergence: Any
-    rule: Snapshot | None = function(None)
+    rule: Held | None = function(None)
 
     def progress(self, state: State) -> Array:
         spent = state.generation / jnp.maximum(self.horizon, 1)
@@ -88,7 +89,7 @@ class Stopping(Component):
         if self.target is not None:
             verdicts[Status.TARGET] = self._is_on_target(state, signs, focus)
         if self.rule is not None:
-            verdicts[Status.RULE] = _ask_rule(self.rule, view)
+            verdicts[Status.RULE] = call_user(_ask_rule, self.rule, view)
         if self.stall is not None:
             verdicts[Status.STALL] = state.stall.generations >= self.stall
         if self.convergence is not None:
@@ -116,7 +117,7 @@ class Stopping(Component):
         return is_reached if violation is None else is_reached & (violation[row] == 0)
 
 
-def _ask_rule(rule: Snapshot, view: RunView) -> Array:
+def _ask_rule(rule: Held, view: RunView) -> Array:
     with explain_tracing_errors("the stop rule", "and & or | for `and` or `or`; or use callback="):
         verdict = jnp.asarray(rule.value(view))
     if verdict.size != 1:

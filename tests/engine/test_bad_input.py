@@ -47,6 +47,10 @@ def test_untraceable_objective(objective):
     ("options", "message"),
     [
         ({"generatons": 5}, "'generatons'. Did you mean 'generations'.*max_evaluations"),
+        ({"args": (1,)}, "'args'; pass data="),
+        ({"maxiter": 5}, "'maxiter'; use generations="),
+        ({"x0": [0, 0]}, "'x0'; use initial="),
+        ({"popsize": 5}, r"'popsize'.*Adaptive\(population="),
         ({"generations": -1}, "generations must be"),
         ({"generations": 2.5}, "generations must be a whole number"),
         ({"runs": 0}, "runs must be at least 1"),
@@ -88,6 +92,11 @@ def test_bad_options_are_refused_before_compiling(options, message):
         (lambda: SBX(rate=1.5), "SBX.rate must be between 0 and 1"),
         (lambda: jaxga.minimize(jnp.sum, SQUARE, jaxga.GA), "must be an instance"),
         (lambda: jaxga.minimize(jnp.sum, (0, 1)), r"\[\(low, high\)\]"),
+        (lambda: jaxga.minimize(jnp.sum, bounds=SQUARE), "'bounds'.*second argument"),
+        (
+            lambda: jaxga.minimize(sum, [jaxga.Choice([("a", jaxga.Real(0, 1))])], host=True),
+            "option is itself a gene",
+        ),
         (lambda: jaxga.minimize(jnp.sum, []), "no genes"),
         (lambda: jaxga.minimize(lambda x: None, SQUARE), "real numbers, got NoneType"),
         (lambda: jaxga.minimize(lambda x: 1j * x[0], SQUARE), "real numbers, got complex"),

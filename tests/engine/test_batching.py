@@ -76,26 +76,6 @@ def test_another_seed_rate_bound_dataset_or_length_compiles_nothing():
     assert first and not later
 
 
-def test_changed_globals_are_noticed_but_counters_cause_no_tracing():
-    centre, traces, log = 0.25, 0, []
-
-    def objective(x):
-        nonlocal traces
-        traces += 1
-        log.append(1)
-        return jnp.sum((x - centre) ** 2)
-
-    def best():
-        return jaxga.minimize(objective, SQUARE, jaxga.GA(SMALL), generations=40).x
-
-    np.testing.assert_allclose(best(), 0.25, atol=0.01)
-    before = traces
-    best()
-    assert traces == before
-    centre = -0.5
-    np.testing.assert_allclose(best(), -0.5, atol=0.01)
-
-
 def test_vmapped_tiles_as_on_an_accelerator():
     options = {"target": 1e-5, "runs": 6}
     wide, plain = bowl(tile_width=4, **options), bowl(**options)

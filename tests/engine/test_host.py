@@ -160,3 +160,52 @@ def test_ask_and_tell_by_hand_saved_between_them(tmp_path):
     assert_same(search.result, solve(algorithm=algorithm))
     with pytest.raises(ValueError, match="holds an AskTell state"):
         jaxga.load(path)
+
+
+def test_workers_see_an_imported_module_as_it_stands(tmp_path, monkeypatch):
+    (tmp_path / "plant_settings.py").write_text("class Oven:\n    offset = 0.0\n")
+    (tmp_path / "plant_model.py").write_text(
+        "import threading, plant_settings\n"
+        "T, LOCK, MISSING = 1.0, threading.Lock(), object()\n"
+        "def loss(x, flag=MISSING):\n"
+        "    assert flag is MISSING\n"
+        "    with LOCK: return abs(x[0] - T / 10) + plant_settings.Oven.offset\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import plant_model
+
+    plant_model.T, plant_model.plant_settings.Oven.offset = 3.0, 7.0
+    result = solve(plant_model.loss, timeout=60)
+    assert_same(result, solve(plant_model.loss))
+    assert result.fun == abs(result.x[0] - 0.3) + 7
+
+
+OPTIONS = [[1, 2, 0.5], [(8, 8), (4, 2)], [50, 100], ["rbf", "poly"], [True, 2], [[1], [2, 3]]]
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("place", [1, "kind"])
+def test_the_objective_gets_the_very_options(options, place):
+    genes = [(0.0, 1.0), jaxga.Choice(options)]
+    space = genes if place == 1 else dict(zip(["rate", "kind"], genes, strict=True))
+
+    def rank(x):
+        return [x[place] is each for each in options[::-1]].index(True)
+
+    for constraints in None, lambda x: -rank(x):
+        result = jaxga.minimize(
+            rank, space, TINY, host=True, generations=2, constraints=constraints
+        )
+        assert result.x[place] is options[-1] and result.failures == 0
+    again = jaxga.minimize(rank, space, TINY, host=True, generations=0, initial=result.x)
+    assert again.population_fun[0] == 0
+
+
+def test_numeric_options_in_a_list_still_serve_in_arithmetic():
+    def objective(x):
+        rate, layers = x
+        return np.exp(x / 100).sum() + len(range(layers)) + rate
+
+    result = jaxga.minimize(objective, [(0, 1), jaxga.Choice([50, 100])], TINY, host=True, runs=2)
+    assert result.x.dtype == float and result.x.tolist()[0][1] == 50 and not result.errors
+    assert result.fun[1] == objective(result.x[1])

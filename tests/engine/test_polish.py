@@ -77,3 +77,23 @@ def test_the_timing_report_names_each_stage():
     stages = "scaling diversity selection crossover death mutation evaluation elitism"
     assert list(report.seconds) == [*stages.split(), "random search", "statistics", "other"]
     assert report.total > 0 and "diversity" in repr(report)
+
+
+@pytest.mark.parametrize("scale", [1e9, 1e-9])
+def test_slsqp_does_not_depend_on_the_size_of_the_objective(scale):
+    algorithm = jaxga.GA(2, local_search=jaxga.operators.SLSQP())
+    result = jaxga.minimize(
+        lambda x: scale * float(x @ x), [(-5, 5)] * 10, algorithm, host=True, generations=0
+    )
+    assert result.fun / scale < 1e-9 and result.nfev < 200
+
+
+def test_trimga_evaluates_in_the_region_of_the_best_point():
+    def objective(x, context):
+        return (x[0] - 0.2 - 0.5 * context.region) ** 2 - context.region
+
+    algorithm = jaxga.GA(8, regions=2, migration=jaxga.operators.Migration(rate=0))
+    rough = jaxga.minimize(objective, [(0, 1)], algorithm, context=True, generations=1)
+    trimmed = jaxga.trimga(rough)
+    assert trimmed.x == pytest.approx(0.7) and trimmed.fun == pytest.approx(-1, abs=1e-12)
+    assert trimmed.population_fun[4:].min() == trimmed.fun and trimmed.success

@@ -178,3 +178,11 @@ def test_bad_input(arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxga.fit(*arguments, **options)
     assert not jax.config.jax_enable_x64
+
+
+def test_a_bare_number_fixes_a_parameter():
+    x = np.linspace(0, 4, 9)
+    result = jaxga.fit(lambda x, p: p["a"] * x + p["b"], x, 3 * x + 2, {"a": (-9, 9), "b": 2})
+    assert result.params == pytest.approx({"a": 3, "b": 2}) and result.stderr["b"] == 0
+    with pytest.raises(TypeError, match="'sigma'; pass weights=1 / sigma"):
+        jaxga.fit(lambda x, p: p[0] * x, x, x, [(0, 1)], sigma=x)

@@ -1,7 +1,10 @@
 """The files that `jaxga run --data` takes."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+import scipy.io
 from scipy.io import savemat
 
 from jaxga.fitting.readers.plain import read_data
@@ -59,3 +62,13 @@ def test_arrays_and_json(tmp_path):
 def test_a_fault_is_named_with_its_file(tmp_path, name, content, message):
     with pytest.raises(ValueError, match=f"{name}: .*{message}"):
         read(tmp_path, content, name)
+
+
+def test_matlab_doubles_that_are_stored_as_bytes_stay_doubles():
+    samples = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    matrix = read_data(samples / "testmatrix_7.4_GLNX86.mat")["testmatrix"]
+    assert matrix.dtype == float and (-matrix)[0].tolist() == [-1, -2, -3, -4, -5]
+    turn = read_data(samples / "testcomplex_7.4_GLNX86.mat")["testcomplex"]
+    np.testing.assert_allclose(turn, np.exp(1j * np.pi / 4 * np.arange(9)), atol=1e-15)
+    cell = read_data(samples / "testcell_7.4_GLNX86.mat")["testcell"]
+    assert cell[3].dtype == float

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -42,13 +43,26 @@ def _arrays(path: str | PathLike[str], suffix: str) -> Any:
             if suffix == ".mat":
                 from scipy.io import loadmat
 
-                named = loadmat(file, simplify_cells=True)
-                return {name: array for name, array in named.items() if name[:2] != "__"}
+                stored = loadmat(file, simplify_cells=True)
+                with warnings.catch_warnings(action="ignore"):  # about imaginary parts
+                    typed = loadmat(file, simplify_cells=True, mat_dtype=True)
+                return {n: _as_in_matlab(stored[n], typed[n]) for n in stored if n[:2] != "__"}
             loaded = np.load(file, allow_pickle=False)
             return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
     except Exception as error:  # damage shows as any of a dozen types
         reason = getattr(error, "strerror", None) or f"it is not a readable {suffix} file ({error})"
         raise ReadError(reason) from None
+
+
+def _as_in_matlab(stored: Any, typed: Any) -> Any:
+    """MATLAB stores whole doubles as bytes. SciPy can undo that, but then drops imaginary parts."""
+    if isinstance(stored, dict):
+        return {name: _as_in_matlab(stored[name], typed[name]) for name in stored}
+    if isinstance(stored, list):
+        return list(map(_as_in_matlab, stored, typed))
+    if isinstance(stored, np.ndarray) and stored.dtype == object:
+        return np.frompyfunc(_as_in_matlab, 2, 1)(stored, typed)
+    return stored if np.iscomplexobj(stored) else typed
 
 
 def _columns(lines: list[str]) -> Any:

@@ -1,0 +1,101 @@
+"""How long a first answer takes, import excluded.
+
+python experiments/waiting.py [first] [memory]
+
+With JAXGA_BASELINE naming a checkout of another version, that is measured in turn with this one.
+"""
+
+import contextlib
+import io
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from timing import in_new_process, run_script, show
+
+ROOT = Path(__file__).parents[1]
+REPEATS = 5
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def rosenbrock_with(steepness: float) -> Callable[[Any], Any]:
+    import jax.numpy as jnp
+
+    return lambda x: jnp.sum(steepness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def minimizing() -> list[float]:
+    import jaxga
+
+    functions = map(rosenbrock_with, (100.0, 90.0))
+    return [seconds(lambda f=f: jaxga.minimize(f, [(-5, 5)] * 6)) for f in functions]
+
+
+def fitting() -> list[float]:
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxga
+
+    x = np.linspace(0, 4, 40)
+    y = 3 * np.exp(-1.3 * x) + np.random.default_rng(0).normal(0.5, 0.02, 40)
+
+    def fit(offset: float) -> None:
+        jaxga.fit(lambda x, p: p[0] * jnp.exp(-p[1] * x) + offset, x, y, [(0, 10)] * 2)
+
+    return [seconds(lambda offset=offset: fit(offset)) for offset in (0.5, 0.51)]
+
+
+def command() -> list[float]:
+    from jaxga.cli import main
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        return [seconds(lambda: main(["run", str(ROOT / "problems/diode.py"), "--runs", "100"]))]
+
+
+def first() -> None:
+    versions = {"this": ROOT, "baseline": os.environ.get("JAXGA_BASELINE")}
+    rows = []
+    for work in minimizing, fitting, command:
+        times: dict[str, list[list[float]]] = {name: [] for name, at in versions.items() if at}
+        for _ in range(REPEATS):
+            for name, found in times.items():
+                with tempfile.TemporaryDirectory() as folder:
+                    place = {"JAXGA_CACHE_DIR": folder, "PYTHONPATH": str(versions[name])}
+                    cold, *other = in_new_process(work, **place)
+                    again = in_new_process(work, **place)[0] if name == "this" else float("nan")
+                found.append([cold, again, *(other or [float("nan")])])
+        for name, found in times.items():
+            rows.append((work.__name__, name, *map(statistics.median, zip(*found, strict=True))))
+    header = ["work", "version", "first ever (s)", "in a new process (s)", "other numbers (s)"]
+    show(f"Medians of {REPEATS}", header, rows)
+
+
+def many_lambdas() -> list[float]:
+    import psutil
+
+    import jaxga
+
+    sizes = []
+    for index in range(1101):
+        jaxga.minimize(rosenbrock_with(100.0 + index), [(-5, 5)] * 6, generations=5)
+        sizes.append(psutil.Process().memory_info().rss / 2**20)
+    return sizes[100::500]
+
+
+def memory() -> None:
+    header = ["after 100 calls", "600", "1,100"]
+    show("MiB in use, with a new lambda in each call", header, [in_new_process(many_lambdas)])
+
+
+if __name__ == "__main__":
+    run_script(globals(), {"first": first, "memory": memory})

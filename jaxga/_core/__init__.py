@@ -1,0 +1,1 @@
+"""What every layer builds on: components, checks, populations and tracing."""

@@ -1,0 +1,1 @@
+"""Turning pure functions into compiled programs, and running those on devices."""

@@ -1,0 +1,124 @@
+"""Keeping compiled programs between processes. Whatever goes wrong here costs only a compilation.
+
+An entry is machine code, so it is read only from a folder that nobody else can write to.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import jaxlib
+import numpy as np
+import platformdirs
+
+VARIABLE = "JAXGA_CACHE_DIR"
+MOST_BYTES = 2**29
+_SUFFIX = ".jaxga"
+_CHECKSUM_BYTES = 32
+# Lines of /proc/cpuinfo that say which instructions there are, on x86, ARM and others.
+_PROCESSOR_FACTS = ("model name", "flags", "Features", "CPU implementer", "CPU part", "cpu", "isa")
+
+
+def read(key: str) -> bytes | None:
+    """What was written under `key` by the same code on the same kind of machine."""
+    with contextlib.suppress(OSError):
+        if (folder := _private_folder()) is None:
+            return None
+        path = folder / _file_name(key)
+        with open(path, "rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+        if checksum == _checksum(path.name, content):
+            with contextlib.suppress(OSError):
+                path.touch()  # the entries that were used last are kept longest
+            return content
+    return None
+
+
+def write(key: str, content: bytes) -> None:
+    with contextlib.suppress(OSError):
+        if len(content) > MOST_BYTES // 4 or (folder := _private_folder()) is None:
+            return
+        name = _file_name(key)
+        handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", folder)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_checksum(name, content) + content)
+            os.replace(draft, folder / name)  # in one step, so no reader sees a part
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(folder)
+
+
+def is_on() -> bool:
+    return os.environ.get(VARIABLE, "on").strip().lower() not in ("", "0", "off", "false", "none")
+
+
+def _private_folder() -> Path | None:
+    if not is_on():
+        return None
+    chosen = os.environ.get(VARIABLE)
+    folder = Path(os.path.expanduser(chosen)) if chosen else platformdirs.user_cache_path("jaxga")
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    return folder if _is_private(folder.stat()) else None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _trim(folder: Path) -> None:
+    """Remove the entries that were used longest ago; other files are never touched."""
+    entries = []
+    for path in folder.glob(f"*{_SUFFIX}"):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            entries.append((path.stat(), path))
+    size = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        if (size := size + status.st_size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _file_name(key: str) -> str:
+    return hashlib.sha256((_surroundings() + key).encode()).hexdigest()[:40] + _SUFFIX
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+@functools.cache
+def _surroundings() -> str:
+    """Everything outside a request that shapes its machine code."""
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return repr((_SOURCE, versions, _processor(), os.environ.get("XLA_FLAGS")))
+
+
+def _processor() -> tuple[object, ...]:
+    facts = []
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if not line.strip():  # the first core stands for all
+                break
+            facts += [line] * (line.partition(":")[0].strip() in _PROCESSOR_FACTS)
+    # Without that file only the machine's name tells one processor from another.
+    return platform.machine(), facts or platform.node(), os.cpu_count()
+
+
+def _source_digest() -> str:
+    """Of jaxga's own code, since a checkout changes without its version."""
+    package, whole = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(package.rglob("*.py")) or sorted(package.rglob("*.pyc")):
+        whole.update(path.read_bytes())
+    return whole.hexdigest()
+
+
+# Taken at import: files that are replaced later are not the code that this process runs.
+_SOURCE = _source_digest()

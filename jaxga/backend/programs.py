@@ -1,0 +1,144 @@
+"""Compiling a function of one run into a program over a tile of runs."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga._core.tracing.fingerprint import fingerprint
+from jaxga.backend import cache, xla
+from jaxga.backend.staging import Staged
+from jaxga.kernels import read, write
+
+
+class Tile(NamedTuple):
+    """How many rows one call takes, and whether they are vmapped.
+
+    Otherwise they run one after another through the same code, so a row's bits do not depend on
+    its neighbours, and an empty place costs nothing.
+    """
+
+    capacity: int = 1
+    side_by_side: bool = False
+
+
+def bytes_of(tree: Any) -> int:
+    return sum(
+        int(np.prod(leaf.shape, dtype=float)) * leaf.dtype.itemsize
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+class Program:
+    """A staged function over tiles, on one device. It loads or compiles in the background.
+
+    Without `is_tuned` it gets none of our compiler options.
+    """
+
+    def __init__(self, staged: Staged, tile: Tile, device: Any, *, is_tuned: bool = True) -> None:
+        self._staged, self._tile, self._device, self._is_tuned = staged, tile, device, is_tuned
+        self._output_structure = jax.tree.structure(staged.outputs)
+        place = device.platform, device.device_kind, device.id, device.client.platform_version
+        self._key = fingerprint(staged.key, tuple(tile), place, is_tuned)
+        self._pending: Future[Any] = Future()
+        compiled = cache.in_memory.get(self._key) or cache.load_program(self._key, device)
+        if compiled is None:
+            compiler = ThreadPoolExecutor(1)
+            self._pending = compiler.submit(self._lower(staged))
+            compiler.shutdown(wait=False)
+        else:
+            cache.in_memory.put(self._key, compiled)
+            self._pending.set_result(compiled)
+        with jax.enable_x64(True):
+            self._constants = jax.device_put(staged.constants, device)
+
+    @property
+    def compiled(self) -> Any:
+        return self._pending.result()
+
+    def __call__(self, shared: Sequence[Any], rows: Any) -> Any:
+        """NumPy outputs for `rows`; `shared` holds leaves, best already on the device."""
+        columns = jax.tree.leaves(rows)
+        count = len(columns[0])
+        with jax.enable_x64(True):
+            padded = map(self._pad, columns)
+            outputs = self.compiled(np.int32(count), *self._constants, *shared, *padded)
+            arrays = [np.asarray(output)[:count] for output in outputs]
+        return jax.tree.unflatten(self._output_structure, arrays)
+
+    def working_bytes(self) -> int:
+        """Memory for one call, by the compiler's account."""
+        key = fingerprint(self._key, "memory")
+        if (size := cache.in_memory.get(key)) is None:
+            usage = self.compiled.memory_analysis()
+            size = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+            cache.in_memory.put(key, size)
+        return size
+
+    def _lower(self, staged: Staged) -> Callable[[], Any]:
+        """Lower now; calling the result compiles, in any thread."""
+        with xla.tracing(staged.platform, staged.barriers):
+            lowered = lower(staged, self._tile, self._device)
+            options = xla.compiler_options(staged.jaxpr) if self._is_tuned else {}
+
+        def compile_it() -> Any:
+            try:
+                compiled = lowered.compile(options)
+            except Exception as error:
+                if not (staged.barriers and xla.is_barrier_fault(error)):
+                    raise
+                plain = Staged(staged.function, staged.shared, staged.row, staged.platform, False)
+                return self._lower(plain)()
+            cache.in_memory.put(self._key, compiled)
+            cache.store_program(self._key, compiled, "lapack" in lowered.as_text())
+            return compiled
+
+        return compile_it
+
+    def _pad(self, rows: np.ndarray) -> np.ndarray:
+        if len(rows) == self._tile.capacity:
+            return rows
+        padded = np.empty((self._tile.capacity, *rows.shape[1:]), rows.dtype)
+        padded[: len(rows)] = rows
+        if self._tile.side_by_side:  # the spare places do run, so they need legal input
+            padded[len(rows) :] = rows[0]
+        return padded
+
+
+def lower(staged: Staged, tile: Tile, device: Any) -> Any:
+    """The program, lowered for a device. Call it inside `xla.tracing`."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # older JAX has a class
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+
+    def placed(tree: Any, leading: tuple[int, ...] = ()) -> list[jax.ShapeDtypeStruct]:
+        return [
+            jax.ShapeDtypeStruct(leading + leaf.shape, leaf.dtype, sharding=sharding)
+            for leaf in jax.tree.leaves(tree)
+        ]
+
+    common, rows = placed((np.int32(0), staged.constants, staged.shared)), staged.row
+    over_tile = functools.partial(_over_tile, staged, tile)
+    return jax.jit(over_tile, keep_unused=True).lower(*common, *placed(rows, (tile.capacity,)))
+
+
+def _over_tile(staged: Staged, tile: Tile, count: Array, *leaves: Array) -> list[Array]:
+    captured = len(staged.constants)
+    common = captured + len(jax.tree.leaves(staged.shared))
+    function = functools.partial(staged.bound(leaves[:captured]), *leaves[captured:common])
+    columns = leaves[common:]
+    if tile.side_by_side:
+        return jax.vmap(function)(*columns)
+    if tile.capacity == 1:
+        return [jnp.expand_dims(each, 0) for each in function(*(rows[0] for rows in columns))]
+
+    def run_row(index: Array, outputs: list[Array]) -> list[Array]:
+        results = function(*(read(rows, index) for rows in columns))
+        return [write(rows, index, row) for rows, row in zip(outputs, results, strict=True)]
+
+    empty = [jnp.zeros((tile.capacity, *a.shape), a.dtype) for a in jax.tree.leaves(staged.outputs)]
+    return lax.fori_loop(jnp.int32(0), count, run_row, empty)

@@ -1,0 +1,96 @@
+"""The `CODE_OPTIONS` give right values. A version is listed once this passes."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import jaxlib
+import numpy as np
+import pytest
+import scipy.special
+
+from jaxga.backend import xla
+
+# Each name with the range that it is tried on.
+ELEMENTARY = {
+    (-6, 6): "sin cos tan sinh cosh tanh arctan arcsinh exp exp2 expm1 square sinc abs sign",
+    (-0.99, 0.99): "arcsin arccos arctanh log1p",
+    (1.01, 50): "arccosh log log2 log10 sqrt reciprocal",
+}
+ONLY_REAL = {(-6, 6): "cbrt floor ceil rint i0"}
+TWO_ARGUMENTS = "arctan2 hypot power logaddexp fmod maximum minimum divide"
+SPECIAL = {
+    (-4, 4): "erf erfc ndtr log_ndtr expit i0e i1e i1",
+    (0.02, 0.98): "erfinv ndtri logit spence",
+    (0.3, 20): "gammaln gamma digamma entr",
+}
+SPECIAL_OF_TWO = "gammainc gammaincc betaln xlogy"
+# Long enough for the widest vectors, unrolled, and with a remainder.
+LENGTH = 203
+
+
+def cases(dtype):
+    """(name, JAX's function, the reference, arguments)."""
+    random, is_complex = np.random.default_rng(1), np.dtype(dtype).kind == "c"
+
+    def drawn(low, high):
+        real, imaginary = random.uniform(low, high, LENGTH), random.uniform(0.1, 1, LENGTH)
+        return (real + 1j * imaginary if is_complex else real).astype(dtype)
+
+    groups = [(ELEMENTARY, jnp, np)]
+    pairs = [("power divide multiply" if is_complex else TWO_ARGUMENTS, jnp, np)]
+    if is_complex:
+        groups.append(({(-6, 6): "angle conj"}, jnp, np))
+    else:
+        groups += [(ONLY_REAL, jnp, np), (SPECIAL, jax.scipy.special, scipy.special)]
+        pairs.append((SPECIAL_OF_TWO, jax.scipy.special, scipy.special))
+    for table, ours, theirs in groups:
+        for span, names in table.items():
+            for name in names.split():
+                yield name, getattr(ours, name), getattr(theirs, name), [drawn(*span)]
+    for names, ours, theirs in pairs:
+        for name in names.split():
+            yield name, getattr(ours, name), getattr(theirs, name), [drawn(0.3, 5), drawn(0.3, 5)]
+
+
+def wrong_functions(dtype, changes=None, only=None):
+    listed = [case for case in cases(dtype) if only in (None, case[0])]
+
+    def everything(arguments):
+        """Each function alone, and fused into a sum as in an objective."""
+        alone = [case[1](*given) for case, given in zip(listed, arguments, strict=True)]
+        rows = [[each[:200].reshape(50, 4) for each in given] for given in arguments]
+        return alone, [case[1](*given).sum(1) for case, given in zip(listed, rows, strict=True)]
+
+    arguments = [case[3] for case in listed]
+    with xla.tracing("cpu"):
+        traced = jax.jit(everything).trace(arguments)
+        options = xla.compiler_options(traced.jaxpr.jaxpr) | (changes or {})
+        alone, summed = traced.lower().compile(options)(arguments)
+    tolerance, wrong = 2e-4 if np.finfo(dtype).bits == 32 else 1e-9, []
+    for (name, _, reference, given), one, total in zip(listed, alone, summed, strict=True):
+        exact = reference(*(each.astype(np.result_type(dtype, float)) for each in given))
+        rows = exact[:200].reshape(50, 4)
+        is_right = np.allclose(one, exact, tolerance, tolerance) and np.all(
+            np.abs(np.asarray(total) - rows.sum(1)) <= tolerance * (1 + np.abs(rows).sum(1))
+        )
+        wrong += [name] * (not is_right)
+    return wrong
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128", "complex64"])
+def test_functions_agree_with_numpy_and_scipy(dtype):
+    assert wrong_functions(dtype) == []
+
+
+@pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="the known fault is in this version")
+def test_the_check_catches_the_combination_that_miscompiles():
+    if not np._core._multiarray_umath.__cpu_features__.get("AVX512F"):
+        pytest.skip("the known fault needs 512-bit vectors")
+    assert wrong_functions("float64", {"xla_cpu_use_fusion_emitters": True}, "arctan") == ["arctan"]
+
+
+def test_an_untested_version_gets_no_option_that_changes_the_code(monkeypatch):
+    monkeypatch.setattr(jaxlib, "__version__", "99")
+    with xla.tracing("cpu"):
+        options = xla.compiler_options(jax.make_jaxpr(jnp.sin)(1.0).jaxpr)
+    assert not {name for each in xla.CODE_OPTIONS.values() for name in each} & set(options)
