@@ -4,7 +4,9 @@ The n-th word of a stream depends on the key and n alone, so draws vectorise and
 any batching. Keys are ordinary JAX keys: an operator may use `jax.random` on them instead.
 """
 
+import functools
 import math
+import weakref
 from typing import Any
 
 import jax
@@ -20,6 +22,9 @@ __all__ = ["bernoulli", "bits", "fold_in", "integers", "normal", "permutation", 
 Shape = tuple[int, ...]
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
+# The word behind each traced key of ours, by the key's id. Packing every word into a key and
+# unpacking it again would be a fifth of all that XLA has to compile.
+_WORDS: dict[int, Array] = {}
 
 
 def _mix(state: Any) -> Any:
@@ -35,12 +40,22 @@ def to_word(key: Array) -> Array:
             "jaxga's pure functions need 64-bit integers: call them, and jit them, "
             "inside `with jax.enable_x64(True):`"
         )
-    # Sliced before it is widened, so that XLA sees through a key that `to_key` has just made.
+    if (word := _WORDS.get(id(key))) is not None:
+        return word
     high, low = (half.astype(jnp.uint64) for half in jax.random.key_data(key))
     return (high << _HALF) | low
 
 
 def to_key(word: Array) -> Array:
+    key = _as_key(word)
+    if isinstance(key, jax.core.Tracer):
+        _WORDS[id(key)] = word
+        weakref.finalize(key, _WORDS.pop, id(key), None)
+    return key
+
+
+@jax.jit
+def _as_key(word: Array) -> Array:
     return jax.random.wrap_key_data(jnp.stack(halves(word)), impl="threefry2x32")
 
 
@@ -51,7 +66,12 @@ def run_words(seed: int, runs: np.ndarray) -> np.ndarray:
 
 def fold_in(key: Array, index: Array | int) -> Array:
     """The `index`-th child of a key."""
-    return to_key(_mix(to_word(key) + (jnp.asarray(index).astype(jnp.uint64) + 1) * _GAMMA))
+    return to_key(_word_at(to_word(key), index))
+
+
+@jax.jit
+def _word_at(seed: Array, index: Array) -> Array:
+    return _mix(seed + (index.astype(jnp.uint64) + 1) * _GAMMA)
 
 
 def split(key: Array, count: int = 2) -> list[Array]:
@@ -61,8 +81,12 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
 def bits(key: Array, shape: Shape = ()) -> Array:
     """The first words of the key's stream, as uint64."""
-    counter = lax.iota(jnp.uint64, math.prod(shape)) + np.uint64(1)
-    return _mix(to_word(key) + counter * _GAMMA).reshape(shape)
+    return _first_words(to_word(key), tuple(shape))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_words(seed: Array, shape: Shape) -> Array:
+    return _word_at(seed, lax.iota(jnp.uint64, math.prod(shape))).reshape(shape)
 
 
 def halves(words: Array) -> tuple[Array, Array]:

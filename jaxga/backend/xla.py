@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -27,7 +28,7 @@ _USUAL_OPTIONS = {
     # Fewer independent kernels: XLA would hand them to other threads, at more than they cost.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # Each piece that is compiled apart has a fixed cost, and XLA's 32 are too many.
-    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_parallel_codegen_split_count": 2,
 }
 _SKIPPED_PASSES = "xla_disable_hlo_passes"
 _DROPS_BARRIERS, _SPLITS_KERNELS = "cse_barrier_expander", "cpu-parallel-task-assigner"
@@ -39,8 +40,20 @@ _SMALL_ARRAY = 2**17
 def tracing(platform: str, barriers: bool = True) -> Iterator[None]:
     """The setting in which a program for `platform` is traced and lowered."""
     keeps_barriers = barriers and platform == "cpu" and _can_keep_barriers()
-    with jax.enable_x64(True), target(Target(platform, keeps_barriers)):
+    with jax.enable_x64(True), target(Target(platform, keeps_barriers)), _without_collection():
         yield
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many lasting objects that Python's search for cycles takes a fifth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def compiler_options(jaxpr: Any) -> dict[str, Any]:
