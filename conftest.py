@@ -5,11 +5,14 @@ import signal
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 
 CACHE = str(Path(__file__).parent / ".jax_cache")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE  # for the commands that tests start
 os.environ["JAXGA_CACHE_DIR"] = str(Path(CACHE) / "jaxga")
+if jaxlib.__version__ == "0.10.2":  # halves the compilation of the tests' own small programs
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
