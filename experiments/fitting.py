@@ -53,7 +53,7 @@ def reference() -> None:
 
 def goset() -> None:
     import jaxga
-    from jaxga.problem_file import load_problem
+    from jaxga.io.problem_file import load_problem
 
     problems = Path(__file__).parent.parent / "problems"
     diode, motor = (load_problem(problems / f"{n}.py").names for n in ("diode", "admittance"))

@@ -14,8 +14,8 @@ from timing import show
 import jaxga
 from jaxga import plots
 from jaxga.goset import GAP
+from jaxga.io.problem_file import load_problem
 from jaxga.plots.canvas import save
-from jaxga.problem_file import load_problem
 
 SEEDS = 32
 PROBLEMS, FIGURES = Path(__file__).parent.parent / "problems", Path("results")

@@ -1,5 +1,6 @@
 """Genetic algorithms on JAX: thousands of seeded runs in one call."""
 
+from jaxga import _former as _former
 from jaxga import benchmarks, goset, models, operators, pareto, plots, pure
 from jaxga.algorithms.adaptive import Adaptive
 from jaxga.algorithms.ga import GA
@@ -9,15 +10,15 @@ from jaxga.algorithms.nsga2 import NSGA2
 from jaxga.algorithms.nsga3 import NSGA3
 from jaxga.algorithms.vgga import VGGA
 from jaxga.engine.api import maximize, minimize, solve
-from jaxga.engine.asktell import AskTell
-from jaxga.engine.polish import trimga
+from jaxga.engine.host.asktell import AskTell
+from jaxga.engine.host.polish import trimga
 from jaxga.engine.profiling import profile
-from jaxga.engine.result import Result, load
 from jaxga.fitting.api import fit
 from jaxga.fitting.outcome import Fit
-from jaxga.genes import Choice, Integer, Log, Real
-from jaxga.problem import Problem
-from jaxga.problem_file import load_problem
+from jaxga.io.problem_file import load_problem
+from jaxga.problem.definition import Problem
+from jaxga.problem.genes import Choice, Integer, Log, Real
+from jaxga.results.result import Result, load
 
 __all__ = [
     "GA",

@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxga
 from jaxga.algorithms.catalogue import ALGORITHMS
-from jaxga.declaration import build_space
 from jaxga.operators import Context
+from jaxga.problem.layout import build_space
 from jaxga.pure import Population
 
 ROOT = Path(__file__).parent.parent

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxga import counting, kernels, ordering
+from jaxga._kernels import arrays, counting, ordering
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -51,4 +51,4 @@ def test_best_of_both_is_the_start_of_their_joint_order(new, old):
 
 @pytest.mark.parametrize("values", [[3, 1, 1, 2], [np.inf] * 3, [np.inf, -np.inf], [5], [2, 1]])
 def test_lowest_is_the_first_minimum(values):
-    assert kernels.lowest(np.array(values, float)) == np.argmin(values)
+    assert arrays.lowest(np.array(values, float)) == np.argmin(values)

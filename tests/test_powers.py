@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxga.powers import power
+from jaxga._kernels.powers import power
 
 
 @pytest.mark.parametrize("exponent", [-1, -1 / 3, -1 / 21, 0, 1e-6, 1 / 6, 0.5, 1])

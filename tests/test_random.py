@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxga import random
+from jaxga._kernels import random
 from tests.support import UNLIKELY, assert_counts, assert_follows, assert_share, key
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import random
+from jaxga._core.component import count, probability
+from jaxga._core.population import Population, beats
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions, select_rows
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
-from jaxga.component import count, probability
-from jaxga.kernels import positions, select_rows
 from jaxga.operators.base import Context, apply, part
 from jaxga.operators.covariance import Cloud, Covariance
 from jaxga.operators.differential import Differential, Rates
 from jaxga.operators.random_search import supplant_best
-from jaxga.population import Population, beats
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 # Trials for each member and gene without a better leader, after which the members are redrawn.
 _PATIENCE = 10

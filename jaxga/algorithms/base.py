@@ -5,14 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxga import random
-from jaxga.component import Component, count, walk
+from jaxga._core.component import Component, count, walk
+from jaxga._core.population import Population
+from jaxga._kernels import random
 from jaxga.operators.base import Context, Operator, part
-from jaxga.operators.encoding import Encoding
+from jaxga.operators.digits.encoding import Encoding
 from jaxga.operators.local_search import LocalSearch
 from jaxga.operators.migration import Migration
-from jaxga.population import Population
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 
 class Offspring(NamedTuple):

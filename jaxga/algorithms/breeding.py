@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
+from jaxga._core.component import count
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize
 from jaxga.algorithms.base import Algorithm, Offspring
-from jaxga.component import count
-from jaxga.kernels import materialize
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -26,7 +27,6 @@ from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.repair import Clip
 from jaxga.operators.selection import Tournament
 from jaxga.operators.survival import MuPlusLambda
-from jaxga.population import Population
 
 SELECTION_HELP = "Chooses the parents."
 CROSSOVER_HELP = "Recombines pairs of parents."

@@ -6,7 +6,7 @@ from jaxga.algorithms.ga import GA
 from jaxga.algorithms.nsga2 import NSGA2
 from jaxga.algorithms.nsga3 import NSGA3
 from jaxga.operators.pareto_survival import PrunedCrowding
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 # Beyond this a covariance matrix takes too long to learn, and too much room in each run.
 _MOST_GENES_FOR_COVARIANCE = 200

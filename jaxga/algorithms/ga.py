@@ -6,19 +6,19 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._core.population import Population
+from jaxga._kernels.arrays import positions
 from jaxga.algorithms.base import Offspring, require_one_objective
 from jaxga.algorithms.breeding import CROSSOVER_HELP, Breeding
 from jaxga.algorithms.scored import Scored
-from jaxga.kernels import positions
 from jaxga.operators.base import Context, Crossover, part
 from jaxga.operators.crossover import SBX
-from jaxga.operators.digit_crossover import DigitCrossover
-from jaxga.operators.digit_mutation import BitFlip
-from jaxga.operators.encoding import Digits
+from jaxga.operators.digits.crossover import DigitCrossover
+from jaxga.operators.digits.encoding import Digits
+from jaxga.operators.digits.mutation import BitFlip
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.selection import Tournament
-from jaxga.population import Population
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 
 class GA(Scored, Breeding):

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import random
+from jaxga._core.component import count, declare
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, positions
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
 from jaxga.algorithms.breeding import REPAIR_HELP, SELECTION_HELP, cross, mutate, select
-from jaxga.component import count, declare
-from jaxga.kernels import materialize, positions
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -22,17 +23,15 @@ from jaxga.operators.base import (
     apply,
     part,
 )
-from jaxga.operators.crossover import Blend, SinglePoint
-from jaxga.operators.digit_crossover import DigitCrossover
-from jaxga.operators.digit_mutation import BitFlip
-from jaxga.operators.encoding import Digits
+from jaxga.operators.crossover import Blend, Heuristic, SinglePoint
+from jaxga.operators.digits.crossover import DigitCrossover
+from jaxga.operators.digits.encoding import Digits
+from jaxga.operators.digits.mutation import BitFlip
 from jaxga.operators.fitness import fitness_of
-from jaxga.operators.michalewicz import BoundaryMutation, Heuristic, NonUniformMutation
-from jaxga.operators.perturbation import UniformMutation
+from jaxga.operators.mutation import BoundaryMutation, NonUniformMutation, UniformMutation
 from jaxga.operators.repair import Clip
 from jaxga.operators.selection import GeometricRanking
-from jaxga.population import Population
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 
 class Application(Operator):

@@ -6,7 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
+from jaxga._core.component import probability
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, positions, select_rows, take
 from jaxga.algorithms.base import Offspring
 from jaxga.algorithms.breeding import (
     CROSSOVER_HELP,
@@ -19,8 +22,6 @@ from jaxga.algorithms.breeding import (
     survive,
 )
 from jaxga.algorithms.scored import DIVERSITY_HELP, SCALING_HELP, SEARCH_HELP, Scored
-from jaxga.component import probability
-from jaxga.kernels import materialize, positions, select_rows, take
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -37,13 +38,12 @@ from jaxga.operators.base import (
 from jaxga.operators.crossover import SBX
 from jaxga.operators.death import RandomDeath, heirs
 from jaxga.operators.diversity import Proximity
-from jaxga.operators.perturbation import GosetMutation
+from jaxga.operators.mutation import GosetMutation
 from jaxga.operators.random_search import RandomSearch
 from jaxga.operators.reinsertion import Reinsertion
 from jaxga.operators.repair import Clip
 from jaxga.operators.scaling import OffsetScaling
 from jaxga.operators.selection import Tournament
-from jaxga.population import Population
 
 
 class GOSET(Scored):

@@ -6,17 +6,17 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
+from jaxga._core.component import count, probability
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, select_rows, take
 from jaxga.algorithms.base import Offspring
 from jaxga.algorithms.breeding import CROSSOVER_HELP, SURVIVAL_HELP, Breeding, cross, mutate
-from jaxga.component import count, probability
-from jaxga.kernels import materialize, select_rows, take
 from jaxga.operators.base import Context, Crossover, invoke, part
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.pareto_survival import Crowding, ParetoSurvival
 from jaxga.operators.selection import Tournament
-from jaxga.population import Population
 
 
 class NSGA2(Breeding):

@@ -6,16 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
+from jaxga._core.component import count, option
+from jaxga._core.population import Population
+from jaxga._kernels import random
 from jaxga.algorithms.base import Algorithm, Offspring
-from jaxga.component import count, option
 from jaxga.operators.base import Context, Diversity, Scaling, apply, invoke, part
 from jaxga.operators.diversity import penalties
 from jaxga.operators.fitness import fitness_of
 from jaxga.operators.random_search import RandomSearch
 from jaxga.operators.scaling import scaled_shares
-from jaxga.population import Population
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 SCALING_HELP = "Sets the selection pressure."
 DIVERSITY_HELP = "Lowers the fitness of crowded members."

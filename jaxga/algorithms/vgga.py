@@ -5,16 +5,16 @@ from typing import Any
 
 from jax import Array
 
+from jaxga._core.component import assign
+from jaxga._core.population import Population
 from jaxga.algorithms.base import Offspring
 from jaxga.algorithms.breeding import CROSSOVER_HELP, MUTATION_HELP, SURVIVAL_HELP
 from jaxga.algorithms.ga import GA
-from jaxga.component import assign
 from jaxga.operators.base import Context, Crossover, Mutation, Survival, is_users, part
-from jaxga.operators.digit_crossover import DigitCrossover
-from jaxga.operators.digit_mutation import DigitMutation
-from jaxga.operators.encoding import Digits, Encoding
+from jaxga.operators.digits.crossover import DigitCrossover
+from jaxga.operators.digits.encoding import Digits, Encoding
+from jaxga.operators.digits.mutation import DigitMutation
 from jaxga.operators.survival import Generational
-from jaxga.population import Population
 
 
 class VGGA(GA):

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._core.tracing.fingerprint import fingerprint
+from jaxga._kernels.arrays import read, write
 from jaxga.backend import cache, xla
 from jaxga.backend.staging import Staged
-from jaxga.kernels import read, write
 
 
 class Tile(NamedTuple):

@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxga._core.component import reshapes_engine
 from jaxga._core.tracing.calls import Call, Recording, TracedCall, traced
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._core.tracing.fresh import past_caches
 from jaxga._core.tracing.structure import Structure
 from jaxga.backend import cache
 from jaxga.backend.xla import tracing
-from jaxga.component import reshapes_engine
 
 
 def shapes_of(tree: Any) -> Any:

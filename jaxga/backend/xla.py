@@ -12,7 +12,7 @@ import jaxlib
 import numpy as np
 
 from jaxga._core.tracing.jaxprs import equations
-from jaxga.kernels import Target, target
+from jaxga._kernels.arrays import Target, target
 
 # XLA's older code generator compiles in half the time, and its code is about as fast.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from jaxga.cli import fit, gui, run
-from jaxga.engine.provenance import versions
-from jaxga.text import explain
+from jaxga.io.text import explain
+from jaxga.results.provenance import versions
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,11 +9,11 @@ from typing import Any
 
 from jaxga import models
 from jaxga.cli.output import output_folder
-from jaxga.fitting import figures, report
-from jaxga.fitting.files import Entry, fit_entries, read_file
+from jaxga.fitting.files import figures, report
+from jaxga.fitting.files.entries import Entry, fit_entries, read_file
 from jaxga.fitting.losses import parse_loss
-from jaxga.fitting.readers.options import FORMATS, ReadOptions, column_names
-from jaxga.text import printable, to_json, write_csv
+from jaxga.io.options import FORMATS, ReadOptions, column_names
+from jaxga.io.text import printable, to_json, write_csv
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -8,7 +8,7 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from jaxga import checks
+from jaxga._core import checks
 
 
 def register(commands: Any) -> list[argparse.ArgumentParser]:

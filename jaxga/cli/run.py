@@ -12,13 +12,13 @@ import jaxga
 from jaxga import plots
 from jaxga.algorithms.catalogue import ALGORITHMS
 from jaxga.cli.output import output_folder
-from jaxga.engine import export
 from jaxga.engine.options import OPTION_NAMES, Options
 from jaxga.engine.plan import Plan
-from jaxga.engine.result import Result
+from jaxga.io.problem_file import ProblemFile, load_problem
+from jaxga.io.text import to_json, write_csv
 from jaxga.plots.canvas import save
-from jaxga.problem_file import ProblemFile, load_problem
-from jaxga.text import to_json, write_csv
+from jaxga.results import export
+from jaxga.results.result import Result
 
 
 def register(commands: Any) -> list[argparse.ArgumentParser]:

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxga.algorithms.base import Algorithm
 from jaxga.engine.options import OPTION_NAMES, Options, require_known
-from jaxga.engine.result import Result
 from jaxga.engine.study import Study
-from jaxga.problem import Problem
+from jaxga.problem.definition import Problem
+from jaxga.results.result import Result
 
 _PROBLEM_OPTIONS = tuple(
     field.name

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga import checks, random
+from jaxga._core import checks
+from jaxga._core.component import assign, fields, is_static, walk
+from jaxga._kernels import random
 from jaxga.algorithms.base import Algorithm
-from jaxga.component import assign, fields, is_static, walk
-from jaxga.problem import Problem
+from jaxga.problem.definition import Problem
 from jaxga.pure.data import Constant, as_tree
 from jaxga.pure.search import Search
 

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import random
+from jaxga._core.component import Component
+from jaxga._kernels import random
+from jaxga._kernels.arrays import write
+from jaxga.backend import limits
+from jaxga.backend.local import ClusterPrograms, LocalPrograms
 from jaxga.backend.programs import bytes_of
 from jaxga.backend.staging import Staged
-from jaxga.component import Component
-from jaxga.engine import history, memory
+from jaxga.backend.threads import CALL_SECONDS, TilePool, thread_devices
 from jaxga.engine.batch import Batch, RunInputs
-from jaxga.engine.lanes import CALL_SECONDS, Lanes, lane_devices
-from jaxga.engine.ledger import Ledger
 from jaxga.engine.options import Options
-from jaxga.engine.sites import ClusterSite, LocalSite
-from jaxga.kernels import write
+from jaxga.engine.run_table import RunTable
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
 from jaxga.pure.stopping import Status
+from jaxga.results import history
 
 # The most generations in one call; it is the length of the statistics buffer.
 CHUNK = 256
@@ -75,17 +76,17 @@ def one_row(tree: Any) -> Any:
 
 
 class CompiledRunner:
-    """Fills and advances a ledger with two programs, which are compiled side by side."""
+    """Fills and advances a table with two programs, which are compiled side by side."""
 
     def __init__(self, task: Task, batch: Batch, options: Options) -> None:
         self.task, self._batch = task, batch
         inputs = one_row(batch.inputs(np.zeros(1, int)))
-        devices = lane_devices(options.threads)
+        devices = thread_devices(options.threads)
         self.platform = devices[0].platform
         starting = Staged(start, task, inputs, self.platform)
         state, _, line = starting.outputs
         row_bytes = bytes_of((state, inputs))
-        shape = memory.tile_shape(devices[0], row_bytes, batch.size, options.tile_width)
+        shape = limits.tile_shape(devices[0], row_bytes, batch.size, options.tile_width)
         self._capacity, self._is_wide = shape
         self.tile_width = self._capacity if self._is_wide else 1
         self._stored_bytes = batch.size * bytes_of(state)
@@ -94,23 +95,23 @@ class CompiledRunner:
         self._site: Any
         if options.workers is None:
             devices = devices[: batch.size]
-            self._site = LocalSite(task, shape, devices)
+            self._site = LocalPrograms(task, shape, devices)
             self._site.add(starting)
             self._site.prepare(advance, (inputs, state, np.int64(0)))
         else:
-            self._site = ClusterSite(options.workers, task, shape)
+            self._site = ClusterPrograms(options.workers, task, shape)
             devices, self.platform = [None] * (options.threads or self._site.lanes), "cluster"
-        self._lanes = Lanes(devices)
-        self.ledger = Ledger(state, batch.size, line.shape[1], options.history)
+        self._lanes = TilePool(devices)
+        self.table = RunTable(state, batch.size, line.shape[1], options.history)
 
     def wait(self) -> None:
         """Until the programs, which compile in the background, are ready."""
-        if isinstance(self._site, LocalSite):
+        if isinstance(self._site, LocalPrograms):
             self._site.wait()
             self._require_room(self._site.working_bytes() * len(self._lanes.devices))
 
     def _require_room(self, working_bytes: int) -> None:
-        memory.require_room(self._stored_bytes + working_bytes, f"{self._batch.size:,} run(s)")
+        limits.require_room(self._stored_bytes + working_bytes, f"{self._batch.size:,} run(s)")
 
     def start(self, should_halt: Callable[[], bool]) -> None:
         """Evaluate the first populations.
@@ -120,7 +121,7 @@ class CompiledRunner:
         is_waiting = np.ones(self._batch.size, bool)
 
         def work(device: Any, rows: np.ndarray) -> None:
-            self.ledger.write(
+            self.table.write(
                 rows, *self._site.call(start, device, self._batch.inputs(rows)), first=True
             )
             is_waiting[rows] = False
@@ -143,16 +144,16 @@ class CompiledRunner:
 
     def advance(self, rows: np.ndarray, until: int, should_halt: Callable[[], bool]) -> None:
         def work(device: Any, rows: np.ndarray) -> None:
-            tile = (self._batch.inputs(rows), self.ledger.read(rows), np.full(len(rows), until))
-            self.ledger.write(rows, *self._site.call(advance, device, tile))
+            tile = (self._batch.inputs(rows), self.table.read(rows), np.full(len(rows), until))
+            self.table.write(rows, *self._site.call(advance, device, tile))
 
         self._spread(
-            work, rows, max(until - int(self.ledger.generation[rows].min()), 1), should_halt
+            work, rows, max(until - int(self.table.generation[rows].min()), 1), should_halt
         )
 
     def judge(self) -> None:
         """Ask the stopping rules about restored runs."""
-        self.advance(self.ledger.live, 0, lambda: False)
+        self.advance(self.table.live, 0, lambda: False)
 
     def salvage(self) -> None:
         """Tiles always finish, so an early end leaves no evaluation unrecorded."""

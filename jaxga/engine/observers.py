@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxga.engine.options import Options
-from jaxga.engine.result import Result
 from jaxga.pure.stopping import NO_LIMIT
+from jaxga.results.result import Result
 
 
 class Observers:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from jaxga import checks
+from jaxga._core import checks
 
 # The stopping rules that need neither code nor a clock.
 LIMITS = ("generations", "max_evaluations", "target", "stall", "stall_tolerance", "convergence")

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._core.component import assign
 from jaxga.algorithms.base import Algorithm
-from jaxga.component import assign
-from jaxga.engine import memory
+from jaxga.backend import limits
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
 from jaxga.engine.compiled import Task
-from jaxga.engine.history import slot_of
-from jaxga.engine.integers import with_sound_integers
-from jaxga.engine.ledger import Ledger
+from jaxga.engine.host.polish import EVALUATIONS_PER_GENE
 from jaxga.engine.options import Options
-from jaxga.engine.polish import EVALUATIONS_PER_GENE
-from jaxga.engine.provenance import describe_study
-from jaxga.engine.result import Result
-from jaxga.problem import Problem
+from jaxga.engine.run_table import RunTable
+from jaxga.engine.verification.integers import with_sound_integers
+from jaxga.problem.definition import Problem
 from jaxga.pure.assembly import assemble, float_type
+from jaxga.results.history import slot_of
+from jaxga.results.provenance import describe_study
+from jaxga.results.result import Result
 
 
 class Plan:
@@ -51,8 +51,8 @@ class Plan:
 
         member_bytes = search.space.size * self._dtype.itemsize + 12
         size, first_size = search.algorithm.population, search.algorithm.first_size
-        memory.require_room(
-            member_bytes * (self.batch.size * size + memory.WORKING_COPIES * first_size),
+        limits.require_room(
+            member_bytes * (self.batch.size * size + limits.WORKING_COPIES * first_size),
             f"{self.batch.size:,} run(s) with a population of {first_size:,}",
         )
         self.doubt = ""
@@ -85,16 +85,16 @@ class Plan:
     def result(
         self,
         task: Task,
-        ledger: Ledger,
+        table: RunTable,
         facts: dict[str, Any],
         keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> Result:
-        """The ledger as a result; `keep` is applied to every array that a later round rewrites."""
-        batch, history = self.batch, ledger.history
+        """The table as a result; `keep` is applied to every array that a later round rewrites."""
+        batch, history = self.batch, table.history
         arrays = {
-            name: keep(rows) for name, rows in (ledger.arrays | {"status": ledger.status}).items()
+            name: keep(rows) for name, rows in (table.arrays | {"status": table.status}).items()
         }
-        entries = slot_of(ledger.generation.max(), history.every) + 1 if history.every else 0
+        entries = slot_of(table.generation.max(), history.every) + 1 if history.every else 0
         arrays["history"] = history.table[:, :entries]
         if history.every > 1:  # the last entry is still being overwritten
             arrays["history"] = keep(arrays["history"])

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.arrays import materialize, target
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import xla
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.compiled import CHUNK, Task, advance
+from jaxga.engine.host.point_function import PointFunction, plain_context
+from jaxga.engine.host.workers import attempt
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
-from jaxga.engine.points import PointFunction, plain_context
 from jaxga.engine.stopwatch import Loop, seconds_each
-from jaxga.engine.workers import attempt
-from jaxga.kernels import materialize, target
+from jaxga.io.text import table
 from jaxga.operators.base import invoke, stage_log
-from jaxga.problem import Problem
+from jaxga.problem.definition import Problem
 from jaxga.pure.objective import Evaluation
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
-from jaxga.text import table
 
 _WARM_UP_GENERATIONS = 10
 

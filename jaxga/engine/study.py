@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 
 from jaxga.algorithms.base import Algorithm
-from jaxga.engine.checkpoint import Checkpoint
 from jaxga.engine.compiled import CompiledRunner
-from jaxga.engine.host import HostRunner
-from jaxga.engine.identity import OTHER_VALUES, identify, mismatch, require_same_study
+from jaxga.engine.host.point_function import PointFunction
+from jaxga.engine.host.polish import EVALUATIONS_PER_GENE, polished
+from jaxga.engine.host.runner import HostRunner
+from jaxga.engine.host.workers import WorkersLost
 from jaxga.engine.observers import Observers
 from jaxga.engine.options import Options
-from jaxga.engine.plain import PlainObjective
 from jaxga.engine.plan import Plan
-from jaxga.engine.points import PointFunction
-from jaxga.engine.polish import EVALUATIONS_PER_GENE, polished
 from jaxga.engine.progress import progress_bar
-from jaxga.engine.provenance import describe_study
-from jaxga.engine.result import Result, load
-from jaxga.engine.resuming import Point, has_host_changed, rescore
-from jaxga.engine.verification import verified
-from jaxga.engine.workers import WorkersLost
-from jaxga.problem import Problem
+from jaxga.engine.resume.checkpoint import Checkpoint
+from jaxga.engine.resume.identity import OTHER_VALUES, identify, mismatch, require_same_study
+from jaxga.engine.resume.repeating import Point, has_host_changed, rescore
+from jaxga.engine.verification.best import verified
+from jaxga.engine.verification.plain import PlainObjective
+from jaxga.problem.definition import Problem
 from jaxga.pure.stopping import NO_LIMIT, Status
+from jaxga.results.provenance import describe_study
+from jaxga.results.result import Result, load
 
 
 class Study:
@@ -91,7 +91,7 @@ class Study:
             if self._checkpoint and getattr(runner, "is_started", True):
                 self._checkpoint.save(self._result())
             runner.salvage()
-            runner.ledger.end(ending)
+            runner.table.end(ending)
         result = self._result()
         if result.errors:
             text = "; ".join(f"{times} × {error}" for error, times in result.errors.items())
@@ -120,7 +120,7 @@ class Study:
 
         def should_halt() -> bool:
             nonlocal last_shown
-            if (now := time.perf_counter()) > last_shown + 0.1 and runner.ledger is not None:
+            if (now := time.perf_counter()) > last_shown + 0.1 and runner.table is not None:
                 last_shown = now
                 self._show(self._measure_progress)
             return self._ending() is not None
@@ -129,19 +129,19 @@ class Study:
             runner.start(should_halt)
             if getattr(runner, "is_started", True) and self._observers.notify(0, self._snapshot):
                 return Status.CALLBACK
-        while not should_halt() and len(live := runner.ledger.live):
+        while not should_halt() and len(live := runner.table.live):
             if self._checkpoint:
                 self._checkpoint.save_if_due(self._result)
-            reached, ledger = int(runner.ledger.generation[live].min()), runner.ledger
+            reached, table = int(runner.table.generation[live].min()), runner.table
             last = int(runner.task.search.stopping.generations)
             length = runner.chunk_length(len(live), self._seconds_left() / 2)
             until = min(reached + length, self._observers.next_due(reached), last)
-            ledger.history.reserve(until, last, ledger.generation)
+            table.history.reserve(until, last, table.generation)
             runner.advance(live, until, should_halt)
-            is_level = ledger.generation[live].max() >= until and not should_halt()
+            is_level = table.generation[live].max() >= until and not should_halt()
             if is_level and self._observers.notify(until, self._snapshot):
                 return Status.CALLBACK
-        if runner.ledger is not None:
+        if runner.table is not None:
             self._show(self._measure_progress)
         return self._ending() or Status.RUNNING
 
@@ -150,7 +150,7 @@ class Study:
         if isinstance(runner, HostRunner):
             runner.prepare(len(saved.settings["maximize"]))
             runner.evaluator.errors.update(saved.errors)
-        runner.ledger.restore(saved._arrays, saved.settings["history"])
+        runner.table.restore(saved._arrays, saved.settings["history"])
         if self._plain:
             function = self._plain.compiled
 
@@ -167,7 +167,7 @@ class Study:
         if has_changed:
             at = self._plan.batch.coordinates(np.arange(self._plan.batch.size))
             datasets = at.get("dataset", 0 * at["run"])
-            doubt = rescore(runner.ledger, runner.task.search, datasets, evaluate)
+            doubt = rescore(runner.table, runner.task.search, datasets, evaluate)
             self._doubt = self._doubt or doubt
         runner.judge()
 
@@ -181,16 +181,16 @@ class Study:
         return math.inf if limit is None else limit - (time.perf_counter() - self._ready)
 
     def _measure_progress(self) -> tuple[float, str]:
-        ledger, search = self._runner.ledger, self._runner.task.search
-        done = ledger.generation / max(int(search.stopping.generations), 1)
-        done = np.maximum(done, ledger.arrays["nfev"] / (search.stopping.evaluations or NO_LIMIT))
+        table, search = self._runner.table, self._runner.task.search
+        done = table.generation / max(int(search.stopping.generations), 1)
+        done = np.maximum(done, table.arrays["nfev"] / (search.stopping.evaluations or NO_LIMIT))
         if self._options.max_time:
             done = np.maximum(done, 1 - self._seconds_left() / self._options.max_time)
-        note = f"generation {ledger.generation.max():,}"
+        note = f"generation {table.generation.max():,}"
         if len(search.objective.signs) == 1 and not search.objective.is_constrained:
-            best = ledger.arrays["best.objectives"].min() * search.objective.signs[0]
+            best = table.arrays["best.objectives"].min() * search.objective.signs[0]
             note += f", best {best:.6g}"
-        return float(np.where(ledger.status == Status.RUNNING, done, 1).mean()), note
+        return float(np.where(table.status == Status.RUNNING, done, 1).mean()), note
 
     def _snapshot(self) -> Result:
         """A result that later generations will not change."""
@@ -207,4 +207,4 @@ class Study:
         }
         witnesses = {} if self._plain else {"witnesses": runner.witnesses}
         facts |= {"identity": self._identity | witnesses, "doubt": self._doubt}
-        return plan.result(runner.task, runner.ledger, facts, keep)
+        return plan.result(runner.task, runner.table, facts, keep)

@@ -7,9 +7,10 @@ from typing import Any, Never
 import jax
 import numpy as np
 
-from jaxga import checks, random
+from jaxga._core import checks
+from jaxga._kernels import random
+from jaxga.backend.executor import RowMapper
 from jaxga.engine.compiled import one_row
-from jaxga.engine.mapping import RowMapper
 from jaxga.engine.progress import progress_bar
 from jaxga.fitting import preparation
 from jaxga.fitting.curves import Curve, split_curves
@@ -21,7 +22,7 @@ from jaxga.fitting.search import Job, search
 from jaxga.fitting.simplex import trim
 from jaxga.fitting.target import Recipe
 from jaxga.fitting.uncertainty import uncertainty
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 _ON_BOUND = 1e-9
 _OPTIONS = ("space", "weights", "loss", "effort", "seed", "threads", "progress")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 # A range of one sign that spans this ratio is treated as logarithmic, declared so or not.
 _WIDE_RATIO = 4.0

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxga._kernels.arrays import materialize, select_rows
 from jaxga.fitting.target import Target
-from jaxga.kernels import materialize, select_rows
 
 _PROBE = 0.1  # share of a step at which its curvature is sampled
 

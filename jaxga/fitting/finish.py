@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._kernels.ordering import median
 from jaxga.fitting.descent import levenberg_marquardt, quasi_newton
 from jaxga.fitting.search import Job
 from jaxga.fitting.target import Recipe, Target
-from jaxga.ordering import median
 
 _ITERATIONS = 3000
 # The median size of normal noise with a deviation of 1, in one and in two dimensions.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import checks
+from jaxga._core import checks
+from jaxga._core.component import Component, function
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import call_user
-from jaxga.component import Component, function
 from jaxga.pure.tracing import explain_tracing_errors
 
 _KINDS = {"": "plain", "relative": "relative", "log": "log", "logarithmic": "log"}

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.space import Space
-from jaxga.text import table
+from jaxga.io.text import table
+from jaxga.problem.space import Space
 
 _MOST_ROWS = 20
 

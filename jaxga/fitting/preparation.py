@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga import checks
+from jaxga._core import checks
 from jaxga._core.held import Held
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga.backend import cache
-from jaxga.declaration import build_space
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.target import Recipe, trace_model
-from jaxga.genes import Real
+from jaxga.problem.genes import Real
+from jaxga.problem.layout import build_space
+from jaxga.problem.space import Space
 from jaxga.pure.tracing import refuse_indices_out_of_bounds
-from jaxga.space import Space
 
 # The search sees at most this many points of a curve; the finish sees all.
 SEARCH_POINTS = 512

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import random
+from jaxga._kernels import random
+from jaxga._kernels.arrays import select_rows
 from jaxga.algorithms.ga import GA
-from jaxga.declaration import build_space
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.descent import levenberg_marquardt
 from jaxga.fitting.target import Recipe, Target
-from jaxga.genes import Real
-from jaxga.kernels import select_rows
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
+from jaxga.problem.genes import Real
+from jaxga.problem.layout import build_space
+from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import build_stopping
-from jaxga.space import Space
 
 _ALGORITHM = GA(24, crossover=SBX(2.0, gene_rate=1.0), mutation=PolynomialMutation(3.0))
 # Short runs keep variety and long ones find narrow valleys, so their lengths take turns.

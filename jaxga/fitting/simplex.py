@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxga.declaration import build_space
-from jaxga.engine.local import Neighbourhood
-from jaxga.engine.points import PointFunction
-from jaxga.engine.polish import EVALUATIONS_PER_GENE, descend
+from jaxga.engine.host.neighbourhood import Neighbourhood
+from jaxga.engine.host.point_function import PointFunction
+from jaxga.engine.host.polish import EVALUATIONS_PER_GENE, descend
 from jaxga.fitting.search import Job
 from jaxga.fitting.target import Recipe, Target
-from jaxga.genes import Real
+from jaxga.problem.genes import Real
+from jaxga.problem.layout import build_space
+from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective
-from jaxga.space import Space
 
 
 class _Cost(Objective):

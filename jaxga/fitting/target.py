@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.component import Component, static
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Call, TracedCall, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
-from jaxga.component import Component, static
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
+from jaxga.problem.space import Space
 from jaxga.pure.tracing import explain_tracing_errors
-from jaxga.space import Space
 
 _DIFFERENCE_STEP = 1e-7
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxga import checks, plots
+from jaxga import plots
+from jaxga._core import checks
 from jaxga.engine.api import maximize
-from jaxga.engine.result import Result
 from jaxga.goset.parameters import GAP
 from jaxga.plots.canvas import literal
+from jaxga.results.result import Result
 
 
 def gaoptimize(fitness: Callable[..., Any], gap: GAP, data: Any = None, **options: Any) -> Result:

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from jaxga import checks
+from jaxga._core import checks
 from jaxga.algorithms.goset import GOSET
 from jaxga.goset import translation
 

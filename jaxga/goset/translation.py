@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxga import checks
 from jaxga import operators as ops
+from jaxga._core import checks
+from jaxga._core.component import fields
 from jaxga.algorithms.goset import GOSET
-from jaxga.component import fields
-from jaxga.genes import Integer, Log, Real
+from jaxga.problem.genes import Integer, Log, Real
 
 
 def algorithm(gap: Any) -> GOSET:

@@ -5,13 +5,14 @@ from typing import Any
 
 from nicegui import run, ui
 
-from jaxga import checks, models
-from jaxga.fitting import figures, report
-from jaxga.fitting.files import Entry, fit_entries, read_file
-from jaxga.fitting.readers.options import FORMATS, MOST_BYTES, ReadOptions, column_names
+from jaxga import models
+from jaxga._core import checks
+from jaxga.fitting.files import figures, report
+from jaxga.fitting.files.entries import Entry, fit_entries, read_file
 from jaxga.gui.forms import SettingsForm
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
-from jaxga.text import csv_text, explain
+from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names
+from jaxga.io.text import csv_text, explain
 
 _MODELS = {
     name: getattr(models, name)

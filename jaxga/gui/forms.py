@@ -7,7 +7,7 @@ from typing import Any
 
 from nicegui import ui
 
-from jaxga.component import Component, assign, fields, subclasses
+from jaxga._core.component import Component, assign, fields, subclasses
 from jaxga.gui.widgets import FIELD, as_typed, numbers_from, show_error
 from jaxga.operators.base import Custom
 

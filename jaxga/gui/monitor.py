@@ -8,11 +8,11 @@ import numpy as np
 from nicegui import run, ui
 
 from jaxga import plots
-from jaxga.engine.result import Result
-from jaxga.engine.summary import gene_columns
 from jaxga.gui.session import Session
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
 from jaxga.plots.canvas import figure_of, one_run
+from jaxga.results.result import Result
+from jaxga.results.summary import gene_columns
 
 _PLOTS = {
     "Fitness": plots.history,

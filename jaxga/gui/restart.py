@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxga.algorithms.base import Algorithm
-from jaxga.declaration import build_space
-from jaxga.engine.result import Result
 from jaxga.plots.canvas import one_run
+from jaxga.problem.layout import build_space
+from jaxga.results.result import Result
 
 
 def members_within(result: Result, space: Any, algorithm: Algorithm) -> Any:

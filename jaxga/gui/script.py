@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any
 
 import jaxga
+from jaxga._core.component import Component, fields
 from jaxga._core.held import Held, name_of
-from jaxga.component import Component, fields
-from jaxga.declaration import declared_space
-from jaxga.genes import Choice, Interval
 from jaxga.operators.base import Custom
+from jaxga.problem.genes import Choice, Interval
+from jaxga.problem.layout import declared_space
 
 
 def source(value: Any) -> str:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 import jaxga
-from jaxga.declaration import build_space, declared_space, describe_space
-from jaxga.engine.ledger import CannotResume
-from jaxga.engine.provenance import describe, rebuild
+from jaxga.engine.run_table import CannotResume
 from jaxga.gui import recent
 from jaxga.gui.restart import members_within
 from jaxga.gui.script import Step, as_script, source
-from jaxga.problem_file import ProblemFile
-from jaxga.text import explain
+from jaxga.io.problem_file import ProblemFile
+from jaxga.io.text import explain
+from jaxga.problem.layout import build_space, declared_space, describe_space
+from jaxga.results.provenance import describe, rebuild
 
 DEFAULT_OPTIONS = {
     "generations": 200,

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from nicegui import run, ui
 
-from jaxga import checks
+from jaxga._core import checks
 from jaxga.algorithms.catalogue import ALGORITHMS
-from jaxga.declaration import build_space, declared_space
 from jaxga.gui import recent
 from jaxga.gui.forms import SettingsForm, summary_of
 from jaxga.gui.session import Session
 from jaxga.gui.widgets import FIELD, as_typed, button, card, error_line, numbers_from, show_error
+from jaxga.problem.layout import build_space, declared_space
 
 _LIMITS = {
     "generations": ("generations", "Generations in all, counted from the start.", 0),

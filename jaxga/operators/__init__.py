@@ -12,7 +12,7 @@ from jaxga.operators.base import (
     Survival,
 )
 from jaxga.operators.covariance import Covariance
-from jaxga.operators.crossover import SBX, Blend, SinglePoint, Switching
+from jaxga.operators.crossover import SBX, Blend, Heuristic, SinglePoint, Switching
 from jaxga.operators.death import (
     AgeDeath,
     FitnessDeath,
@@ -22,22 +22,23 @@ from jaxga.operators.death import (
     Replacement,
 )
 from jaxga.operators.differential import Differential
-from jaxga.operators.digit_crossover import DigitCrossover, UniformCrossover
-from jaxga.operators.digit_mutation import BitFlip, DigitMutation
+from jaxga.operators.digits.crossover import DigitCrossover, UniformCrossover
+from jaxga.operators.digits.encoding import Digits
+from jaxga.operators.digits.mutation import BitFlip, DigitMutation
 from jaxga.operators.diversity import NeighbourCount, Proximity, RandomBins, Sharing
-from jaxga.operators.encoding import Digits
 from jaxga.operators.local_search import SLSQP, GradientSteps
-from jaxga.operators.michalewicz import BoundaryMutation, Heuristic, NonUniformMutation
 from jaxga.operators.migration import Migration
-from jaxga.operators.mutation import PolynomialMutation
-from jaxga.operators.pareto_survival import Crowding, PrunedCrowding
-from jaxga.operators.perturbation import (
+from jaxga.operators.mutation import (
+    BoundaryMutation,
     GaussianMutation,
     GosetMutation,
     IntegerMutation,
+    NonUniformMutation,
+    PolynomialMutation,
     UniformMutation,
     VectorMutation,
 )
+from jaxga.operators.pareto_survival import Crowding, PrunedCrowding
 from jaxga.operators.random_search import RandomSearch
 from jaxga.operators.reference_directions import ReferenceDirections
 from jaxga.operators.reinsertion import Reinsertion

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxga._core.component import Component, declare, function, is_foreign
 from jaxga._core.held import Held
+from jaxga._core.population import Population
 from jaxga._core.tracing.calls import call_user
-from jaxga.component import Component, declare, function, is_foreign
-from jaxga.population import Population
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 
 class Context(NamedTuple):

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxga import random
-from jaxga.component import count, number
-from jaxga.counting import invert
-from jaxga.kernels import materialize, positions
+from jaxga._core.component import count, number
+from jaxga._core.population import Population, beats
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, positions
+from jaxga._kernels.counting import invert
+from jaxga._kernels.ordering import order
 from jaxga.operators.base import Context, Variation
-from jaxga.operators.folding import fold, mirrored, unfold
-from jaxga.ordering import order
-from jaxga.population import Population, beats
-from jaxga.space import Space
+from jaxga.operators.mirroring import fold, mirrored, unfold
+from jaxga.problem.space import Space
 
 _LEAST_LEVELS = 0.2
 

@@ -1,4 +1,8 @@
-"""Crossovers of real genes."""
+"""Crossovers of real genes.
+
+Michalewicz's arithmetic crossover is `Blend(alpha=0, vector=True)`, and his simple crossover
+is `SinglePoint`.
+"""
 
 import functools
 
@@ -6,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import random
-from jaxga.component import number, option, probability
-from jaxga.kernels import materialize
+from jaxga._core.component import count, number, option, probability
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, take
+from jaxga._kernels.powers import power
 from jaxga.operators.base import Context, Crossover, invoke, parts
-from jaxga.powers import power
-from jaxga.space import Space
+from jaxga.operators.fitness import fitness_of
+from jaxga.problem.space import Space
 
 _RATE = "Probability that a pair is crossed rather than copied, for each chromosome."
 _VECTOR = "Use one draw for a whole chromosome instead of one for each gene."
@@ -92,6 +97,30 @@ class SinglePoint(Crossover):
         is_swapped = place[None] >= materialize(cuts)[:, chromosomes]
         is_swapped &= _crossed(pair_key, self.rate, len(first), context.space)
         return jnp.where(is_swapped, second, first), jnp.where(is_swapped, first, second)
+
+
+class Heuristic(Crossover):
+    """Extrapolate from the worse parent through the better one: `X + r (X - Y)`.
+
+    This is Michalewicz's (1994). The result replaces the worse parent. If every try leaves the
+    bounds, both parents stay.
+    """
+
+    retries: int = count(3, "Values of r to try.")
+
+    def __call__(
+        self, key: Array, first: Array, second: Array, context: Context
+    ) -> tuple[Array, Array]:
+        fitness = take(fitness_of(context.population, context.focus or 0), context.parents)
+        is_first_better = jnp.greater_equal(*jnp.split(fitness[:, None], 2))
+        better = jnp.where(is_first_better, first, second)
+        worse = jnp.where(is_first_better, second, first)
+        direction = jnp.where(context.space.is_kind("choice")[None], 0, better - worse)
+        child = worse
+        for reach in random.uniform(key, (self.retries, len(first), 1), first.dtype):
+            tried = better + reach * direction
+            child = jnp.where(jnp.all((tried >= 0) & (tried <= 1), 1, keepdims=True), tried, child)
+        return jnp.where(is_first_better, first, child), jnp.where(is_first_better, child, second)
 
 
 class Switching(Crossover):

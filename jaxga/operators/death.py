@@ -5,12 +5,12 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import random
-from jaxga.component import count
-from jaxga.kernels import positions, read, take, write
+from jaxga._core.component import count
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions, read, take, write
 from jaxga.operators.base import Context, Death, Survival, invoke, part
 from jaxga.operators.fitness import fitness_of
-from jaxga.population import Population
 
 _SIZE = "Members in each tournament."
 

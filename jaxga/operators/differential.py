@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
-from jaxga.component import probability
-from jaxga.kernels import materialize, positions, take, write
+from jaxga._core.component import probability
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, positions, take, write
 from jaxga.operators.base import Context, Variation
 
 _REMEMBERED = 6

@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import random
+from jaxga._core.component import count, number, option
+from jaxga._core.population import Population
 from jaxga._core.tracing.calls import call_user
-from jaxga.component import count, number, option
-from jaxga.counting import count_each
-from jaxga.kernels import materialize, take
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, take
+from jaxga._kernels.counting import count_each
 from jaxga.operators.base import Context, Diversity, invoke, is_users
 from jaxga.pareto.crowding import finite
-from jaxga.population import Population
 
 _ROWS_AT_ONCE = 256
 _GENES_AT_ONCE = 32

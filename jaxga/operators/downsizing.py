@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxga.ordering import count_smaller, order
-from jaxga.population import Population
+from jaxga._core.population import Population
+from jaxga._kernels.ordering import count_smaller, order
 
 
 def downsize(population: Population, size: int, focus: int | None = None) -> Population:

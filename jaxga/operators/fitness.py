@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.ordering import count_smaller
+from jaxga._core.population import Population
+from jaxga._kernels.ordering import count_smaller
 from jaxga.pareto.crowding import finite
-from jaxga.population import Population
 
 
 def fitness_of(population: Population, objective: int = 0) -> Array:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.checks import real_number
-from jaxga.component import count, declare, number, option
-from jaxga.kernels import select_rows
+from jaxga._core.checks import real_number
+from jaxga._core.component import count, declare, number, option
+from jaxga._core.population import beats
+from jaxga._kernels.arrays import select_rows
 from jaxga.operators.base import Operator
-from jaxga.population import beats
-from jaxga.problem import Problem
-from jaxga.space import Space
+from jaxga.problem.definition import Problem
+from jaxga.problem.space import Space
 
 Score = Callable[[Array], tuple[Array, Array | None, Any]]
 _WRITE_BACK = "Keep the improved genes (Lamarckian), not only the improved value (Baldwinian)."

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
-from jaxga.component import number, probability
-from jaxga.kernels import positions, take
+from jaxga._core.component import number, probability
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions, take
 from jaxga.operators.base import Operator
 
 Rows = TypeVar("Rows")

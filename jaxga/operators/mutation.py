@@ -1,15 +1,18 @@
-"""Polynomial mutation."""
+"""Mutations of real, integer and choice genes. Only the genes that are hit cost any time."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
-from jaxga.component import number, probability
-from jaxga.kernels import take
-from jaxga.operators.base import Context, Mutation
-from jaxga.operators.sites import change_genes, one_each_block
-from jaxga.powers import power
-from jaxga.space import Space
+from jaxga._core.component import fields, number, option, probability
+from jaxga._kernels import random
+from jaxga._kernels.arrays import scatter, take
+from jaxga._kernels.powers import power
+from jaxga.operators.base import Context, Mutation, invoke, part
+from jaxga.operators.sparse import change_genes, change_one_gene, one_each_block, visit_hits
+from jaxga.problem.space import Space
+
+_GENE_RATE = "Probability that a gene mutates."
+_RELATIVE = "Scale the step by the gene's own position in its range."
 
 
 class PolynomialMutation(Mutation):
@@ -29,7 +32,7 @@ class PolynomialMutation(Mutation):
 
     def __call__(self, key: Array, genes: Array, context: Context) -> Array:
         space = context.space
-        gate_key, site_key = random.split(key)
+        gate_key, position_key = random.split(key)
         # With one free gene, a rate of 1 would leave crossover no child untouched.
         rate = (
             1 / jnp.maximum(jnp.sum(space.high > space.low), 2) if self.rate is None else self.rate
@@ -40,7 +43,7 @@ class PolynomialMutation(Mutation):
             step = polynomial_step(random.open_unit(size), self.eta).astype(old.dtype)
             return _discrete_aware(space, old, step, columns, random.open_unit(spare))
 
-        mutated = change_genes(site_key, genes, rate, one_each_block(genes), change)
+        mutated = change_genes(position_key, genes, rate, one_each_block(genes), change)
         if self.individual_rate is None:
             return mutated
         takes_part = random.bernoulli(gate_key, self.individual_rate, (len(genes), 1))
@@ -62,3 +65,135 @@ def _discrete_aware(space: Space, old: Array, step: Array, columns: Array, draw:
     new = old + jnp.where(take(space.discrete, columns), whole_step, step)
     other_option = (old + (1 + jnp.floor(draw * (levels - 1))) / levels) % 1
     return jnp.where(take(space.is_kind("choice"), columns), other_option, new)
+
+
+class BoundaryMutation(Mutation):
+    """Set one gene of each individual to one of its bounds (Michalewicz, 1994)."""
+
+    def __call__(self, key: Array, genes: Array) -> Array:
+        def to_bound(key: Array, old: Array, columns: Array) -> Array:
+            return random.bernoulli(key, 0.5, old.shape).astype(old.dtype)
+
+        return change_one_gene(key, genes, to_bound)
+
+
+class NonUniformMutation(Mutation):
+    """Move a gene the share `(r (1 - G / G_max))^shape` of the way to one of its bounds.
+
+    `G / G_max` is the share of the generations, or of the evaluations, already spent.
+    """
+
+    shape: float = number(3.0, "Larger makes the steps smaller, and shrink sooner.")
+    multi: bool = option(False, "Move every gene, not just one.")
+    horizon: float | None = number(None, "A fixed G_max, whatever the stopping rules.", low=1)
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        spent = (
+            context.progress if self.horizon is None else (context.generation - 1) / self.horizon
+        )
+
+        def move(key: Array, old: Array, columns: Array | None = None) -> Array:
+            size, side = random.halves(random.bits(key, old.shape))
+            reach = random.open_unit(size) * jnp.maximum(1 - spent, 0).astype(jnp.float32)
+            return old + (random.below(side, 0.5) - old) * reach ** jnp.asarray(
+                self.shape, jnp.float32
+            )
+
+        return move(key, genes) if self.multi else change_one_gene(key, genes, move)
+
+
+def rare_block(genes: Array) -> int:
+    """Hits to draw at once, enough for a rate of about half a percent."""
+    return max(8, genes.size // 200)
+
+
+class UniformMutation(Mutation):
+    """Redraw a gene anywhere in its range; GOSET calls this total mutation."""
+
+    rate: float | None = probability(
+        None, f"{_GENE_RATE} If None, one gene of each individual does."
+    )
+
+    def __call__(self, key: Array, genes: Array) -> Array:
+        def redraw(key: Array, old: Array, columns: Array) -> Array:
+            return random.uniform(key, old.shape, old.dtype)
+
+        if self.rate is None:
+            return change_one_gene(key, genes, redraw)
+        return change_genes(key, genes, self.rate, rare_block(genes), redraw)
+
+
+class IntegerMutation(Mutation):
+    """Redraw an integer or choice gene, with every level equally likely."""
+
+    rate: float = probability(0.008, _GENE_RATE)
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        discrete = context.space.discrete
+        if not discrete.any():
+            return genes
+        return jnp.where(discrete[None], UniformMutation(self.rate)(key, genes), genes)
+
+
+class GaussianMutation(Mutation):
+    """Add a normal step to a real gene; GOSET calls this partial mutation."""
+
+    rate: float = probability(0.002, _GENE_RATE)
+    spread: float = number(0.1, "Standard deviation of the step, as a share of the range.")
+    relative: bool = option(False, _RELATIVE)
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        def nudge(key: Array, old: Array, columns: Array) -> Array:
+            step = self.spread * random.normal(key, old.shape)
+            if context.space.discrete.any():
+                step = jnp.where(take(context.space.discrete, columns), 0, step)
+            return old + step * (old if self.relative else 1)
+
+        return change_genes(key, genes, self.rate, rare_block(genes), nudge)
+
+
+class VectorMutation(Mutation):
+    """Move all real genes of an individual a normal distance in a random direction."""
+
+    rate: float = probability(0.002, "Probability that an individual mutates.")
+    spread: float = number(0.1, "Standard deviation of the distance, in the unit cube.")
+    relative: bool = option(False, _RELATIVE)
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        def move(key: Array, rows: Array, genes: Array) -> Array:
+            moved = vector_step(key, take(genes, rows), self.spread, self.relative, context.space)
+            return scatter(genes, rows, moved)
+
+        return visit_hits(key, len(genes), self.rate, max(2, len(genes) // 100), move, genes)
+
+
+def vector_step(
+    key: Array, genes: Array, spread: Array | float, relative: Array | bool, space: Space
+) -> Array:
+    draws = random.normal(key, (len(genes), space.size + 1), genes.dtype)
+    is_movable = ~space.discrete & (space.width > 0)
+    direction = jnp.where(is_movable[None], draws[:, 1:], 0)
+    length = jnp.sqrt(jnp.sum(direction**2, axis=1, keepdims=True))
+    step = direction * (spread * draws[:, :1] / jnp.where(length > 0, length, 1))
+    return (genes + step * jnp.where(relative, genes, 1)).astype(genes.dtype)
+
+
+def _step(default: Mutation, help: str) -> Mutation:
+    return part(default, help, Mutation, optional=True)
+
+
+class GosetMutation(Mutation):
+    """GOSET's six mutations, one after another."""
+
+    total: Mutation | None = _step(UniformMutation(0.001), "Redraws a gene.")
+    relative: Mutation | None = _step(GaussianMutation(0.002, 0.3, True), "Scales a gene.")
+    absolute: Mutation | None = _step(GaussianMutation(0.002, 0.1), "Shifts a gene.")
+    relative_vector: Mutation | None = _step(VectorMutation(0.002, 0.3, True), "Scales all genes.")
+    absolute_vector: Mutation | None = _step(VectorMutation(0.002, 0.1), "Shifts all genes.")
+    integer: Mutation | None = _step(IntegerMutation(0.008), "Redraws an integer gene.")
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        for index, field in enumerate(fields(self)):
+            if (step := getattr(self, field.name)) is not None:
+                genes = invoke(step, random.fold_in(key, index), genes, context=context)
+        return genes

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.counting import count_each
-from jaxga.kernels import lowest, materialize, positions, read, running_sum, take
+from jaxga._core.population import Population
+from jaxga._kernels.arrays import lowest, materialize, positions, read, running_sum, take
+from jaxga._kernels.counting import count_each
+from jaxga._kernels.ordering import order
 from jaxga.operators.base import Survival
-from jaxga.ordering import order
 from jaxga.pareto.crowding import Chain, chains, crowding
 from jaxga.pareto.ranking import Fronts, sort_into_fronts
-from jaxga.population import Population
 
 
 class ParetoSurvival(Survival):

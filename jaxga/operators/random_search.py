@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
-from jaxga.component import count, number, probability
-from jaxga.kernels import positions
+from jaxga._core.component import count, number, probability
+from jaxga._core.population import Population, beats
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions
 from jaxga.operators.base import Context, Operator
-from jaxga.operators.perturbation import vector_step
-from jaxga.population import Population, beats
+from jaxga.operators.mutation import vector_step
 
 
 class RandomSearch(Operator):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import random
-from jaxga.component import count
-from jaxga.counting import count_each, invert
-from jaxga.kernels import lowest, materialize, running_sum, take
+from jaxga._core.component import count
+from jaxga._kernels import random
+from jaxga._kernels.arrays import lowest, materialize, running_sum, take
+from jaxga._kernels.counting import count_each, invert
+from jaxga._kernels.ordering import order
+from jaxga._kernels.pairwise import fold_over
 from jaxga.operators.pareto_survival import ParetoSurvival, last_front
-from jaxga.ordering import order
-from jaxga.pairwise import fold_over
 from jaxga.pareto.crowding import finite
 from jaxga.pareto.directions import simplex_lattice
 from jaxga.pareto.ranking import Fronts

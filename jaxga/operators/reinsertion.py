@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
-from jaxga.component import probability
-from jaxga.counting import invert
-from jaxga.kernels import positions, running_sum, scatter, take
+from jaxga._core.component import probability
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions, running_sum, scatter, take
+from jaxga._kernels.counting import invert
+from jaxga._kernels.ordering import order
 from jaxga.operators.base import Context, Survival
 from jaxga.operators.random_search import supplant_best
-from jaxga.ordering import order
 from jaxga.pareto.crowding import chains, crowding
 from jaxga.pareto.ranking import sort_into_fronts
-from jaxga.population import Population
 
 
 class Reinsertion(Survival):

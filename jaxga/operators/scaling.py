@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.component import number, option
+from jaxga._core.component import number, option
+from jaxga._kernels.ordering import median
 from jaxga.operators.base import Context, Scaling, invoke
-from jaxga.ordering import median
 
 
 class _Summary(NamedTuple):

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import random
+from jaxga._core.component import count, function, number, option
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import call_user
-from jaxga.component import count, function, number, option
-from jaxga.kernels import materialize, running_sum, take
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, running_sum, take
+from jaxga._kernels.ordering import count_smaller, order
 from jaxga.operators.base import Context, Selection
 from jaxga.operators.fitness import odds
-from jaxga.ordering import count_smaller, order
 
 
 class Tournament(Selection):

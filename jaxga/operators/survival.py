@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.component import probability
-from jaxga.kernels import positions, take
+from jaxga._core.component import probability
+from jaxga._core.population import Population
+from jaxga._kernels.arrays import positions, take
+from jaxga._kernels.ordering import best_of_both
 from jaxga.operators.base import Context, Survival
-from jaxga.ordering import best_of_both
-from jaxga.population import Population
 
 
 class MuPlusLambda(Survival):

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.kernels import materialize, positions, read, take, write
-from jaxga.pairwise import fold_over
+from jaxga._kernels.arrays import materialize, positions, read, take, write
+from jaxga._kernels.pairwise import fold_over
 
 _BLOCK = 256
 _WORD = 16  # points that share one word of a bit set

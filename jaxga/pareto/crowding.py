@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.counting import count_each, invert, queue_up
-from jaxga.kernels import materialize, on_cpu, running_sum, scatter, take
-from jaxga.ordering import order, order_by_sorting
+from jaxga._kernels.arrays import materialize, on_cpu, running_sum, scatter, take
+from jaxga._kernels.counting import count_each, invert, queue_up
+from jaxga._kernels.ordering import order, order_by_sorting
 from jaxga.pareto.ranking import Fronts, failures_last, on_points, sort_into_fronts
 
 

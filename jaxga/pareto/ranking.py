@@ -8,8 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga.kernels import materialize, on_cpu, one_by_one, positions, read, scatter, take, write
-from jaxga.ordering import order
+from jaxga._kernels.arrays import (
+    materialize,
+    on_cpu,
+    one_by_one,
+    positions,
+    read,
+    scatter,
+    take,
+    write,
+)
+from jaxga._kernels.ordering import order
 from jaxga.pareto.blocks import rank_by_blocks
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.engine.result import Result
-from jaxga.text import printable
+from jaxga.io.text import printable
+from jaxga.results.result import Result
 
 SIZE = (7.0, 4.4)
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.engine.history import History
-from jaxga.engine.result import Result
 from jaxga.plots.canvas import axes, choose_scale, column, literal, objective_index, one_run
+from jaxga.results.history import History
+from jaxga.results.result import Result
 
 _GRID_POINTS = 300
 

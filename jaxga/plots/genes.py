@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.engine.result import Result
 from jaxga.plots.canvas import axes, column, literal, objective_index, one_run
+from jaxga.results.result import Result
 
 _QUARTERS = (
     ("best quarter", "C0", "P"),

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.engine.result import Result
 from jaxga.plots.canvas import axes, choose_scale, literal
+from jaxga.results.result import Result
 
 
 def sweep(result: Result, ax: Any = None, *, log: bool | None = None) -> Any:

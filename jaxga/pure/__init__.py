@@ -3,8 +3,8 @@
 Call everything here inside `with jax.enable_x64(True):`. See docs/pure.md.
 """
 
+from jaxga._core.population import Population
 from jaxga.algorithms.base import Algorithm, Offspring
-from jaxga.population import Population
 from jaxga.pure.assembly import build
 from jaxga.pure.search import Search
 

@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxga import checks
+from jaxga._core import checks
+from jaxga._core.component import holds_users_code, walk
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Traces
 from jaxga._core.tracing.fresh import with_constants
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import default_algorithm
-from jaxga.component import holds_users_code, walk
-from jaxga.declaration import build_space, starting_values
-from jaxga.problem import Problem
+from jaxga.problem.definition import Problem
+from jaxga.problem.layout import build_space, starting_values
+from jaxga.problem.space import Space
 from jaxga.pure.data import as_tree, given_leaves, has_own_labels
 from jaxga.pure.objective import Objective
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import build_stopping
 from jaxga.pure.tracing import refuse_indices_out_of_bounds, refuse_lookups
-from jaxga.space import Space
 
 
 def build(

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._core.component import Component, static
 from jaxga._core.held import Held
-from jaxga.component import Component, static
 
 
 class Constant(Component):

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions
 from jaxga.algorithms.base import Algorithm
-from jaxga.kernels import positions
+from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
 from jaxga.pure.state import State
 from jaxga.pure.streams import Stream, key_of
-from jaxga.space import Space
 
 
 def objective_context(

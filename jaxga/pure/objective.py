@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._core.component import Component, static
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
-from jaxga.component import Component, static
+from jaxga._kernels.random import to_key
 from jaxga.pareto.ranking import failures_last
+from jaxga.problem.space import Space
 from jaxga.pure.data import as_given
 from jaxga.pure.tracing import explain_tracing_errors
-from jaxga.random import to_key
-from jaxga.space import Space
 
 # Unlike any likely number of objectives, so that a transposed block is caught.
 _UNUSUAL_ROWS = 13

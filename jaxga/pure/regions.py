@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import random
-from jaxga.kernels import positions
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions
 
 
 def over_regions(

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import random
+from jaxga._core.component import Component
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, rows_differ, running_sum, select_rows, totals
 from jaxga.algorithms.base import Algorithm, Offspring
-from jaxga.component import Component
-from jaxga.kernels import materialize, rows_differ, running_sum, select_rows, totals
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
-from jaxga.population import Population
+from jaxga.problem.space import Space
 from jaxga.pure.evaluation import evaluate, objective_context
 from jaxga.pure.objective import (
     Evaluation,
@@ -27,7 +28,6 @@ from jaxga.pure.state import UNEVALUATED, Best, Stall, State
 from jaxga.pure.statistics import Statistics, statistics_of
 from jaxga.pure.stopping import RunView, Stopping
 from jaxga.pure.streams import Stream, key_of, run_key_of
-from jaxga.space import Space
 
 
 class Candidates(NamedTuple):

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.component import Component
-from jaxga.kernels import read, select_rows
-from jaxga.population import Population, beats
+from jaxga._core.component import Component
+from jaxga._core.population import Population, beats
+from jaxga._kernels.arrays import read, select_rows
 
 UNEVALUATED = -1
 

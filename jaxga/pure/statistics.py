@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.kernels import totals
-from jaxga.ordering import median
+from jaxga._kernels.arrays import totals
+from jaxga._kernels.ordering import median
 from jaxga.pure.state import State
 
 

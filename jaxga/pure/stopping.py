@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import checks
+from jaxga._core import checks
+from jaxga._core.component import Component, function
 from jaxga._core.held import Held
+from jaxga._core.population import beats
 from jaxga._core.tracing.calls import call_user
-from jaxga.component import Component, function
-from jaxga.population import beats
 from jaxga.pure.state import Best, Stall, State
 from jaxga.pure.tracing import explain_tracing_errors
 

@@ -4,7 +4,7 @@ import enum
 
 from jax import Array
 
-from jaxga import random
+from jaxga._kernels import random
 from jaxga.pure.state import State
 
 

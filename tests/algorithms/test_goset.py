@@ -5,7 +5,7 @@ import pytest
 
 import jaxga
 from jaxga import operators as ops
-from jaxga.problem_file import load_problem
+from jaxga.io.problem_file import load_problem
 from tests.support import ROOT, SMALL, SQUARE, bowl, context, key, population, trade_off
 
 

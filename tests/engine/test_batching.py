@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.engine import lanes
+from jaxga.backend import threads
 from jaxga.operators import SBX, PolynomialMutation
 from tests.support import (
     EVERY_ALGORITHM,
@@ -32,9 +32,9 @@ def test_a_run_depends_on_seed_and_index_only(monkeypatch):
 def test_a_new_process_with_several_devices_gives_the_same_bits():
     script = (
         "import jax; jax.config.update('jax_num_cpu_devices', 3)\n"
-        "from jaxga.engine.lanes import lane_devices\n"
+        "from jaxga.backend.threads import thread_devices\n"
         "from tests.support import bowl, shape\n"
-        "assert len(set(lane_devices(None))) == 3\n"
+        "assert len(set(thread_devices(None))) == 3\n"
         "for data in shape(), shape(scale=0):\n"
         "    print(bowl(data=data, runs=9).population.tobytes().hex())"
     )
@@ -98,7 +98,7 @@ def test_global_settings_neither_matter_nor_change():
 
 
 def test_lanes_cover_every_row_once_and_pass_errors_on():
-    pool, seen = lanes.Lanes([None] * 3), []
+    pool, seen = threads.TilePool([None] * 3), []
     pool.run(lambda device, rows: seen.extend(rows), np.arange(1000), 1, 16)
     assert sorted(seen) == list(range(1000))
     with pytest.raises(ZeroDivisionError):

@@ -10,7 +10,7 @@ import pytest
 
 import jaxga
 from jaxga import operators as ops
-from jaxga.engine import storage
+from jaxga.results import storage
 from tests.support import EVERY_ALGORITHM, ROOT, SMALL, SQUARE, assert_same, bowl, python, shape
 
 DECAYING = "jaxga.GA(40, mutation=jaxga.operators.NonUniformMutation(horizon=20))"

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.engine import history
-from jaxga.engine.ledger import Ledger
+from jaxga.engine.run_table import RunTable
+from jaxga.results import history
 from tests.support import SMALL, SQUARE, assert_same, bowl, shape, trade_off
 
 
@@ -78,14 +78,14 @@ def test_time_limit():
 
 @pytest.mark.parametrize("after_tiles", [1, 40])
 def test_ctrl_c_returns_the_best_so_far(monkeypatch, after_tiles):
-    write, calls = Ledger.write, itertools.count(1)
+    write, calls = RunTable.write, itertools.count(1)
 
     def write_then_interrupt(*args, **kwargs):
         write(*args, **kwargs)
         if next(calls) == after_tiles:
             _thread.interrupt_main()
 
-    monkeypatch.setattr(Ledger, "write", write_then_interrupt)
+    monkeypatch.setattr(RunTable, "write", write_then_interrupt)
     result = bowl(generations=10**9, runs=20)
     assert result.interrupted.all() and not result.success.any()
     assert "interrupted" in result.message[0]

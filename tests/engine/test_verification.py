@@ -40,13 +40,13 @@ def test_a_program_that_computes_something_else(monkeypatch):
         return jax.lax.fori_loop(0, 2, lambda _, total: total + (x[0] - 1) ** 2, 1.0)
 
     assert solve(objective).success
-    write = jaxga.engine.ledger.Ledger.write
+    write = jaxga.engine.run_table.RunTable.write
 
     def slightly_off(self, *args, **options):
         write(self, *args, **options)
         self.arrays["best.objectives"] *= 0.9999
 
-    monkeypatch.setattr(jaxga.engine.ledger.Ledger, "write", slightly_off)
+    monkeypatch.setattr(jaxga.engine.run_table.RunTable, "write", slightly_off)
     with pytest.warns(UserWarning, match="plain call"):
         assert not solve(objective).success
 

@@ -5,7 +5,7 @@ from scipy import optimize, signal
 
 import jaxga
 from jaxga import models
-from jaxga.problem_file import load_problem
+from jaxga.io.problem_file import load_problem
 from tests.support import ROOT
 
 THERMAL = 1.380649e-23 / 1.602176634e-19 * 300

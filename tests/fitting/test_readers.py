@@ -9,9 +9,9 @@ import openpyxl
 import pytest
 
 from jaxga import models
-from jaxga.fitting.files import read_file
-from jaxga.fitting.readers import sources
-from jaxga.fitting.readers.options import ReadOptions
+from jaxga.fitting.files.entries import read_file
+from jaxga.io import sources
+from jaxga.io.options import ReadOptions
 
 VOLTS, AMPS = np.array([0.5, 0.6, 0.7, 0.75]), np.array([0.25e-3, 1.5e-3, 12e-3, 40e-3])
 HERTZ = np.geomspace(1, 1e5, 21)

@@ -9,10 +9,10 @@ from scipy import stats
 import jaxga
 from jaxga import Integer
 from jaxga import operators as ops
-from jaxga.operators import digit_arithmetic as digits
-from jaxga.operators.digit_crossover import draw_cuts
-from jaxga.operators.digit_mutation import advance_clock
-from jaxga.operators.encoding import spell
+from jaxga.operators.digits import arithmetic as digits
+from jaxga.operators.digits.crossover import draw_cuts
+from jaxga.operators.digits.encoding import spell
+from jaxga.operators.digits.mutation import advance_clock
 from tests.support import assert_counts, assert_follows, assert_share, context, key
 
 pytestmark = pytest.mark.usefixtures("x64")

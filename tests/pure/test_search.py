@@ -7,7 +7,7 @@ import pytest
 from jax import export
 
 import jaxga
-from jaxga import random
+from jaxga._kernels import random
 from tests.support import EVERY_ALGORITHM, SMALL, SQUARE, bowl, key, landscape, shape, trade_off
 
 PROBLEM = jaxga.Problem(landscape, SQUARE, data=shape())

@@ -1,5 +1,6 @@
 """Files that release 0.1.0 wrote in the middle of a run open whole, and the run goes on."""
 
+import pickle
 import shutil
 import time
 
@@ -66,3 +67,17 @@ def test_a_dashboard_project_opens_and_continues(tmp_path, monkeypatch):
         time.sleep(0.02)
     assert session.errors == {} and [step.origin for step in session.steps][-1] == "resume"
     assert session.result.nit == 10 and session.result.fun <= trimmed < 1e-12
+
+
+def test_pickled_objects_open():
+    stored = pickle.loads((FILES / "objects.pickle").read_bytes())
+    result, fit = stored["result"], stored["fit"]
+    costs = result.x["a"] + np.vectorize(len)(result.x["k"]) + result.x["n"]
+    np.testing.assert_allclose(result.fun, costs)
+    assert result.success.all() and repr(stored["comparison"]) in repr(result)
+    assert fit.params == pytest.approx({"Is": 1e-9, "n": 1.5, "Rs": 2}) and fit.success
+    assert "ok" in repr(fit) and fit.predict([0.5]) > 0
+    fresh = [jaxga.GAOT(), jaxga.GOSET(), jaxga.VGGA(), jaxga.NSGA3(), jaxga.Adaptive()]
+    assert stored["algorithms"] == [*fresh, jaxga.GA.textbook(bits=8)]
+    assert jaxga.solve(stored["problem"], jaxga.GA(4), generations=1).fun < 4
+    assert jaxga.AskTell(stored["space"], jaxga.GA(4)).ask()[0]["k"] in ("tin", "oak")

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.component import Component
+from jaxga._core.component import Component
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
-from jaxga.space import Space
+from jaxga.problem.space import Space
 
 Params = dict[str, Any]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.component import count, number, option
+from jaxga._core.component import count, number, option
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model, Params
-from jaxga.genes import Log, Real
+from jaxga.problem.genes import Log, Real
 
 _VOLTS_PER_KELVIN = 1.380649e-23 / 1.602176634e-19
 _LEAST_IDEALITY = 0.3

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxga.component import count
+from jaxga._core.component import count
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models import poles
 from jaxga.fitting.models.base import Model, Params
-from jaxga.genes import Log, Real
+from jaxga.problem.genes import Log, Real
 
 # How far beyond the measured band a pole may lie.
 _BEYOND = 1e4

@@ -1,0 +1,1 @@
+"""Sorting, random numbers and array primitives, written so that XLA makes fast code of them."""

@@ -1,0 +1,117 @@
+"""Sorting on a CPU, where XLA's own sort calls back for each comparison. No key may be NaN."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga._kernels.arrays import (
+    materialize,
+    one_by_one,
+    positions,
+    read,
+    running_sum,
+    scatter,
+    take,
+    write,
+)
+from jaxga._kernels.pairwise import fold_over
+
+Keys = Sequence[Array]
+
+_DIGIT_BITS = 11
+
+
+def precedes(keys: Keys, others: Keys) -> Array:
+    """Strictly before, by the first key, then the next."""
+    is_before = keys[-1] < others[-1]
+    for key, other in zip(keys[-2::-1], others[-2::-1], strict=True):
+        is_before = (key < other) | ((key == other) & is_before)
+    return is_before
+
+
+def count_by_pairs(*keys: Array) -> Array:
+    """For each entry, how many come strictly before it; quadratic, but vectorised."""
+    keys = materialize(keys)
+
+    def meet(counts: Array, other: Keys) -> Array:
+        return lax.select(precedes(other, [key[None] for key in keys]), counts + 1, counts)
+
+    largest = [jnp.inf if _is_float(key) else jnp.iinfo(key.dtype).max for key in keys]
+    # Counters as wide as the keys share their vector lanes, and as floats they add under a mask.
+    zeros = jnp.zeros(len(keys[0]), jnp.float64 if keys[0].dtype.itemsize == 8 else jnp.float32)
+    return fold_over(keys, largest, zeros, meet, lax.add).astype(jnp.int32)
+
+
+def order_by_pairs(*keys: Array) -> Array:
+    return invert(queue_up(positions(len(keys[0])), count_by_pairs(*keys)))
+
+
+@one_by_one
+def order_by_digits(*keys: Array) -> Array:
+    """A radix sort, from the lowest digit of the last key."""
+    sequence = positions(len(keys[0]))
+    for key in reversed(keys):
+        sequence = _by_each_digit(_as_unsigned(key), sequence)
+    return sequence
+
+
+def _by_each_digit(words: Array, sequence: Array) -> Array:
+    def by_digit(index: Array, sequence: Array) -> Array:
+        shifted = take(words, sequence) >> (index * _DIGIT_BITS).astype(words.dtype)
+        digits = materialize((shifted & (2**_DIGIT_BITS - 1)).astype(jnp.int32))
+        sizes = count_each(digits, 2**_DIGIT_BITS)
+        return scatter(sequence, queue_up(running_sum(sizes) - sizes, digits), sequence)
+
+    return lax.fori_loop(0, -(-8 * words.dtype.itemsize // _DIGIT_BITS), by_digit, sequence)
+
+
+def _as_unsigned(key: Array) -> Array:
+    """Whole numbers in the same order as the key."""
+    bits = 8 * key.dtype.itemsize
+    top = jnp.asarray(1 << (bits - 1), f"uint{bits}")
+    if jnp.issubdtype(key.dtype, jnp.unsignedinteger):
+        return key
+    words = jnp.where(key == 0, 0, lax.bitcast_convert_type(key, top.dtype))  # -0.0 is 0.0
+    return jnp.where(words >= top, ~words, words | top) if _is_float(key) else words ^ top
+
+
+def _is_float(key: Array) -> bool:
+    return bool(jnp.issubdtype(key.dtype, jnp.floating))
+
+
+@one_by_one
+def merge(first: Keys, second: Keys) -> Array:
+    """The start of the order of two sorted lists joined, as long as the second."""
+    length = len(first[0])
+    keys = [jnp.concatenate(pair) for pair in zip(first, second, strict=True)]
+
+    def next_best(taken: Array, place: Array) -> tuple[Array, Array]:
+        rival = length + place - taken
+        is_ahead = precedes([read(key, rival) for key in keys], [read(key, taken) for key in keys])
+        is_ahead |= taken == length
+        return taken + ~is_ahead, lax.select(is_ahead, rival, taken)
+
+    return lax.scan(next_best, jnp.int32(0), positions(len(second[0])))[1]
+
+
+def count_each(labels: Array, count: int) -> Array:
+    """How often each of the labels from 0 to `count - 1` occurs."""
+    return jnp.zeros(count, jnp.int32).at[labels].add(1, wrap_negative_indices=False)
+
+
+@one_by_one
+def queue_up(first_places: Array, queues: Array) -> Array:
+    """A place for each entry, given its queue and the place at which each queue begins."""
+
+    def claim(next_free: Array, queue: Array) -> tuple[Array, Array]:
+        # Reading after the write lets XLA update in place instead of copying at each step.
+        next_free = write(next_free, queue, read(next_free, queue) + 1)
+        return next_free, read(next_free, queue) - 1
+
+    return lax.scan(claim, first_places, queues)[1]
+
+
+def invert(permutation: Array) -> Array:
+    size = len(permutation)
+    return scatter(jnp.zeros(size, jnp.int32), permutation, positions(size))

@@ -1,0 +1,83 @@
+"""Stable sorting and order statistics, each in the form that suits its length and device."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga._kernels.arrays import on_cpu, positions, read, take, totals
+from jaxga._kernels.counting import (
+    Keys,
+    count_by_pairs,
+    invert,
+    merge,
+    order_by_digits,
+    order_by_pairs,
+    precedes,
+)
+
+# The lengths at which the linear but sequential forms overtake comparing all pairs.
+_DIGITS_FROM = 1200
+_MERGING_FROM = 128
+
+
+def order(*keys: Array) -> Array:
+    """Indices that sort ascending by the first key, then the next, then position. No NaN."""
+    counting = order_by_pairs if len(keys[0]) < _DIGITS_FROM else order_by_digits
+    return on_cpu(counting, order_by_sorting, *keys)
+
+
+def order_by_sorting(*keys: Array) -> Array:
+    return lax.sort((*keys, positions(len(keys[0]))), num_keys=len(keys))[-1]
+
+
+def best_of_both(newcomers: Keys, holders: Keys) -> Array:
+    """The start of the `order` of both joined, as long as `holders`, which are often in order."""
+    count, size = len(newcomers[0]), len(holders[0])
+
+    def together(newcomers: Keys, holders: Keys) -> Array:
+        return order(*map(jnp.concatenate, zip(newcomers, holders, strict=True)))[:size]
+
+    def apart(newcomers: Keys, holders: Keys) -> Array:
+        descends = precedes([key[1:] for key in holders], [key[:-1] for key in holders])
+        new = order(*newcomers)
+        old = lax.cond(descends.any(), lambda: order(*holders), lambda: positions(size))
+        merged = merge([take(k, new) for k in newcomers], [take(k, old) for k in holders])
+        return take(jnp.concatenate([new, count + old]), merged)
+
+    if count == 0 or size < _MERGING_FROM:
+        return together(newcomers, holders)
+    return on_cpu(apart, together, newcomers, holders)
+
+
+def count_smaller(*keys: Array) -> Array:
+    """For each entry, how many come strictly before it; equal entries share a count."""
+    if len(keys[0]) < _DIGITS_FROM:
+        return count_by_pairs(*keys)
+    sequence = order(*keys)
+    ranked = jnp.stack([take(key, sequence) for key in keys])
+    is_new = jnp.any(ranked != jnp.roll(ranked, 1, axis=1), axis=0)
+    return take(lax.cummax(jnp.where(is_new, positions(len(sequence)), 0)), invert(sequence))
+
+
+def median(values: Array, valid: Array) -> Array:
+    """Median of the valid entries of a vector; infinite when there are none."""
+    values = jnp.where(valid, values, jnp.inf)
+    total, descents = totals(valid, values < jnp.concatenate([values[:1], values[:-1]]))
+    places = (jnp.maximum(total - 1, 0) >> 1, total >> 1)
+
+    def as_they_are() -> tuple[Array, ...]:
+        return tuple(read(values, place) for place in places)
+
+    def ranked() -> tuple[Array, ...]:
+        if len(values) >= _DIGITS_FROM:
+            sequence = order(values)
+            return tuple(read(values, read(sequence, place)) for place in places)
+        smaller, floor = count_by_pairs(values), jnp.asarray(-jnp.inf, values.dtype)
+        reached = tuple(jnp.where(smaller <= place, values, floor) for place in places)
+        return lax.reduce(reached, (floor, floor), lambda a, b: tuple(map(_higher, a, b)), (0,))
+
+    low, high = lax.cond(descents == 0, as_they_are, ranked)
+    return low / 2 + high / 2
+
+
+def _higher(first: Array, second: Array) -> Array:
+    return lax.select(first > second, first, second)

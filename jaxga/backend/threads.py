@@ -1,0 +1,96 @@
+"""Spreading tiles over threads and devices."""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+# Calls are kept about this short, so that Ctrl-C, time limits and progress stay responsive.
+CALL_SECONDS = 0.1
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_devices(threads: int | None) -> list[Any]:
+    """The device that each worker thread feeds: all local ones, or JAX's default if one is set."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        devices = jax.local_devices(backend=chosen)
+    else:
+        devices = [chosen]
+    count = threads or max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
+    return [devices[lane % len(devices)] for lane in range(count)]
+
+
+class TilePool:
+    """Worker threads that pull tiles from a shared list of rows, and time them."""
+
+    def __init__(self, devices: list[Any]) -> None:
+        self.devices = devices
+        self.step_seconds: float | None = None  # of one step of one row
+        self._pool = ThreadPoolExecutor(len(devices), "jaxga")
+
+    def run(
+        self,
+        work: Callable[[Any, np.ndarray], None],
+        rows: np.ndarray,
+        steps: int,
+        capacity: int,
+        *,
+        side_by_side: bool = False,
+        should_halt: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Call `work(device, tile)` until the rows are used up or `should_halt()`.
+
+        On any exception, Ctrl-C included, the tiles under way finish before it is raised.
+        """
+        lock, halted = threading.Lock(), threading.Event()
+        taken, steps_done, busy_seconds = 0, 0, 0.0
+
+        def next_tile() -> np.ndarray:
+            nonlocal taken
+            with lock:
+                # Tiles shrink towards the end of the list, so that all lanes finish together.
+                share = math.ceil((len(rows) - taken) / (2 * len(self.devices) - 1))
+                timely = int(CALL_SECONDS / (steps * self.step_seconds)) if self.step_seconds else 1
+                size = capacity if side_by_side else max(min(capacity, share, timely), 1)
+                taken += size
+                return rows[taken - size : taken]
+
+        def drain(device: Any) -> None:
+            nonlocal busy_seconds, steps_done
+            while not halted.is_set() and len(tile := next_tile()):
+                began = time.perf_counter()
+                work(device, tile)
+                with lock:
+                    busy_seconds += time.perf_counter() - began
+                    steps_done += steps * (capacity if side_by_side else len(tile))
+                    # Runs that all stopped early must not make the next ones look free.
+                    self.step_seconds = max(busy_seconds / steps_done, (self.step_seconds or 0) / 4)
+
+        futures = []
+        try:
+            for device in self.devices[: len(rows)]:
+                futures.append(self._pool.submit(drain, device))
+            while True:
+                done, pending = wait(futures, CALL_SECONDS / 2, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if not pending or should_halt():
+                    break
+        finally:
+            halted.set()
+            wait(futures)
+        for future in futures:
+            future.result()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False)

@@ -1,0 +1,188 @@
+"""Evaluating the changed candidates of several runs on the host."""
+
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.engine.host.point_function import PointFunction
+from jaxga.engine.host.slsqp import SlsqpFunction
+from jaxga.engine.host.workers import Failure, Halt, attempt, open_workers
+from jaxga.engine.resume.repeating import Point, as_witness
+from jaxga.engine.verification.plain import numbers_of
+from jaxga.pure.objective import Evaluation, ReturnError
+from jaxga.pure.search import Candidates
+
+_MOST_ERROR_KINDS = 20
+
+
+class Request:
+    """The candidates of one run in one stage, and what has become of them so far."""
+
+    def __init__(self, candidates: Any, dataset: int = 0, allowance: float = np.inf) -> None:
+        self.candidates, self.dataset, self.allowance = candidates, dataset, allowance
+        self.values = np.asarray(candidates.values[0])
+        self.wanted = np.flatnonzero(candidates.changed[0])
+        self.outcomes: dict[Any, Evaluation | Failure] = {}
+
+    def job(self, members: Any) -> tuple[Any, ...]:
+        context = self.candidates.context
+        return (
+            self.values[members],
+            self.dataset,
+            context and jax.tree.map(lambda a: a[0][members], context),
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        spent = sum(getattr(outcome, "spent", None) or 1 for outcome in self.outcomes.values())
+        return len(self.outcomes) == len(self.wanted) or spent >= self.allowance
+
+    def answer(
+        self, objectives: int, is_constrained: bool, can_move: bool
+    ) -> tuple[Candidates, Evaluation]:
+        """The arguments of `Stepper.tell`; only those that were reached count as changed."""
+        size = len(self.values)
+        fun, violation = np.full((size, objectives), np.nan), np.zeros(size)
+        values, is_done, spent = self.values.copy(), np.zeros(size, bool), 0
+        for member, outcome in self.outcomes.items():
+            is_done[member] = True
+            if isinstance(outcome, Failure):
+                spent += 1
+                continue
+            spent += outcome.spent or 1
+            if len(outcome.fun) == objectives:
+                fun[member] = outcome.fun
+            elif np.all(np.isfinite(outcome.fun)):  # a lone NaN or infinity is just a failure
+                raise ReturnError(
+                    f"the objective returned {objectives} value(s), then {len(outcome.fun)}"
+                )
+            if is_constrained:
+                violation[member] = outcome.violation
+            if can_move:
+                values[member] = outcome.values
+        evaluation = Evaluation(
+            fun,
+            violation if is_constrained else None,
+            values if can_move else None,
+            np.int64(spent),
+        )
+        reached = self.candidates._replace(changed=is_done[None])
+        return reached, jax.tree.map(lambda a: a[None], evaluation)
+
+
+def count_objectives(requests: list[Request]) -> int | None:
+    """The length of what the objective returns; if it always raised, that error is raised."""
+    outcomes = [outcome for request in requests for outcome in request.outcomes.values()]
+    lengths = [len(outcome.fun) for outcome in outcomes if isinstance(outcome, Evaluation)]
+    if outcomes and not lengths and isinstance(outcomes[0], Failure):
+        error = outcomes[0].error
+        error.add_note(f"The objective failed on all {len(outcomes)} of the first individuals.")
+        raise error
+    return max(lengths, default=None)
+
+
+class Evaluator:
+    """Pools the calls of several requests, so that workers stay busy."""
+
+    def __init__(
+        self, function: PointFunction, local_search: Any, workers: Any, timeout: float | None
+    ) -> None:
+        self._function, self._is_serial = function, workers is None and timeout is None
+        self._local = local_search and SlsqpFunction(function, *local_search)
+        self._workers = open_workers(self._local or function, workers, timeout)
+        self.errors: collections.Counter[str] = collections.Counter()
+
+    def fill(self, requests: list[Request], should_halt: Halt) -> None:
+        """Record outcomes in the requests, even when an exception or `should_halt` cuts in."""
+        try:
+            if self._local:
+                self._improve(requests, should_halt)
+            elif self._function.objective.vectorized:
+                self._in_blocks(requests, should_halt)
+            else:
+                self._one_by_one(requests, should_halt)
+        finally:
+            for outcome in (each for request in requests for each in request.outcomes.values()):
+                if isinstance(outcome, Failure):
+                    has_room = outcome.text in self.errors or len(self.errors) < _MOST_ERROR_KINDS
+                    self.errors[outcome.text if has_room else "other errors"] += 1
+
+    def evaluate(self, points: Sequence[Point]) -> list[Any]:
+        """The outcome of one plain call at each point, without any local search."""
+        outcomes: list[Any] = [None] * len(points)
+        budget = (1,) if self._local else ()
+        self._workers.run([(*point, *budget) for point in points], outcomes, lambda: False)
+        return outcomes
+
+    def witnesses(self, request: Request) -> list[dict[str, Any]]:
+        """Two of the request's calls that `evaluate` can repeat, the least feasible first."""
+        calls = []
+        for member, outcome in request.outcomes.items():
+            if isinstance(outcome, Evaluation) and np.isfinite(numbers_of(outcome)).all():
+                values, *rest = request.job(member)
+                calls.append(((outcome.values if self._local else values, *rest), outcome))
+        calls.sort(key=lambda call: -numbers_of(call[1])[-1])
+        return [as_witness(*call) for call in calls[:1] + calls[1:][-1:]]
+
+    def close(self) -> None:
+        self._workers.close()
+
+    def _one_by_one(self, requests: list[Request], should_halt: Halt) -> None:
+        pooled = []
+        for request in requests:
+            block = request.values[request.wanted]
+            calls = self._function.quick_calls(block, request.dataset) if self._is_serial else None
+            if calls is None:
+                pooled += [(request, member) for member in request.wanted]
+                continue
+            for member, call in zip(request.wanted, calls, strict=True):
+                if should_halt():
+                    return
+                request.outcomes[member] = attempt(call)
+        self._dispatch(pooled, lambda request, member: request.job(member), should_halt)
+
+    def _in_blocks(self, requests: list[Request], should_halt: Halt) -> None:
+        pieces = -(-self._workers.count // len(requests))
+        blocks = [
+            (r, part) for r in requests for part in np.array_split(r.wanted, pieces) if len(part)
+        ]
+        self._dispatch(blocks, lambda request, members: request.job(members), should_halt)
+
+    def _improve(self, requests: list[Request], should_halt: Halt) -> None:
+        """Under a budget each search may spend only what the earlier ones of its run left."""
+        while not should_halt() and (waiting := [r for r in requests if not r.is_complete]):
+            turns = []
+            for request in waiting:
+                left = request.wanted[len(request.outcomes) :]
+                turns += [(request, m) for m in (left[:1] if request.allowance < np.inf else left)]
+
+            def job(request: Request, member: int) -> tuple[Any, ...]:
+                spent = sum(getattr(each, "spent", 1) for each in request.outcomes.values())
+                return *request.job(member), request.allowance - spent
+
+            self._dispatch(turns, job, should_halt)
+
+    def _dispatch(
+        self, turns: list[tuple[Request, Any]], job: Callable[..., Any], should_halt: Halt
+    ) -> None:
+        outcomes: list[Any] = [None] * len(turns)
+        try:
+            self._workers.run([job(*turn) for turn in turns], outcomes, should_halt)
+        finally:
+            for (request, members), outcome in zip(turns, outcomes, strict=True):
+                if outcome is not None:
+                    request.outcomes |= _by_member(members, outcome)
+
+
+def _by_member(members: Any, outcome: Any) -> dict[int, Any]:
+    if np.ndim(members) == 0:
+        return {members: outcome}
+    if isinstance(outcome, Failure):
+        return dict.fromkeys(members, outcome)
+    return {
+        member: Evaluation(*(None if column is None else column[row] for column in outcome))
+        for row, member in enumerate(members)
+    }

@@ -1,0 +1,137 @@
+"""Evaluating single individuals from Python, whether the objective is compiled or not."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxga._kernels import random
+from jaxga.backend import shipping
+from jaxga.backend.local import LocalPrograms
+from jaxga.backend.programs import Tile
+from jaxga.backend.threads import thread_devices
+from jaxga.engine.batch import Datasets
+from jaxga.problem.definition import Problem
+from jaxga.problem.space import Space
+from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext, as_objectives
+
+
+class PointFunction:
+    """`(values, dataset, context) -> Evaluation` in NumPy; `values` may be one row or a block."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        space: Space,
+        problem: Problem | None = None,
+        datasets: Datasets | None = None,
+    ) -> None:
+        self.objective, self.space = objective, space
+        self.is_host = problem is not None and problem.host
+        self._data, self._datasets = problem and problem.data, datasets
+        self._compiled: dict[int, Callable[..., Any]] = {}
+        self._pickled: bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Lambdas and closures reach any executor's processes, which unpack them only once."""
+        if self._pickled is None:
+            self._pickled = shipping.pack(vars(self) | {"_compiled": {}})
+        return _revived, (self._pickled,)
+
+    def data(self, dataset: int) -> Any:
+        return self._datasets[dataset] if self._datasets else self._data
+
+    def __call__(self, values: np.ndarray, dataset: int, context: Any) -> Evaluation:
+        if values.ndim == 1 and self.objective.vectorized and self.is_host:
+            block = self(
+                values[None], dataset, jax.tree.map(lambda a: np.asarray(a)[None], context)
+            )
+            return jax.tree.map(lambda rows: rows[0], block)
+        if self.is_host:
+            return self.objective.call(np, self.space, values, self.data(dataset), context)
+        if dataset not in self._compiled:
+            self._compiled = {dataset: self._compile(dataset)}
+        return self._compiled[dataset](values, context)
+
+    def quick_calls(
+        self, block: np.ndarray, dataset: int
+    ) -> Iterator[Callable[[], Evaluation]] | None:
+        """For a plain host objective, a call for each row with the unpacking already done."""
+        objective = self.objective
+        if (
+            objective.is_constrained
+            or objective.context
+            or objective.repairs
+            or objective.vectorized
+        ):
+            return None
+        function, extra = objective.function.value, (self.data(dataset),) * objective.has_data
+
+        def call(x: Any) -> Evaluation:
+            value = function(x, *extra)
+            return Evaluation(
+                (value,) if isinstance(value, float) else as_objectives(np, value, ())
+            )
+
+        return (functools.partial(call, x) for x in individuals(self.space, block))
+
+    def _compile(self, dataset: int) -> Callable[..., Evaluation]:
+        """Without our compiler options, so that it can bear witness against the engine."""
+        objective, device = self.objective, thread_devices(1)[0]
+        if self._datasets:
+            objective = objective.replace(data=self._datasets.traced(dataset))
+        site = LocalPrograms((objective, self.space), Tile(), [device])
+        site.prepare(evaluate_point, (self.space.low, plain_context(objective)), is_tuned=False)
+
+        def call(values: np.ndarray, context: Any) -> Evaluation:
+            row = (values.astype(self.space.dtype), context)
+            rows = jax.tree.map(lambda each: np.asarray(each)[None], row)
+            return jax.tree.map(lambda rows: rows[0], site.call(evaluate_point, device, rows))
+
+        return call
+
+
+def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Evaluation:
+    (objective, space), (values, context) = shared, row
+    if context is not None:
+        context = context._replace(key=random.to_key(context.key))
+    block = objective(space, *jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context)))
+    return jax.tree.map(lambda rows: rows[0], block)
+
+
+@functools.lru_cache(maxsize=2)
+def _revived(payload: bytes) -> PointFunction:
+    function = object.__new__(PointFunction)
+    vars(function).update(shipping.unpack(payload))
+    return function
+
+
+def individuals(space: Space, block: np.ndarray) -> list[Any]:
+    """Each row of `block` as the objective takes it."""
+    if any(slot.given for slot in space.slots):  # an option that is a tuple stays one only alone
+        return [space.unpack(row) for row in block.copy()]
+    x = space.unpack(block.copy())
+    if isinstance(x, dict):
+        return [dict(zip(x, row, strict=True)) for row in zip(*x.values(), strict=True)]
+    return list(x)
+
+
+def plain_context(
+    objective: Objective, generation: int = 0, region: int = 0
+) -> ObjectiveContext | None:
+    """A context for an evaluation outside any population."""
+    previous = np.full(len(objective.signs), np.nan)
+    numbers = np.int64(generation), np.int32(1), previous, np.int32(region), np.uint64(0)
+    return ObjectiveContext(*numbers) if objective.context else None
+
+
+def standing(evaluation: Evaluation, signs: Any, focus: int | None) -> tuple[float, float]:
+    """(violation, cost) of one individual, which compare as feasibility first does."""
+    costs = np.asarray(evaluation.fun) * signs
+    violation = 0.0 if evaluation.violation is None else float(evaluation.violation)
+    if np.isnan(violation) or not np.all(costs < np.inf):
+        return np.inf, np.inf
+    return violation, float(costs[focus or 0])

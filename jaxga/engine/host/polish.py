@@ -1,0 +1,171 @@
+"""GOSET's trimga: Nelder-Mead from the best point of each run."""
+
+import contextlib
+import time
+from typing import Any
+
+import numpy as np
+
+from jaxga._core import checks
+from jaxga.engine.batch import datasets_of
+from jaxga.engine.host.neighbourhood import Neighbourhood, OutOfBudget
+from jaxga.engine.host.point_function import PointFunction, plain_context
+from jaxga.engine.host.workers import attempt
+from jaxga.engine.verification.best import verified
+from jaxga.engine.verification.integers import with_sound_integers
+from jaxga.engine.verification.plain import PlainObjective, numbers_of
+from jaxga.problem.definition import Problem
+from jaxga.problem.layout import describe_space
+from jaxga.pure.assembly import bound_objective
+from jaxga.pure.objective import Evaluation
+from jaxga.results.result import Result
+
+EVALUATIONS_PER_GENE = 1000
+_FIRST_STEP = 0.02
+
+
+def trimga(
+    result: Result,
+    problem: Problem | None = None,
+    *,
+    max_evaluations: Any = None,
+    tolerance: float = 1e-10,
+) -> Result:
+    """Refine the best point of every run with the Nelder-Mead simplex, on the host.
+
+    The search stays inside the bounds, leaves integers and choices as they are, never trades
+    feasibility for a better value, and never ends worse than it began. In the new result the
+    refined point has rejoined the population, so `resume=` or `initial=` carries on from it.
+
+    Args:
+        problem: Needed only for a result that was loaded from a file.
+        max_evaluations: For each run; by default 1000 for each gene. They are added to `nfev`.
+        tolerance: The size of the final simplex, as a share of each gene's range.
+    """
+    problem = problem or result.problem
+    if problem is None:
+        raise ValueError(
+            "a loaded result does not hold its objective: call trimga(result, problem)"
+        )
+    if result.is_pareto:
+        raise ValueError("trimga refines one objective; this result is a Pareto front")
+    dtype = result.space.dtype
+    datasets = datasets_of(problem, dtype)
+    objective, space = bound_objective(problem, datasets[0] if datasets else problem.data, dtype)
+    if describe_space(space) != result.settings["space"]:
+        raise ValueError("the problem's genes are not those of the result")
+    signs = tuple(-1.0 if sense else 1.0 for sense in result.settings["maximize"])
+    objective, plain, doubt = objective.replace(signs=signs), None, ""
+    if not problem.host:
+        objective, doubt = with_sound_integers(objective, space)
+        plain = PlainObjective(objective, space, problem, datasets)
+    function = plain.compiled if plain else PointFunction(objective, space, problem, datasets)
+    limit = EVALUATIONS_PER_GENE * space.size if max_evaluations is None else max_evaluations
+    trimmed = polished(result, function, limit, checks.real_number("tolerance", tolerance, 0))
+    trimmed.problem = problem
+    trimmed.settings["doubt"] = doubt or result.settings.get("doubt", "")
+    return verified(trimmed, plain)
+
+
+def polished(
+    result: Result, function: PointFunction, budgets: Any, tolerance: float = 1e-10
+) -> Result:
+    """`trimga`, on an objective that is already bound."""
+    began, budgets = time.perf_counter(), np.broadcast_to(budgets, result.shape)
+    tolerance = max(tolerance, float(np.finfo(result.space.dtype).eps))
+    arrays = {name: np.array(a) if name != "history" else a for name, a in result._arrays.items()}
+    trimmed = Result(arrays, dict(result.settings), function.space, result.problem)
+    with contextlib.suppress(KeyboardInterrupt):  # the runs not yet reached keep their results
+        for index in np.ndindex(result.shape):
+            budget = checks.whole_number("max_evaluations", budgets[index])
+            _trim_run(trimmed[(*index, ...)], function, budget, tolerance)
+    trimmed.settings["seconds"] += time.perf_counter() - began
+    return trimmed
+
+
+def _trim_run(run: Result, function: PointFunction, budget: int, tolerance: float) -> None:
+    """`run` holds views, which are changed in place."""
+    dataset, focus = int(run.coordinates.get("dataset", 0)), run.settings["focus"]
+    region, spent = _region_of_best(run, function, dataset, budget)
+    context = plain_context(function.objective, run.nit, region or 0)
+    near = Neighbourhood(function, run.values, dataset, context, focus, budget - spent)
+    before = near.consider(Evaluation(np.atleast_1d(run.fun), run.violation, run.values))
+    try:
+        descend(near, tolerance)
+    finally:
+        run._arrays["nfev"] += near.spent + spent
+        run._arrays["failures"] += near.failures
+        if near.best_standing < before:
+            _rejoin(run, near.best, np.array(function.objective.signs), focus or 0, region)
+
+
+def _region_of_best(
+    run: Result, function: PointFunction, dataset: int, budget: int
+) -> tuple[int | None, int]:
+    """The region in which the best point has its value, if that matters, and the calls spent.
+
+    The point may have died or migrated since, so it is tried in each region.
+    """
+    regions = run.settings["algorithm"]["regions"]
+    if regions == 1 or not function.objective.context or budget < regions:
+        return None, 0
+    recorded, gaps = np.append(run.fun, run.violation), []
+    for region in range(regions):
+        context = plain_context(function.objective, run.nit, region)
+        outcome = attempt(function, run.values, dataset, context)
+        found = numbers_of(outcome) if isinstance(outcome, Evaluation) else np.nan
+        with np.errstate(invalid="ignore"):
+            gaps.append(np.nan_to_num(np.abs(found - recorded).sum(), nan=np.inf))
+    return int(np.argmin(gaps)), regions
+
+
+def descend(near: Neighbourhood, tolerance: float) -> None:
+    """Nelder-Mead from `near.best` until it converges or the budget ends."""
+    if np.isfinite(near.best_standing).all() and len(near.best_point):
+        with contextlib.suppress(OutOfBudget), np.errstate(invalid="ignore", over="ignore"):
+            _restart_simplex(near, tolerance)
+
+
+def _restart_simplex(near: Neighbourhood, tolerance: float) -> None:
+    from scipy.optimize import minimize
+
+    def cost(point: np.ndarray, seeks_feasibility: bool) -> float:
+        violation, value = near.at(point)
+        return violation if seeks_feasibility else value if violation == 0 else np.inf
+
+    # A simplex can collapse in a valley or against a bound, so it is rebuilt while that helps.
+    previous = None
+    while previous != near.best_standing:
+        previous, start = near.best_standing, near.best_point
+        steps = np.diag(np.where(start > 0.5, -_FIRST_STEP, _FIRST_STEP))
+        options = {
+            "initial_simplex": np.vstack([start, start + steps]),
+            "xatol": tolerance,
+            "fatol": np.inf,  # the objective's scale is unknown
+            "maxiter": np.inf,
+            "maxfev": np.inf,
+            "adaptive": len(start) > 2,
+        }
+        minimize(
+            cost,
+            start,
+            (previous[0] > 0,),
+            "Nelder-Mead",
+            bounds=[(0, 1)] * len(start),
+            options=options,
+        )
+        if previous[0] == 0 and np.abs(near.best_point - start).max() < 100 * tolerance:
+            return
+
+
+def _rejoin(run: Result, best: Evaluation, signs: np.ndarray, row: int, region: int | None) -> None:
+    """The refined point takes the place of the best member of its region."""
+    arrays, costs = run._arrays, np.asarray(best.fun) * signs
+    ranked = np.lexsort((arrays["population.objectives"][:, row], run.population_violation))
+    size = len(ranked) // run.settings["algorithm"]["regions"]
+    place = ranked[0] if region is None else ranked[ranked // size == region][0]
+    arrays["best.values"][row] = best.values
+    arrays["population.genes"][place] = run.space.encode(best.values)
+    arrays["best.objectives"][row] = arrays["population.objectives"][place] = costs
+    if "best.violation" in arrays:
+        arrays["best.violation"][row] = arrays["population.violation"][place] = best.violation

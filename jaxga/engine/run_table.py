@@ -1,0 +1,78 @@
+"""The state of every run, kept in NumPy between calls to compiled code."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.pure.state import State
+from jaxga.pure.stopping import Status
+from jaxga.results.history import HistoryTable
+
+
+class CannotResume(ValueError):
+    """The saved run has another shape than the one asked for."""
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves by dotted path, such as "population.genes"."""
+    leaves = jax.tree.flatten_with_path(tree)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+class RunTable:
+    """One array for each leaf of `State`, with a row for each run.
+
+    Tiles are drawn afresh from the live rows, so finished runs cost nothing, and the device never
+    holds more than a tile.
+    """
+
+    def __init__(self, state: State, rows: int, history_width: int, history_every: int) -> None:
+        self._structure = jax.tree.structure(state)
+        self.arrays = {
+            name: np.zeros((rows, *a.shape), a.dtype) for name, a in named_leaves(state).items()
+        }
+        self.status = np.full(rows, Status.RUNNING, np.int32)
+        self.history = HistoryTable(
+            np.zeros((rows, min(history_every, 1), history_width)), history_every
+        )
+
+    @property
+    def generation(self) -> np.ndarray:
+        return self.arrays["generation"]
+
+    @property
+    def live(self) -> np.ndarray:
+        return np.flatnonzero(self.status == Status.RUNNING)
+
+    def read(self, rows: np.ndarray) -> State:
+        return jax.tree.unflatten(self._structure, [array[rows] for array in self.arrays.values()])
+
+    def write(
+        self, rows: np.ndarray, state: State, status: np.ndarray, block: Any, *, first: bool = False
+    ) -> None:
+        """Take over what a tile returned; `block` has the statistics of the generations it ran."""
+        before = self.generation[rows] - first
+        self.history.record(rows, before, np.asarray(state.generation), block)
+        at = slice(rows[0], rows[0] + 1) if len(rows) == 1 else rows  # a slice is the faster index
+        for array, leaf in zip(self.arrays.values(), jax.tree.leaves(state), strict=True):
+            array[at] = leaf
+        self.status[rows] = status
+
+    def end(self, reason: Status) -> None:
+        self.status[self.live] = reason
+
+    def restore(self, saved: dict[str, np.ndarray], history_every: int) -> None:
+        """Continue from the arrays of a result; every run is live until its rules are asked."""
+        rows, leading = len(self.status), saved["status"].ndim
+        for name, array in self.arrays.items():
+            found = saved[name].shape[leading:] if name in saved else "nothing"
+            if found != array.shape[1:]:
+                raise CannotResume(
+                    f"cannot resume: these settings need {name} of shape {array.shape[1:]}, "
+                    f"and the saved run has {found}; to start afresh from its members, "
+                    "pass them as initial="
+                )
+            array[...] = saved[name].reshape(array.shape)
+        table = saved["history"].reshape(rows, *saved["history"].shape[leading:])
+        self.history = HistoryTable(table.copy(), history_every)

@@ -1,0 +1,1 @@
+"""Checks that a compiled objective computes what its user meant."""

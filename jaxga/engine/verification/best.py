@@ -1,0 +1,144 @@
+"""Checking that a result's best point has the value that the result reports."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxga.engine.verification.integers import integer_fault_at
+from jaxga.engine.verification.plain import PlainObjective, numbers_of
+from jaxga.pure.objective import ObjectiveContext
+from jaxga.results.result import Result
+
+_NUDGES = 4
+# Where a wrapped 64-bit integer ends up when it is minimised or maximised.
+_NEAR_OVERFLOW = (0.9 * 2**63, 2**63)
+
+
+def verified(result: Result, plain: PlainObjective | None) -> Result:
+    """The result, marked and with a warning if its values are in doubt.
+
+    `plain` is None for a host objective, whose values are those of plain calls already.
+    """
+    doubt = result.settings.get("doubt")
+    if plain is not None and plain.traced.varies:  # tracing has warned of this
+        doubt = "The objective draws numbers that compiled code cannot renew; see context.key."
+    else:
+        doubt = doubt or (_overflow_sign(result) if plain is None else _fault(result, plain))
+        if doubt:
+            warnings.warn(doubt, stacklevel=5)
+    result.settings["doubt"] = doubt
+    return result
+
+
+def _fault(result: Result, plain: PlainObjective) -> str:
+    points = result._arrays["best.values"]
+    if "dataset" in result.coordinates:  # the objective holds the first dataset
+        points = points[result.coordinates["dataset"] == 0]
+    points = points.reshape(-1, result.space.size)
+    at_best = len(points) and integer_fault_at(points, plain.objective, plain.space)
+    return at_best or _disagreement(result, plain)
+
+
+def _disagreement(result: Result, plain: PlainObjective) -> str:
+    """What is wrong with the first, the last or the best run; "" if they check out."""
+    used = _context_in_use(plain)
+    if used - {"region"}:  # the value depends on a moment that has passed
+        return ""
+    regions = result.settings["algorithm"]["regions"] if used else 1
+    for values, reported, dataset in _reported_bests(result):
+        found = [_differs(plain, values, reported, dataset, each) for each in range(regions)]
+        if all(each is not None for each in found):
+            return (
+                f"The search recorded {_in_words(reported, plain)} at its best point, but a plain "
+                f"call of the function gives {_in_words(found[0], plain)} there. The function may "
+                "have changed during the run, or may act differently when JAX traces it; host=True "
+                "calls it as plain Python."
+            )
+    return ""
+
+
+def _overflow_sign(result: Result) -> str:
+    """For a host objective, which is not called again: whether its best looks like wraparound."""
+    names = [slot.name for slot in result.space.slots if slot.kind == "integer"]
+    sizes = np.abs(result._arrays["best.objectives"])
+    if not (names and np.any((sizes >= _NEAR_OVERFLOW[0]) & (sizes <= _NEAR_OVERFLOW[1]))):
+        return ""
+    return (
+        "The best value is at the limit of 64-bit integers, so arithmetic on the integer gene "
+        f"{', '.join(map(repr, names[:5]))} has probably overflowed; convert it to float first."
+    )
+
+
+def _reported_bests(result: Result) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """The values, the numbers as `PlainObjective` gives them, and the dataset of a few runs."""
+    count = len(result.settings["maximize"])
+    values = result._arrays["best.values"].reshape(-1, count, result.space.size)
+    costs = result._arrays["best.objectives"].reshape(-1, count, count)
+    violations = result._arrays.get("best.violation", np.zeros(costs.shape[:2])).reshape(-1, count)
+    datasets = np.ravel(result.coordinates.get("dataset", np.zeros(len(costs), int)))
+    signs = np.where(result.settings["maximize"], -1.0, 1.0)
+    focus = result.settings["focus"]
+    runs = dict.fromkeys([0, len(costs) - 1, int(costs[:, focus or 0, focus or 0].argmin())])
+    for turn, run in enumerate(runs):
+        row = turn % count if focus is None else focus
+        if costs[run, row, 0] < np.inf:
+            reported = np.append(costs[run, row] * signs, violations[run, row])
+            yield values[run, row], reported, int(datasets[run])
+
+
+def _differs(
+    plain: PlainObjective, values: np.ndarray, reported: np.ndarray, dataset: int, region: int
+) -> np.ndarray | None:
+    """The plain numbers, if rounding and repairs cannot explain their difference."""
+    evaluation = plain.evaluate(values, dataset, region)
+    found, share = numbers_of(evaluation), plain.rounding**0.4
+    with np.errstate(invalid="ignore"):
+        gap = np.where(found == reported, 0, np.abs(found - reported))
+        allowed = share * np.abs(np.nan_to_num(reported, posinf=0, neginf=0))
+        if plain.objective.repairs:
+            # The reported value may be that of the point before its repair, or include a penalty.
+            if not np.allclose(evaluation.values, values, share, 0):
+                return None
+            gap = np.where((found - reported) * [*plain.objective.signs, 1] < 0, 0, gap)
+        if np.all(gap <= allowed):
+            return None
+        if not np.array_equal(plain(values, dataset, region), found, equal_nan=True):
+            return None  # it is noisy, through a callback
+
+        def changes(step: float) -> np.ndarray:
+            near = [plain(each, dataset, region) for each in _nudged(plain.space, values, step)]
+            return np.nan_to_num(np.abs(np.array(near) - found), nan=np.inf, posinf=np.inf)
+
+        # Rounding acts like a tiny move of the point, and near a minimum of 0 it is relative not
+        # to the value but to the terms that cancel there.
+        allowed += 4 * changes(1e3 * plain.rounding).max(axis=0)
+        allowed += share * np.nan_to_num(np.median(changes(0.01), axis=0), posinf=0)
+        return None if np.all(np.nan_to_num(gap, nan=np.inf, posinf=np.inf) <= allowed) else found
+
+
+def _nudged(space: Any, values: np.ndarray, step: float) -> np.ndarray:
+    """Points on all sides, a share `step` away. Discrete genes move only for a large step."""
+    sides = np.random.default_rng(0).choice([-1, 1], (_NUDGES, space.size))
+    size = np.maximum(np.abs(values), np.minimum(space.high - space.low, 1))
+    size = np.where(space.is_kind("log"), values, size)
+    moves = np.where(space.discrete, step > 1e-3, step * size) * np.vstack([sides, -sides])
+    return np.clip(values + moves, space.low, space.high).astype(space.dtype)
+
+
+def _context_in_use(plain: PlainObjective) -> set[str]:
+    """The fields of the context that the functions read; they are the trace's last inputs."""
+    if not plain.objective.context:
+        return set()
+    jaxpr, names = plain.traced.trace.jaxpr, ObjectiveContext._fields
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    read = {id(atom) for atom in atoms if not isinstance(atom, Literal)}
+    inputs = zip(names, jaxpr.invars[-len(names) :], strict=True)
+    return {name for name, variable in inputs if id(variable) in read}
+
+
+def _in_words(numbers: Any, plain: PlainObjective) -> str:
+    text = ", ".join(f"{each:.9g}" for each in numbers[:-1])
+    return text + f" with a violation of {numbers[-1]:.3g}" * plain.objective.is_constrained

@@ -1,0 +1,72 @@
+"""Evaluating a compiled objective the way its user would, apart from the engine's programs."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga._core.tracing.jaxprs import equations, inner_jaxprs, is_library_call
+from jaxga.engine.batch import Datasets
+from jaxga.engine.host.point_function import PointFunction, plain_context
+from jaxga.problem.definition import Problem
+from jaxga.problem.space import Space
+from jaxga.pure.data import for_plain_call
+from jaxga.pure.objective import Evaluation, Objective
+
+# Outside a program JAX compiles each kind of operation by itself, which takes some 15 ms.
+_MOST_KINDS_OF_OPERATION, _MOST_OPERATIONS = 30, 300
+
+
+class PlainObjective:
+    """`(values, dataset) -> numbers`: the objectives of one individual, then its violation.
+
+    A short function is simply called on NumPy values. One with loops, or one that NumPy values do
+    not suit, is compiled alone and without our compiler options.
+    """
+
+    def __init__(
+        self, objective: Objective, space: Space, problem: Problem, datasets: Datasets | None
+    ) -> None:
+        self.objective, self.space, self.traced = objective, space, objective.trace(space)
+        self.compiled = PointFunction(objective, space, problem, datasets)
+        self._is_direct = not objective.context and _is_short(self.traced.trace.jaxpr)
+
+    def __call__(self, values: np.ndarray, dataset: int, region: int = 0) -> np.ndarray:
+        return numbers_of(self.evaluate(values, dataset, region))
+
+    def evaluate(self, values: np.ndarray, dataset: int, region: int = 0) -> Evaluation:
+        if self._is_direct:
+            with contextlib.suppress(Exception):
+                return self._call_directly(values, dataset)
+            self._is_direct = False
+        return self.compiled(values, dataset, plain_context(self.objective, region=region))
+
+    @property
+    def rounding(self) -> float:
+        """The relative precision of the coarsest floats that the functions compute with."""
+        results = (v.aval for each in equations(self.traced.trace.jaxpr) for v in each.outvars)
+        kinds = {self.space.dtype, *(getattr(each, "dtype", int) for each in results)}
+        floats = (kind for kind in kinds if jax.dtypes.issubdtype(kind, np.inexact))
+        return max(float(jax.numpy.finfo(kind).eps) for kind in floats)
+
+    def _call_directly(self, values: np.ndarray, dataset: int) -> Evaluation:
+        data = for_plain_call(self.compiled.data(dataset), self.space.dtype)
+        block = values[None] if self.objective.vectorized else values
+        with jax.enable_x64(True), np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = self.objective.call(np, self.space, block, data, None)
+        return jax.tree.map(lambda rows: rows[0], found) if self.objective.vectorized else found
+
+
+def numbers_of(evaluation: Evaluation) -> np.ndarray:
+    return np.append(np.asarray(evaluation.fun, float), evaluation.violation or 0)
+
+
+def _is_short(jaxpr: Any) -> bool:
+    kinds = {(each.primitive, *(v.aval.str_short() for v in each.invars)) for each in jaxpr.eqns}
+    has_bodies = any(inner_jaxprs(each) and not is_library_call(each) for each in jaxpr.eqns)
+    is_small = len(kinds) <= _MOST_KINDS_OF_OPERATION and len(jaxpr.eqns) <= _MOST_OPERATIONS
+    calls_back = any("callback" in each.params for each in jaxpr.eqns) or jaxpr.effects
+    return is_small and not has_bodies and not calls_back

@@ -1,0 +1,195 @@
+"""From lines to cells, and from cells to numbers."""
+
+import cmath
+import csv
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxga.io.options import MOST_COLUMNS, ReadError, ReadOptions
+from jaxga.io.units import parse_unit, plain
+
+SEPARATORS = ("\t", ";", ",", "|", " ")
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "---",
+    "?",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "null",
+    "none",
+    "inf",
+    "-inf",
+    "+inf",
+}
+_SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|###+(?=[,;\t]))"
+_COMMENT = re.compile(rf"([\s\"]*)(?!{_SHEET_ERROR})(?:#|//|[!%*])+")
+_LONGEST_CELL = 200
+# Instruments write about 9.9e37 for a reading that overflowed.
+_OVERFLOW = (9.89e37, 9.92e37)
+_SAMPLE = 400
+_SUFFIXES = {"p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "k": 3, "K": 3, "M": 6, "Meg": 6, "G": 9}
+
+
+class Quantity(NamedTuple):
+    """A cell that carries its own unit, already in the base unit."""
+
+    value: float
+    base: str
+
+
+Cell = float | complex | Quantity | None  # None is text; NaN is a missing value
+
+
+class Dialect(NamedTuple):
+    separator: str
+    decimal: str
+
+
+def uncommented(line: str) -> tuple[str, bool]:
+    match = _COMMENT.match(line)
+    return (match[1] + line[match.end() :], True) if match else (line, False)
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        if '"' in line:
+            return [
+                cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)[: MOST_COLUMNS + 1]
+            ]
+        return line.split(None, MOST_COLUMNS)
+    cells = line.split(separator, MOST_COLUMNS)
+    if '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _number_pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), "[" + ",."[decimal == ","] + " ']"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+)"
+    bare_point = r"|\d+\." if decimal == "." else ""
+    return rf"[-+]?(?:{whole}(?:{point}\d+){bare_point}|{whole}|{point}\d+)(?:[eEdD][-+]?\d+)?"
+
+
+class CellParser:
+    """Reads numbers that use one decimal mark; the other mark may only group thousands."""
+
+    def __init__(self, decimal: str) -> None:
+        number = _number_pattern(decimal)
+        self._is_point = decimal == "."
+        self._to_plain = str.maketrans(
+            {decimal: ".", "d": "e", "D": "e"} | dict.fromkeys(",."[decimal == ","] + " '")
+        )
+        self._with_suffix = re.compile(rf"({number})\s*(.*)")
+        self._rectangular = re.compile(
+            rf"\(?({number})\s*([-+])\s*({number})\s*[ij]\)?", re.IGNORECASE
+        )
+        self._polar = re.compile(
+            rf"\(({number})\s*dB\s*[,;]\s*({number})\s*[^\d\s)]{{0,3}}\)", re.IGNORECASE
+        )
+        self._pair = re.compile(r"([-+]?\d\.\d+e[-+]\d+),([-+]?\d\.\d+e[-+]\d+)", re.IGNORECASE)
+
+    def __call__(self, text: str) -> Cell:
+        if self._is_point and text[-1:].isdigit() and "_" not in text:
+            try:
+                return _measured(float(text))
+            except ValueError:
+                pass
+        if len(text) > _LONGEST_CELL:
+            return None
+        text = plain(text).removeprefix("=").strip("\"' ")
+        if text.lower() in _MISSING or re.fullmatch(_SHEET_ERROR, text):
+            return math.nan
+        if match := self._rectangular.fullmatch(text):
+            return complex(
+                self._float(match[1]), self._float(match[3]) * (-1 if match[2] == "-" else 1)
+            )
+        if match := self._polar.fullmatch(text):
+            return cmath.rect(
+                10 ** min(self._float(match[1]) / 20, 300), math.radians(self._float(match[2]))
+            )
+        if match := self._pair.fullmatch(text):
+            return complex(float(match[1]), float(match[2]))
+        if not (match := self._with_suffix.fullmatch(text)):
+            return None
+        value, suffix = self._float(match[1]), match[2]
+        if not suffix or suffix in _SUFFIXES:
+            return _measured(value * 10.0 ** _SUFFIXES.get(suffix, 0))
+        return with_unit(value, suffix)
+
+    def _float(self, text: str) -> float:
+        value = float(text.translate(self._to_plain))
+        return value if math.isfinite(value) else math.nan
+
+
+def with_unit(value: float, text: str) -> Quantity | None:
+    unit = parse_unit(text)
+    if unit is None or unit.doubt:
+        return None
+    return Quantity(
+        value * unit.in_base(""), {"rad/s": "Hz", "rad": "deg"}.get(unit.base, unit.base)
+    )
+
+
+def _measured(value: float) -> float:
+    return math.nan if _OVERFLOW[0] < abs(value) < _OVERFLOW[1] else value
+
+
+def is_number(cell: Cell) -> bool:
+    return cell is not None and cell == cell
+
+
+def likely_dialects(lines: list[str], options: ReadOptions) -> list[Dialect]:
+    """For each separator that yields numbers, its better decimal mark; the likeliest first."""
+    step = max(len(lines) // _SAMPLE, 1)
+    sample = [line for line in {*lines[:_SAMPLE], *lines[::step]} if not _COMMENT.match(line)]
+    scored = []
+    for separator in [options.separator] if options.separator else SEPARATORS:
+        rows = [split(line, separator) for line in sample]
+        scores = {mark: _score(rows, CellParser(mark)) for mark in options.decimal or ".,"}
+        mark = max(scores, key=lambda mark: scores[mark])
+        if scores[mark] > 0:
+            # Splitting at spaces also splits at tabs, so it must do clearly better to win.
+            scored.append(
+                (scores[mark] * (0.6 if separator == " " else 1), Dialect(separator, mark))
+            )
+    scored.sort(key=lambda pair: -pair[0])
+    return [dialect for score, dialect in scored if score > scored[0][0] / 20]
+
+
+def better_decimal(rows: list[list[str]]) -> str:
+    return max(".,", key=lambda mark: _score(rows[:_SAMPLE], CellParser(mark)))
+
+
+def _score(rows: Iterable[list[str]], parse: CellParser) -> float:
+    """Rows of numbers count once each, less for cells that have digits but are no numbers."""
+    total = 0.0
+    for row in rows:
+        cells = [parse(text) for text in row]
+        numbers = sum(map(is_number, cells))
+        garbled = sum(
+            c is None and any(map(str.isdigit, t)) for c, t in zip(cells, row, strict=True)
+        )
+        if numbers >= 2:
+            total += (numbers / (numbers + garbled)) ** 2
+    return total
+
+
+def require_clear_decimal(texts: Iterable[tuple[int, str]]) -> None:
+    """A comma before exactly three digits might be either mark, unless another cell settles it."""
+    doubtful = None
+    for line, text in texts:
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+            doubtful = doubtful or (line, text)
+        elif "," in text or "." in text:
+            return
+    if doubtful:
+        raise ReadError(
+            f"line {doubtful[0]}: the comma in {doubtful[1]!r} could be a decimal mark or group "
+            "thousands; say which mark is decimal with --decimal"
+        )

@@ -1,0 +1,1 @@
+"""Measured curves in instruments' layouts."""

@@ -1,0 +1,172 @@
+"""Which columns of a table form each curve."""
+
+import re
+
+import numpy as np
+
+from jaxga.io.curves.roles import BASES, Column, is_complete
+from jaxga.io.options import ReadError, ReadOptions
+from jaxga.io.tables import Table
+from jaxga.io.units import parse_unit, split_label
+
+Layout = tuple[Column, ...]
+_FORMAT_ROLES = {
+    "re-im": ("real", "imaginary"),
+    "re-negim": ("real", "imaginary"),
+    "mag-phase": ("magnitude", "phase"),
+    "db-phase": ("magnitude", "phase"),
+}
+UNNAMED_DIODE = "no column names were recognised; taking voltage, then current"
+UNNAMED_RESPONSE = "no column names were recognised; taking frequency, real part, imaginary part"
+# What the names of two response columns may say, if the form is to be clear.
+_RESPONSE_ROLES = [
+    ["", ""],
+    ["real", ""],
+    ["", "imaginary"],
+    ["", "phase"],
+    *(list(roles[::step]) for roles in _FORMAT_ROLES.values() for step in (1, -1)),
+]
+
+
+def named_layouts(columns: list[Column], kind: str, options: ReadOptions) -> list[Layout]:
+    """The curves that the header describes."""
+    if not is_complete(columns, kind):
+        return []
+
+    def having(role: str) -> list[Column]:
+        return [column for column in columns if column.role == role]
+
+    if kind == "diode":
+        volts, amps = having("voltage"), having("current")
+        measured = [column for column in volts if "meas" in column.label.lower()]
+        volts = measured if len(measured) == len(amps) else volts
+        if len(volts) not in (1, len(amps)):
+            raise ReadError(
+                f"it has {_listed(volts + amps)}; name the voltage and the current with --columns"
+            )
+        return list(zip(volts * (len(amps) // len(volts)), amps, strict=True))
+
+    forms = [("complex",), ("real", "imaginary"), ("magnitude", "phase")]
+    wanted = _FORMAT_ROLES.get(options.format or "")
+    form = next(f for f in sorted(forms, key=lambda f: f != wanted) if all(map(having, f)))
+    if len(form) == 1:
+        responses: list[Layout] = [(column,) for column in having("complex")]
+    elif len(having(form[0])) == len(having(form[1])):
+        responses = list(zip(*map(having, form), strict=True))
+    else:  # such as a magnitude both in ohms and in decibels
+        responses = [
+            (min(having(form[0]), key=lambda c: abs(c.place - last.place + 0.5)), last)
+            for last in having(form[1])
+        ]
+    # An admittance beside its impedance is the same curve again.
+    names = [split_label(response[0].label)[0].lower() for response in responses]
+    responses = [
+        r
+        for r, name in zip(responses, names, strict=True)
+        if "y" not in name or name.replace("y", "z") not in names
+    ]
+
+    def frequency_for(response: Layout) -> Column:
+        before = [column for column in having("frequency") if column.place < response[0].place]
+        return before[-1] if before else having("frequency")[0]
+
+    layouts = [(frequency_for(response), *response) for response in responses]
+    return [_in_format(layout, options.format) for layout in layouts]
+
+
+def chosen_layouts(columns: list[Column], kind: str, options: ReadOptions) -> list[Layout]:
+    """The curves that --columns names, or none if this table lacks them."""
+    layouts = []
+    for names in options.columns:
+        found = [_find(columns, name) for name in names]
+        layout = tuple(column for column in found if column is not None)
+        if len(layout) < len(names):
+            return []
+        layouts.append(_by_position(layout, kind, options))
+    return layouts
+
+
+def unnamed_layout(
+    table: Table, columns: list[Column], kind: str, options: ReadOptions
+) -> tuple[Layout, list[str]]:
+    """The one curve of a table whose header is absent or not understood, and what was assumed."""
+    numeric = [columns[place] for place in table.numeric_columns]
+    size = 2 if kind == "diode" or any(column.role == "complex" for column in numeric) else 3
+    counter = table.values(numeric[0].place, 1) if len(numeric) == size + 1 else None
+    if counter is not None and counter[0] in (0, 1) and np.all(np.diff(counter) == 1):
+        numeric = numeric[1:]
+    if len(numeric) != size:
+        wanted = "a voltage and a current" if kind == "diode" else "a frequency and a response"
+        raise ReadError(
+            f"line {table.rows[0].line}: cannot tell which of {_listed(numeric)} are {wanted}; "
+            "name them with --columns"
+        )
+    roles = [column.role for column in numeric]
+    if kind == "diode":
+        if "voltage" in roles[1:] or roles[0] == "current":
+            numeric.reverse()
+        note = [] if any(roles) else [UNNAMED_DIODE]
+        return _by_position(tuple(numeric), kind, options), note
+    if size == 3 and not options.format and roles[1:] not in _RESPONSE_ROLES:
+        raise ReadError(
+            f"line {table.rows[0].line}: cannot tell what {_listed(numeric[1:])} hold; "
+            "say so with --format"
+        )
+    is_known = size == 2 or options.format or any(roles[1:])
+    return _by_position(tuple(numeric), kind, options), [] if is_known else [UNNAMED_RESPONSE]
+
+
+def _find(columns: list[Column], name: str) -> Column | None:
+    if re.fullmatch(r"\d+", name):
+        return columns[int(name) - 1] if 1 <= int(name) <= len(columns) else None
+    spellings = [(c, {c.label.lower(), split_label(c.label)[0].lower()}) for c in columns]
+    return next((column for column, known in spellings if name.lower() in known), None)
+
+
+def _by_position(layout: Layout, kind: str, options: ReadOptions) -> Layout:
+    given = tuple(column.role for column in layout[1:])
+    if kind == "diode":
+        roles: tuple[str, ...] = ("voltage", "current")
+    elif given == ("complex",):
+        roles = ("frequency", "complex")
+    else:
+        if given in (("imaginary", "real"), ("phase", "magnitude")) and not options.format:
+            layout = (layout[0], layout[2], layout[1])
+        is_polar = "phase" in given
+        roles = (
+            "frequency",
+            *_FORMAT_ROLES[options.format or ("mag-phase" if is_polar else "re-im")],
+        )
+    if len(layout) != len(roles):
+        raise ReadError(f"--columns needs {len(roles)} for each curve: {', '.join(roles)}")
+    fitted = tuple(
+        column._replace(
+            role=role, unit=column.unit if column.unit and column.unit.base in BASES[role] else None
+        )
+        for column, role in zip(layout, roles, strict=True)
+    )
+    return _in_format(fitted, options.format)
+
+
+def _in_format(layout: Layout, format: str | None) -> Layout:
+    if format is None or len(layout) != 3:
+        return layout
+    frequency, first, second = layout
+    is_in_decibels = first.unit is not None and first.unit.base == "dB"
+    unit = parse_unit("dB") if format == "db-phase" else None if is_in_decibels else first.unit
+    sign = second.sign if format.endswith("phase") else -1 if format == "re-negim" else 1
+    roles = _FORMAT_ROLES[format]
+    second_unit = second.unit if second.role == roles[1] else None
+    return (
+        frequency,
+        first._replace(role=roles[0], unit=unit),
+        second._replace(role=roles[1], sign=sign, unit=second_unit),
+    )
+
+
+def _listed(columns: list[Column]) -> str:
+    shown = [
+        f"{column.place + 1} {column.label[:30]!r}" if column.label else str(column.place + 1)
+        for column in columns[:12]
+    ]
+    return "the columns " + ", ".join(shown) + ", ..." * (len(columns) > 12)

@@ -1,0 +1,121 @@
+"""A curve in base units, with an account of how it was read."""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from jaxga.io.cells import Quantity, require_clear_decimal
+from jaxga.io.curves.layouts import Layout
+from jaxga.io.curves.roles import BASES, Column
+from jaxga.io.options import ReadError, ReadOptions
+from jaxga.io.tables import Table
+from jaxga.io.units import parse_unit
+
+_ASSUMED = {"voltage": "V", "current": "A", "frequency": "Hz", "phase": "deg"}
+
+
+@dataclasses.dataclass
+class Measurement:
+    """Volts and amperes, or hertz and a complex response. A missing value is NaN.
+
+    Attributes:
+        name: What sets it apart from the other curves of its file, or "".
+        lines: The first and last line that it was read from.
+        columns: For each column used: its role, number, header and unit.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    name: str
+    lines: tuple[int, int] | None
+    columns: list[dict[str, object]]
+    notes: list[str]
+
+    @property
+    def account(self) -> str:
+        def describe(column: dict[str, object]) -> str:
+            number = f" = column {column['number']}" if column["number"] else ""
+            header = f' "{column["header"]}"' if column["header"] else ""
+            unit = f" in {column['unit']}" if column["unit"] else ""
+            return f"{column['role']}{number}{header}{unit}"
+
+        lines = "lines {} to {}".format(*self.lines) if self.lines else f"{len(self.x)} rows"
+        return "; ".join([lines, *map(describe, self.columns)])
+
+
+def measure(table: Table, layout: Layout, options: ReadOptions, notes: list[str]) -> Measurement:
+    table.require_even_rows()
+    places = [column.place for column in layout]
+    if options.decimal is None:
+        require_clear_decimal(
+            (row.line, row.texts[p]) for row in table.rows for p in places if p < len(row.texts)
+        )
+    notes, described, values = [*notes, *table.notes], [], []
+    for column in layout:
+        factor, unit_text = _scale(table, column, options, notes)
+        values.append(column.sign * table.values(column.place, factor))
+        if np.iscomplexobj(values[-1]) and column.role != "complex":
+            raise ReadError(f"column {column.place + 1} holds complex numbers, not a {column.role}")
+        role = f"minus {column.role}" if column.sign < 0 else column.role
+        described.append(
+            {"role": role, "number": column.place + 1, "header": column.label, "unit": unit_text}
+        )
+
+    x, y = values[0], values[1]
+    if layout[0].role == "frequency" and not layout[0].label and (x < 0).any():
+        line = table.rows[int(np.argmax(x < 0))].line
+        raise ReadError(
+            f"line {line}: column {places[0] + 1} is negative, so it is no frequency; give the "
+            "order with --columns"
+        )
+    with np.errstate(all="ignore"):
+        if layout[-1].role == "imaginary":
+            y = y + 1j * values[2]
+        elif layout[-1].role == "phase":
+            is_in_decibels = layout[1].unit is not None and layout[1].unit.base == "dB"
+            if not is_in_decibels and (y < 0).any():
+                line = table.rows[int(np.argmax(y < 0))].line
+                raise ReadError(
+                    f"line {line}: a magnitude is negative; if it is in decibels, pass --format "
+                    "db-phase"
+                )
+            y = (10 ** (y / 20) if is_in_decibels else y) * np.exp(1j * np.radians(values[2]))
+    # Beside longer curves, a curve's own cells are blank. Alone, only a wholly blank row is no row.
+    kept = np.flatnonzero(~table.is_blank(places))
+    lines = (table.rows[kept[0]].line, table.rows[kept[-1]].line) if len(kept) else None
+    title = next((column.title for column in reversed(layout) if column.title), "")
+    return Measurement(x[kept], y[kept], title or layout[1].label, lines, described, notes)
+
+
+def _scale(
+    table: Table, column: Column, options: ReadOptions, notes: list[str]
+) -> tuple[float, str]:
+    """The factor to the base unit, and the unit as it is to be reported."""
+    quantity = column.role if column.role in _ASSUMED else "response"
+    flag, override = f"--{quantity}-unit", getattr(options, f"{quantity}_unit")
+    unit = column.unit
+    if override is not None and not (unit and unit.base == "dB"):
+        unit = parse_unit(override)
+        if unit is None or unit.base not in BASES[column.role]:
+            raise ReadError(f"{flag} {override!r} is not a unit of {quantity}")
+    if isinstance(table.first_number(column.place), Quantity):
+        return (unit.in_base(flag) if unit else 1), "the unit of each cell"
+    if unit is not None:
+        return unit.in_base(flag), unit.text
+    endings = "|".join(
+        base.replace("ohm", "ohms?|Ω") for base in BASES[column.role] if base not in ("S", "dB")
+    )
+    if odd := re.search(
+        rf"[(\[/\s]([^\w\s(\[/]\w?|[^\x00-\x7f]|\d[^\s(\[/]*\s?)(?:{endings})[)\]]?$", column.label
+    ):
+        raise ReadError(f"the unit in {odd.string!r} is not understood; name it with {flag}")
+    if quantity == "response":
+        return 1, ""
+    if column.odd_unit and not column.odd_unit.startswith(_ASSUMED[quantity] + " "):
+        raise ReadError(
+            f"the unit {column.odd_unit!r} of column {column.place + 1} is not understood; name "
+            f"it with {flag}"
+        )
+    notes.append(f"the {quantity} has no unit, so {_ASSUMED[quantity]} was assumed; see {flag}")
+    return 1, _ASSUMED[quantity]

@@ -1,0 +1,139 @@
+"""From the bytes of a file to lines of text, or to the sheets of a workbook."""
+
+import codecs
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from os import PathLike
+
+from jaxga.io.options import MOST_BYTES, MOST_COLUMNS, MOST_ROWS, ReadError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp850", "mac_roman", "shift_jis", "gbk", "cp1253")
+_UNIT_SIGNS = re.compile(r"[µμ][AVS]|[(\[/\dkmM\t]\s?[Ω°]")
+_TOO_MANY_ROWS = f"it has more than {MOST_ROWS:,} rows, the limit"
+
+
+def read_bytes(path: str | PathLike[str]) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise ReadError(error.strerror or str(error)) from None
+    return content
+
+
+def require_readable(content: bytes) -> None:
+    if len(content) > MOST_BYTES:
+        raise ReadError(f"it is larger than {MOST_BYTES // 2**20} MiB, the limit")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ReadError("it is an old or encrypted Excel file; save it as plain .xlsx or as CSV")
+    if not content.strip():
+        raise ReadError("it is empty")
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or _detect_encoding(content)
+    try:
+        text = content.decode(
+            encoding, "strict" if encoding.lower().startswith("utf") else "replace"
+        )
+    except LookupError:
+        raise ReadError(f"--encoding {encoding!r} is not a text encoding") from None
+    except UnicodeError as error:
+        raise ReadError(f"it is not valid {encoding} ({error}); name its --encoding") from None
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise ReadError("it is a binary file; export it as text or as .xlsx")
+    return text
+
+
+def _detect_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:4000]
+    for offset, encoding in (1, "utf-16-le"), (0, "utf-16-be"):
+        if head[offset::2].count(0) > len(head) / 3 and not head[1 - offset :: 2].count(0):
+            return encoding
+    try:
+        content.decode("utf-8")
+        return "utf-8"
+    except UnicodeError:
+        pass
+    # Beyond ASCII only the signs in units matter, so the code page that spells most of them wins.
+    sample = content[:100_000]
+    signs = {page: len(_UNIT_SIGNS.findall(sample.decode(page, "replace"))) for page in _CODE_PAGES}
+    if any(signs.values()) or len(re.findall(rb"[\x80-\xff]{3}", sample)) < 3:
+        return max(signs, key=lambda page: signs[page])
+    import charset_normalizer
+
+    guess = charset_normalizer.from_bytes(sample).best()
+    return guess.encoding if guess else "cp1252"
+
+
+def split_lines(text: str) -> list[str]:
+    if max(text.count("\n"), text.count("\r") // (1 + ("\r\r\n" in text))) > MOST_ROWS:
+        raise ReadError(_TOO_MANY_ROWS)
+    lines = re.split(r"\r\r\n|\r\n|[\n\r\u2028]", text)
+    for index, line in enumerate(lines if '"' in text else ()):
+        # A spreadsheet quotes a header that it wraps. The lines are joined, and keep their numbers.
+        if line.count('"') % 2 and re.search(r'(?:^|[,;\t|])"[^"]*$', line):
+            last = next(
+                (
+                    i
+                    for i in range(index + 1, min(index + 5, len(lines)))
+                    if lines[i].count('"') % 2
+                ),
+                index,
+            )
+            lines[index : last + 1] = [""] * (last - index) + [" ".join(lines[index : last + 1])]
+    return lines
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def sheets(content: bytes, wanted: str | None) -> Iterator[tuple[str, list[list[str]]]]:
+    """The name and the cells, as text, of each sheet."""
+    import openpyxl
+
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > 2 * MOST_BYTES
+        ):
+            raise ReadError(f"it unpacks to more than {2 * MOST_BYTES // 2**20} MiB, the limit")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            found = [
+                (sheet.title, list(_cells(sheet)))
+                for sheet in book.worksheets
+                if wanted in (None, sheet.title)
+            ]
+    except ReadError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise ReadError(
+            f"it is a zip archive but not a readable .xlsx workbook ({error})"
+        ) from None
+    if not found:
+        raise ReadError(f"it has no sheet {wanted!r}; its sheets are {', '.join(book.sheetnames)}")
+    yield from found
+
+
+def _cells(sheet: object) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # type: ignore[attr-defined]  # the declared size is often wrong
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):  # type: ignore[attr-defined]
+        if number >= MOST_ROWS:
+            raise ReadError(_TOO_MANY_ROWS)
+        yield ["" if cell is None else str(cell).strip() for cell in row[: MOST_COLUMNS + 1]]

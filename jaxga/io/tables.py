@@ -1,0 +1,279 @@
+"""Finding the tables of numbers in a file, each with the text above it."""
+
+import collections
+import dataclasses
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxga.io.cells import (
+    SEPARATORS,
+    Cell,
+    CellParser,
+    Quantity,
+    is_number,
+    split,
+    uncommented,
+    with_unit,
+)
+from jaxga.io.options import MOST_COLUMNS, ReadError
+from jaxga.io.units import parse_unit
+
+_HEADING_LINES = 15
+_FOOTER = re.compile(
+    r"(?:grand |sub)?(?:total|sum|summe|mean|average|avg|median|min|max|std)\w*\b", re.IGNORECASE
+)
+# A word that belongs to the name before it, in a header that is split at single spaces.
+_CONTINUES = re.compile(r"[(\[/].*|in|real|imag\w*|part|mod|phase|angle", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int
+    raw: str
+    texts: list[str]
+    is_comment: bool = False
+
+
+def text_rows(lines: list[str], separator: str) -> Iterator[Row]:
+    for number, line in enumerate(lines, 1):
+        line, is_comment = uncommented(line)
+        if not is_comment and " #" in line and line.lstrip()[:1] in "0123456789+-.":
+            line = re.sub(r" +# .*", "", line)
+        yield Row(number, line, split(line, separator), is_comment)
+
+
+def sheet_rows(cells: list[list[str]]) -> Iterator[Row]:
+    for number, texts in enumerate(cells, 1):
+        yield Row(number, "\t".join(texts), texts, bool(texts) and uncommented(texts[0])[1])
+
+
+@dataclasses.dataclass
+class Table:
+    """Consecutive rows of numbers. Blank lines and comments may stand between them."""
+
+    heading: list[Row]
+    is_spaced: bool  # split at spaces, where a missing cell shifts the others
+    rows: list[Row] = dataclasses.field(default_factory=list)
+    cells: list[list[Cell]] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    width: int = 0
+
+    def close(self) -> None:
+        """Settle the width, once the rows are known."""
+        while len(self.rows) > 1 and self._is_footer(-1):
+            self.notes.append(f"line {self.rows.pop().line} is a footer and was skipped")
+            self.cells.pop()
+        lengths = collections.Counter(
+            len(cells) if self.is_spaced else _filled(row.texts)
+            for row, cells in zip(self.rows, self.cells, strict=True)
+        )
+        common = lengths.most_common(1)[0][0]
+        # Side-by-side curves end at different rows, so the first row may be longer than most.
+        self.width = (
+            common
+            if self.is_spaced or len(self.rows) < 2
+            else max(common, min(_filled(r.texts) for r in self.rows[:2]))
+        )
+
+    def _is_footer(self, index: int) -> bool:
+        texts = self.rows[index].texts
+        cells = self.cells[index]
+        usual = self.cells[len(self.cells) // 3]
+        first = next(column for column, text in enumerate(texts) if text)
+        is_label = cells[first] is None and not any(map(str.isdigit, texts[first]))
+        was_label = first < len(usual) and usual[first] is None
+        return is_label and (not was_label or bool(_FOOTER.match(texts[first])))
+
+    @property
+    def numeric_columns(self) -> list[int]:
+        def is_numeric(column: int) -> bool:
+            cells = [row[column] for row in self.cells[:200] if column < len(row)]
+            return sum(map(is_number, cells)) > cells.count(None)
+
+        return [column for column in range(self.width) if is_numeric(column)]
+
+    def cell(self, index: int, column: int) -> Cell:
+        """A unit in the next cell is taken as part of this one."""
+        cells, texts = self.cells[index], self.rows[index].texts
+        cell = cells[column] if column < len(cells) else np.nan
+        if isinstance(cell, float) and column + 1 < len(cells) and cells[column + 1] is None:
+            return with_unit(cell, texts[column + 1]) or cell
+        return cell
+
+    def first_number(self, column: int) -> Cell:
+        return next(filter(is_number, (self.cell(i, column) for i in range(len(self.rows)))), None)
+
+    def values(self, column: int, factor: float) -> np.ndarray:
+        """A column's numbers; `factor` applies to cells without a unit of their own."""
+        values = []
+        for index, row in enumerate(self.rows):
+            cell = self.cell(index, column)
+            if cell is None:
+                raise ReadError(
+                    f"line {row.line}: {row.texts[column][:40]!r} in column {column + 1} is not a "
+                    "number"
+                )
+            values.append(cell.value if isinstance(cell, Quantity) else cell * factor)
+        return np.array(values)
+
+    def is_blank(self, columns: Iterable[int]) -> np.ndarray:
+        columns = list(columns)
+        return np.array(
+            [not any(row.texts[c] for c in columns if c < len(row.texts)) for row in self.rows]
+        )
+
+    def require_even_rows(self) -> None:
+        for row, cells in zip(self.rows, self.cells, strict=True):
+            is_short = self.is_spaced and len(cells) < self.width
+            if is_short or any(map(is_number, cells[self.width :])):
+                raise ReadError(
+                    f"line {row.line}: it has {_filled(row.texts)} cells, and the table has "
+                    f"{self.width}; correct it, or leave it out with --rows"
+                )
+
+    def _has_row_names(self) -> bool:
+        first = [cells[0] for cells in self.cells[:3]]
+        return first in ([None] * 3, [0, 1, 2], [1, 2, 3])
+
+    def header_cells(self, row: Row) -> list[str] | None:
+        """A line of the heading as one text for each column, if it can be split that way."""
+        numeric, texts = self.numeric_columns, row.texts
+        if not self.is_spaced and any(texts[1:]):
+            if row.is_comment and not texts[0] and _filled(texts) == self.width + 1:
+                return texts[1 : self.width + 1]  # a separator follows the comment mark
+            if len(texts) >= self.width:
+                return texts[: self.width]
+            if len(texts) == self.width - 1 and self._has_row_names():
+                return ["", *texts]
+        ways = [split(row.raw, each) for each in SEPARATORS[:-1]]
+        words = split(row.raw, " ")
+        ways += [
+            re.split(r"\s{2,}", row.raw.strip()),
+            _joined(words, False),
+            _joined(words, True),
+            words,
+        ]
+        for texts in ways:
+            if self.width == len(texts) or (
+                self.width == _filled(texts) and len(texts) > self.width
+            ):
+                return texts[: self.width]
+            if len(texts) == len(numeric):  # the other columns are units, or blank
+                return [texts[numeric.index(c)] if c in numeric else "" for c in range(self.width)]
+        return None
+
+
+def _joined(words: list[str], with_bare_units: bool) -> list[str]:
+    names: list[str] = []
+    for word in words:
+        is_open = bool(names) and (
+            names[-1].endswith(("/", " in")) or names[-1].count("(") > names[-1].count(")")
+        )
+        is_tail = _CONTINUES.fullmatch(word) and (
+            word[0] in "([/"
+            or word.lower() == "in"
+            or (names and len(names[-1].lstrip("-")) == 1 and names[-1].lower() != "f")
+        )
+        if names and (is_open or is_tail or (with_bare_units and parse_unit(word))):
+            names[-1] += f" {word}"
+        else:
+            names.append(word)
+    return names
+
+
+def _filled(texts: list[str]) -> int:
+    """The length without empty cells at the end."""
+    length = len(texts)
+    while length and not texts[length - 1]:
+        length -= 1
+    return length
+
+
+def find_tables(
+    rows: Iterable[Row], decimal: str, is_spaced: bool, span: tuple[int, int] | None
+) -> list[Table]:
+    """`span` limits the lines that may be data; headings are found outside it too."""
+    parse, tables = CellParser(decimal), []
+    heading: collections.deque[Row] = collections.deque(maxlen=_HEADING_LINES)
+    table, is_broken = None, True
+    for row in rows:
+        if not any(row.texts):
+            continue
+        if (
+            len(row.texts) > MOST_COLUMNS
+            and any(row.texts[MOST_COLUMNS:])
+            and is_number(parse(row.texts[0]))
+        ):
+            raise ReadError(
+                f"line {row.line}: it has more than {MOST_COLUMNS:,} columns, the limit"
+            )
+        cells = [] if row.is_comment else [parse(text) for text in row.texts]
+        numbers, words = sum(map(is_number, cells)), cells.count(None)
+        # A damaged row is kept, so that it is reported instead of quietly ending the table.
+        continues = (
+            table is not None
+            and not is_broken
+            and bool(cells)
+            and _resembles(cells, table.cells[-1], numbers, words)
+        )
+        is_data = (
+            numbers >= 2
+            and (words <= numbers or (not is_spaced and words <= 3 * numbers))
+            and not _is_list_of_names(row, cells)
+        )
+        if not (continues or is_data):
+            heading.append(row)
+            is_broken |= not row.is_comment
+        elif span is None or span[0] <= row.line <= span[1]:
+            if table is None or is_broken or (heading and _starts_again(table, cells)):
+                tables.append(table := Table([], is_spaced))
+                while heading and _is_damaged_data(heading[-1], parse, cells):
+                    table.rows.insert(0, heading.pop())
+                    table.cells.insert(0, [parse(text) for text in table.rows[0].texts])
+                table.heading = list(heading)
+            table.rows.append(row)
+            table.cells.append(cells)
+            heading.clear()
+            is_broken = False
+    for table in tables:
+        table.close()
+    return tables
+
+
+def _is_damaged_data(row: Row, parse: CellParser, usual: list[Cell]) -> bool:
+    """A number beside missing or garbled ones, as opposed to a name with its value."""
+    cells = [parse(text) for text in row.texts]
+    if row.is_comment or len(cells) != len(usual) or _is_list_of_names(row, cells):
+        return False
+    # Text is no sign of a heading in a column of labels.
+    words = [
+        text
+        for text, cell, below in zip(row.texts, cells, usual, strict=True)
+        if cell is None and below is not None
+    ]
+    return any(map(is_number, cells)) and all(re.search(r"\d[.,]\d", word) for word in words)
+
+
+def _resembles(cells: list[Cell], usual: list[Cell], numbers: int, words: int) -> bool:
+    if numbers == 0:
+        return words == 0
+    first = next((column for column, cell in enumerate(usual) if is_number(cell)), 0)
+    return len(cells) == len(usual) or (
+        first < len(cells) and is_number(cells[first]) and words <= 1
+    )
+
+
+def _is_list_of_names(row: Row, cells: list[Cell]) -> bool:
+    """Such as `Temp,25,Humidity,40`, or a header of temperatures after `V`."""
+    return cells[0] is None and (
+        row.texts[0].endswith((":", "=")) or parse_unit(row.texts[0]) is not None
+    )
+
+
+def _starts_again(table: Table, cells: list[Cell]) -> bool:
+    """After a comment, rows of another length, or that repeat the first, are another table."""
+    return len(cells) != len(table.cells[-1]) or (
+        len(table.cells) > 2 and cells[0] == table.cells[0][0] != table.cells[-1][0]
+    )

@@ -1,0 +1,98 @@
+"""Units as people write them."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+from jaxga.io.options import ReadError
+
+_BASES = {
+    "V": r"v|volts?",
+    "A": r"a|amps?|amperes?",
+    "Hz": r"hz|hertz",
+    "rad/s": r"rad/s(?:ec)?|rad s-1",
+    "ohm": r"ohms?|ω",
+    "S": r"s|siemens|mho|ohm\^?-1|1/ohm",
+    "deg": r"°|º|deg\.?|degs|degrees?|grad",
+    "rad": r"rad|radians?",
+    "dB": r"db[vm]?",
+}
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "k": 3, "g": 9, "t": 12}
+_WORDS = {
+    "pico": -12,
+    "nano": -9,
+    "micro": -6,
+    "milli": -3,
+    "kilo": 3,
+    "mega": 6,
+    "meg": 6,
+    "giga": 9,
+}
+_UNIT = re.compile(
+    r"(?:[x×*]?\s*(?:10\s*(?:\^|\*\*)?|1e)\{?(?P<power>[-+]?\d{1,2})\}?\s*)?"
+    rf"(?P<prefix>{'|'.join(_WORDS)}|[{''.join(_PREFIXES)}])??(?P<base>{'|'.join(_BASES.values())})"
+    r"(?P<area>\s*[/·*. ]\s*[cm]?m\^?-?2)?",
+    re.IGNORECASE,
+)
+
+
+class Unit(NamedTuple):
+    base: str
+    power: int  # of ten
+    text: str
+    doubt: str = ""
+
+    def in_base(self, flag: str) -> float:
+        """The factor to volts, amperes, hertz, ohms, siemens, degrees or decibels."""
+        if self.doubt:
+            raise ReadError(f"the unit {self.text!r} {self.doubt}; name it with {flag}")
+        return 10.0**self.power * {"rad/s": 1 / (2 * math.pi), "rad": 180 / math.pi}.get(
+            self.base, 1
+        )
+
+
+def plain(text: str) -> str:
+    """Look-alike characters folded together."""
+    text = unicodedata.normalize("NFKC", text.replace("º", "°"))
+    return text.translate(str.maketrans("−–—‐′’‘“”", "----'''\"\"", "\u200b\u200e\u200f")).strip()
+
+
+def parse_unit(text: str) -> Unit | None:
+    text = plain(text).strip("()[]{}<> ")
+    match = _UNIT.fullmatch(text)
+    if match is None:
+        return None
+    base = next(
+        name
+        for name, pattern in _BASES.items()
+        if re.fullmatch(pattern, match["base"], re.IGNORECASE)
+    )
+    prefix, spelled, doubt = match["prefix"] or "", match["base"], ""
+    power = _WORDS.get(prefix.lower()) or _PREFIXES.get(prefix.lower(), 0)
+    if prefix and base in ("deg", "dB"):
+        return None
+    # Nobody measures a diode in megaamperes, but both m and M are common before Hz and ohm.
+    if prefix in ("m", "M") and base in ("Hz", "ohm"):
+        power = 6 if prefix == "M" else -3
+        is_one_case = len(spelled) > 1 and (prefix + spelled).swapcase() in (
+            text.upper(),
+            text.lower(),
+        )
+        doubt = "could be milli or mega" if is_one_case else ""
+    return Unit(base, power + int(match["power"] or 0), text, doubt)
+
+
+def split_label(label: str) -> tuple[str, Unit | None]:
+    """A column's name, and the unit in its brackets, after its slash or as its last word."""
+    label = plain(label)
+    for pattern in (
+        r"(.*)[(\[]([^()\[\]]*)[)\]](.*)",
+        r"(.*?)/(.*)()",
+        r"(.*?)\s+in\s+(.*)()",
+        r"(.*)[\s_,:-](\S+)()",
+    ):
+        match = re.fullmatch(pattern, label, re.IGNORECASE)
+        if match and match[1].strip() and (unit := parse_unit(match[2])):
+            return f"{match[1]} {match[3]}".strip(), unit
+    return label, None

@@ -1,0 +1,1 @@
+"""Genes as strings of digits, and the operators on them."""

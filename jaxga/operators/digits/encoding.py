@@ -1,0 +1,181 @@
+"""Genes as strings of digits: the one encoding behind the binary GAs and vgGA.
+
+No string is ever stored. A gene is kept as its value, and the digit operators work on the whole
+number that its digits would spell (Valenzuela-Rendón, 2003).
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._core import checks
+from jaxga._core.component import Component, declare, number, option
+from jaxga.operators.base import Operator
+from jaxga.problem.space import Space
+
+MOST_BITS = 52
+_DEFAULT_BITS = 20
+
+
+class Grid(Component):
+    """For each gene: its base, its number of digits and of legal values, and where those lie."""
+
+    base: Any
+    length: Any
+    size: Any
+    divisor: Any
+    offset: Any  # discrete genes sit at the centres of their cells
+    kind: str
+    sites: str
+
+    @property
+    def top(self) -> Any:
+        """The largest legal number."""
+        return jnp.ones(len(self.size)) if self.kind == "continuous" else self.size - 1
+
+    def to_numbers(self, genes: Any) -> Any:
+        """The nearest legal whole numbers; continuous digits stay fractions of the range."""
+        xp, genes = np if isinstance(genes, np.ndarray) else jnp, genes.astype(np.float64)
+        if self.kind == "continuous":
+            return genes
+        return xp.clip(
+            xp.round(genes * self.divisor - self.offset).astype(np.int64), 0, self.size - 1
+        )
+
+    def to_genes(self, numbers: Array, dtype: Any) -> Array:
+        if self.kind == "continuous":
+            return numbers.astype(dtype)
+        # XLA would turn a plain division into a product with the reciprocal, and lose a bit.
+        return ((numbers + self.offset) / jnp.where(numbers >= 0, self.divisor, 1)).astype(dtype)
+
+    def from_uniform(self, draws: Array) -> Array:
+        """Genes with every legal number equally likely."""
+        if self.kind == "continuous":
+            return draws
+        numbers = jnp.minimum((draws.astype(float) * self.size).astype(jnp.int64), self.size - 1)
+        return self.to_genes(numbers, draws.dtype)
+
+
+class Encoding(Operator):
+    """Supplies `context.encoding`."""
+
+    def grid(self, space: Space, xp: Any = jnp) -> Grid:
+        raise NotImplementedError
+
+
+def per_gene(default: Any, help: str, low: int) -> Any:
+    """A static whole number, or a list with one for each gene."""
+
+    def check(name: str, value: Any) -> Any:
+        if np.ndim(value) == 0:
+            return checks.whole_number(name, value, low)
+        return tuple(checks.whole_number(name, each, low) for each in value)
+
+    return declare(default, help, check, static=True, kind="counts")
+
+
+def require_one_per_gene(name: str, value: Any, space: Space) -> None:
+    if np.ndim(value) and len(value) != space.size:
+        raise ValueError(f"{name} has {len(value)} entries, but there are {space.size} genes")
+
+
+class Digits(Encoding):
+    """Each gene is a segment of digits in some base, the first gene leftmost.
+
+    An integer or choice gene takes as many digits as its levels need. A real gene with N digits of
+    base B takes the values `low + n (high - low) / B^N`, or `/ (B^N - 1)` if `closed`.
+    """
+
+    length: int | tuple[int, ...] | None = per_gene(
+        None, "Digits of a real gene; by default about 20 bits' worth.", 1
+    )
+    base: int | tuple[int, ...] = per_gene(2, "The base of the digits.", 2)
+    precision: float | None = number(
+        None, "Instead of a length: the coarsest step allowed.", low=1e-300
+    )
+    closed: bool = option(False, "Let the largest number stand for the upper bound itself.")
+    kind: str = option(
+        "traditional",
+        "Where sites may fall: on powers of the base, on any whole number, or anywhere.",
+        ("traditional", "generalized", "continuous"),
+    )
+    sites: str | None = option(
+        None,
+        "Sites even over the digits or over the values; uniform by default only if continuous.",
+        (None, "exponential", "uniform"),
+    )
+
+    def check(self, space: Space, algorithm: Any) -> None:
+        require_one_per_gene("Digits.length", self.length, space)
+        require_one_per_gene("Digits.base", self.base, space)
+        if self.length is not None and self.precision is not None:
+            raise ValueError("give Digits either length or precision, not both")
+        if self.kind == "continuous" and space.discrete.any():
+            name = space.names[space.discrete.argmax()]
+            raise ValueError(f"Digits.kind='continuous' needs real genes, and {name!r} is not")
+        lengths, bases = self._lengths(space, np), np.broadcast_to(self.base, space.size)
+        bits, limit = lengths * np.log2(bases), min(MOST_BITS, np.finfo(space.dtype).nmant)
+        for gene in np.flatnonzero(~space.discrete & (bits > limit + 1e-9)):
+            setting = "length" if self.precision is None else "precision"
+            raise ValueError(
+                f"Digits.{setting} gives gene {space.names[gene]!r} {lengths[gene]:.0f} digits "
+                f"of base {bases[gene]}, which is {bits[gene]:.1f} bits; "
+                f"dtype {space.dtype} holds at most {limit} bits"
+            )
+
+    def grid(self, space: Space, xp: Any = jnp) -> Grid:
+        base = xp.asarray(np.broadcast_to(self.base, space.size), np.int64)
+        length = self._lengths(space, xp).astype(np.int64)
+        size = xp.where(space.discrete, space.width.astype(np.int64), base**length)
+        divisor = xp.where(space.discrete | (not self.closed), size, size - 1).astype(float)
+        sites = self.sites or ("uniform" if self.kind == "continuous" else "exponential")
+        return Grid(base, length, size, divisor, xp.asarray(0.5 * space.discrete), self.kind, sites)
+
+    def _lengths(self, space: Space, xp: Any) -> Any:
+        base = np.broadcast_to(self.base, space.size)
+        width = space.width.astype(float)
+        if self.precision is not None:
+            real = digits_for(width / self.precision + self.closed, base, xp)
+        else:
+            real = (
+                np.ceil(_DEFAULT_BITS / np.log2(base))
+                if self.length is None
+                else np.array(self.length, float)
+            )
+        return xp.where(space.discrete, digits_for(width, base, xp), real)
+
+
+def digits_for(values: Any, base: np.ndarray, xp: Any) -> Any:
+    """The fewest digits, at least one, that spell this many values."""
+    count = xp.ceil(xp.log(xp.maximum(values, 2)) / np.log(base) - 1e-9)
+    # The logarithm cannot tell B^N from B^N + 1 when N is large; whole numbers can.
+    fits = xp.minimum(count, np.floor(62 / np.log2(base))).astype(np.int64)
+    return count + ((count == fits) & (base**fits < values))
+
+
+def spell(grid: Grid, genes: np.ndarray) -> np.ndarray:
+    """The genotype of each individual: its segments' digits, with spaces between."""
+    if grid.kind == "continuous":
+        raise ValueError("continuous digits have no genotype to show")
+
+    def segment(value: int, base: int, length: int) -> str:
+        digits = [value // base**place % base for place in reversed(range(length))]
+        return (
+            "".join(np.base_repr(d, 36) for d in digits)
+            if base <= 36
+            else ".".join(map(str, digits))
+        )
+
+    bases, lengths = grid.base.tolist(), grid.length.tolist()
+    rows = grid.to_numbers(genes).reshape(math.prod(genes.shape[:-1]), -1).tolist()
+    spelled = [" ".join(map(segment, row, bases, lengths)) for row in rows]
+    return np.array(spelled).reshape(genes.shape[:-1])[()]
+
+
+def require_digits(operator: Operator, algorithm: Any) -> Digits:
+    if algorithm.encoding is None:
+        raise ValueError(f"{type(operator).__name__} works on digits: pass encoding=Digits(...)")
+    return algorithm.encoding

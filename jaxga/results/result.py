@@ -1,0 +1,342 @@
+"""What a call returns."""
+
+import functools
+from collections.abc import Iterator
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from jaxga import pareto
+from jaxga.problem.layout import build_space, declared_space
+from jaxga.results import export
+from jaxga.results import storage
+from jaxga.results.comparison import Comparison, compare
+from jaxga.results.history import History, unpack
+from jaxga.results.messages import messages
+from jaxga.results.provenance import rebuild
+from jaxga.results.summary import summarise
+from jaxga.operators.digits.encoding import Grid, spell
+from jaxga.problem.definition import Problem
+from jaxga.pure.stopping import Status
+from jaxga.problem.space import Space
+from jaxga.io.text import write_csv
+
+_STATUS_NAMES = np.array([status.name.lower() for status in Status])
+
+
+class Result:
+    """One run or a batch of them, as NumPy arrays in the user's units and signs.
+
+    Leading axes are one for each sweep key, then datasets, then runs, each only if asked for;
+    `result[i]` indexes them. docs/results.md lists the attributes.
+
+    Attributes:
+        settings: What reproduces the result: seed, algorithm, stopping rules, versions, platform.
+        space: The genes, with their `names`, `low` and `high`.
+        problem: What was solved; None in a result that was loaded or unpickled.
+    """
+
+    def __init__(
+        self,
+        arrays: dict[str, np.ndarray],
+        settings: dict[str, Any],
+        space: Space,
+        problem: Problem | None = None,
+    ) -> None:
+        self._arrays, self.settings, self.space, self.problem = arrays, settings, space, problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"problem": None}  # a lambda cannot be pickled
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes."""
+        return self._arrays["status"].shape
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("this Result is a single run; pass runs= for a batch")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Result":
+        index = index if isinstance(index, tuple) else (index,)
+        np.broadcast_to(0, self.shape)[index]  # raises if it reaches past the leading axes
+        own_axes = {name: array.ndim - len(self.shape) for name, array in self._arrays.items()}
+        picked = {
+            name: np.asarray(array[index + (slice(None),) * own_axes[name]])
+            for name, array in self._arrays.items()
+        }
+        return Result(picked, self.settings, self.space, self.problem)
+
+    def __repr__(self) -> str:
+        return summarise(self)
+
+    @property
+    def is_pareto(self) -> bool:
+        """Whether `x` and `fun` hold fronts rather than single points."""
+        return len(self._signs) > 1 and self.settings["focus"] is None
+
+    @property
+    def x(self) -> Any:
+        """The best point ever evaluated, or the feasible front, in the form `f` receives."""
+        return self.space.unpack_with_gaps(self.values)
+
+    @property
+    def values(self) -> np.ndarray:
+        """`x` as flat numbers, one for each of `space.names`; a choice is its index."""
+        return self._front[0] if self.is_pareto else self._of_best("values")
+
+    @property
+    def fun(self) -> Any:
+        """The objective at `x`. In a batch, fronts are padded with NaN to the population size."""
+        return self._front[1] if self.is_pareto else self._reported(self._of_best("objectives"))
+
+    @property
+    def front_size(self) -> Any:
+        """The number of points on each front."""
+        return np.sum(~np.isnan(self._front[1][..., 0]), axis=-1)[()]
+
+    @property
+    def violation(self) -> Any:
+        """The summed excess of the constraints at the best point; 0 where feasible."""
+        has_it = "best.violation" in self._arrays
+        return (self._of_best("violation") if has_it else np.zeros(self.shape))[()]
+
+    @property
+    def feasible(self) -> Any:
+        return self.violation == 0
+
+    @property
+    def success(self) -> Any:
+        """A valid, feasible point was found, any target was reached, and no Ctrl-C came.
+
+        It is false too if a check cast doubt on the values; `message` then says why.
+        """
+        return (self._shortfall == 0) & ~self.interrupted & (not self.settings.get("doubt"))
+
+    @property
+    def interrupted(self) -> Any:
+        return self._arrays["status"] == Status.INTERRUPTED
+
+    @property
+    def status(self) -> Any:
+        """The rule that ended each run, as a word such as "generations" or "target"."""
+        return _STATUS_NAMES[self._arrays["status"]]
+
+    @property
+    def message(self) -> Any:
+        table = np.array(
+            messages(self.settings["stopping"], self.settings.get("doubt", "")), object
+        )
+        return table[self._shortfall, self._arrays["status"]]
+
+    @property
+    def nfev(self) -> Any:
+        """Evaluations of new or changed individuals: the calls a host function would get."""
+        return self._arrays["nfev"][()]
+
+    @property
+    def nit(self) -> Any:
+        """Generations completed after the first population."""
+        return self._arrays["generation"][()]
+
+    @property
+    def failures(self) -> Any:
+        """Evaluations that gave NaN or an infinitely bad value, or that raised."""
+        return self._arrays["failures"][()]
+
+    @property
+    def errors(self) -> dict[str, int]:
+        """How often each exception, crash or timeout of a host objective came, in all runs."""
+        return self.settings["errors"]
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        """Events that the algorithm counts, such as mutations."""
+        return self._group("counts.")
+
+    @property
+    def coordinates(self) -> dict[str, Any]:
+        """For each run: the value of each sweep key, and its dataset and run indices."""
+        at, sweep = self._group("index."), self.settings["sweep"]
+        return {
+            axis: np.array(sweep[axis])[at[axis]] if axis in sweep else at[axis]
+            for axis in self.settings["axes"]
+        }
+
+    @property
+    def seconds(self) -> float:
+        """Wall time of the whole call, compilation included."""
+        return self.settings["seconds"]
+
+    @property
+    def population(self) -> Any:
+        """The last population, in the form of `x` with one more axis."""
+        return self.space.unpack(self._population_values)
+
+    @property
+    def population_genes(self) -> np.ndarray:
+        """The last population scaled to the unit cube."""
+        return self._arrays["population.genes"]
+
+    @property
+    def population_fun(self) -> np.ndarray:
+        return self._reported(self._arrays["population.objectives"])
+
+    @property
+    def population_violation(self) -> np.ndarray:
+        absent = np.zeros(self._arrays["population.age"].shape)
+        return self._arrays.get("population.violation", absent)
+
+    @property
+    def genotype(self) -> Any:
+        """`x` as digits, for an algorithm with an encoding."""
+        return spell(self._grid, self.space.encode(self.values))
+
+    @property
+    def population_genotype(self) -> np.ndarray:
+        return spell(self._grid, self.population_genes)
+
+    @property
+    def history(self) -> np.ndarray:
+        """The best value so far in each generation, from the first population on."""
+        return self.statistics.best
+
+    @functools.cached_property
+    def statistics(self) -> History:
+        """`history` with the generation, evaluations, mean and median of each entry."""
+        every, count = self.settings["history"], len(self._signs)
+        if not every:
+            entries = np.zeros((*self.shape, 0))
+            values = entries if count == 1 else np.zeros((*self.shape, 0, count))
+            return History(entries, entries, entries, values, values, values, None)
+        record = unpack(self._arrays["history"], every, self._arrays["generation"], count)
+        x = record.x
+        if count == 1:
+            record = record._replace(
+                best=record.best[..., 0], mean=record.mean[..., 0], median=record.median[..., 0]
+            )
+            x = None if x is None else x[..., 0, :]
+        return record._replace(x=None if x is None else self.space.unpack(x))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one npz file, atomically. `jaxga.load` reads it, and `resume=` continues it."""
+        storage.write(path, "result", self.settings, self._arrays)
+
+    def compare(self) -> Comparison:
+        """The settings of a sweep side by side, each with a rank test against the best."""
+        return compare(self)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write a row for each run, or for each point of each front."""
+        table = export.columns(self)
+        write_csv(path, list(table), zip(*table.values(), strict=True))
+
+    def to_pandas(self) -> Any:
+        """The table of `to_csv` as a DataFrame."""
+        import pandas
+
+        return pandas.DataFrame(export.columns(self))
+
+    def best(self) -> "Result":
+        """The best run of the whole batch, feasibility first."""
+        if self.is_pareto:
+            raise ValueError("fronts have no single best; compare their hypervolumes")
+        cost = self._of_best("objectives")[..., self.settings["focus"] or 0]
+        first = np.lexsort((np.ravel(cost), np.ravel(self.violation)))[0]
+        return self[np.unravel_index(first, self.shape)]
+
+    def hypervolume(self, reference: Any) -> Any:
+        """Of each front, up to `reference`: a point, or one value for all objectives."""
+        return self._measure(pareto.hypervolume, reference)
+
+    def igd(self, true_front: Any) -> Any:
+        """The mean distance from the points of the true front to each front."""
+        return self._measure(pareto.igd, true_front)
+
+    def igd_plus(self, true_front: Any) -> Any:
+        return self._measure(pareto.igd_plus, true_front)
+
+    def knee(self) -> tuple[Any, np.ndarray]:
+        """`x` and `fun` of the best compromise on each front."""
+        index = np.asarray(self._measure(lambda costs, _: pareto.knee(costs), 0))[..., None, None]
+        values, fun = (np.take_along_axis(each, index, -2)[..., 0, :] for each in self._front)
+        return self.space.unpack(values), fun
+
+    def _measure(self, indicator: Any, given: Any) -> Any:
+        if not self.is_pareto:
+            raise ValueError("this needs a Pareto front, and the result has one objective")
+        costs, given = self.fun * self._signs, np.asarray(given, float) * self._signs
+        return np.reshape(
+            [indicator(costs[run], given) for run in np.ndindex(self.shape)], self.shape
+        )[()]
+
+    @property
+    def _signs(self) -> np.ndarray:
+        return np.where(self.settings["maximize"], -1.0, 1.0)
+
+    @property
+    def _grid(self) -> Grid:
+        encoding = rebuild(self.settings["algorithm"]["encoding"])
+        if encoding is None:
+            raise ValueError("only an algorithm with an encoding, such as VGGA, has genotypes")
+        return encoding.grid(self.space, np)
+
+    def _group(self, prefix: str) -> dict[str, Any]:
+        named = self._arrays.items()
+        return {name.removeprefix(prefix): a[()] for name, a in named if name.startswith(prefix)}
+
+    def _of_best(self, name: str) -> np.ndarray:
+        return np.take(self._arrays[f"best.{name}"], self.settings["focus"] or 0, len(self.shape))
+
+    def _reported(self, objectives: np.ndarray) -> Any:
+        signed = objectives * self._signs
+        return signed[..., 0][()] if len(self._signs) == 1 else signed
+
+    @property
+    def _shortfall(self) -> Any:
+        has_failed = self._of_best("objectives")[..., 0] == np.inf
+        status = self._arrays["status"]
+        is_short = (status != Status.TARGET) & (self.settings["stopping"]["target"] is not None)
+        return np.select([has_failed, ~self.feasible, is_short], [1, 2, 3], 0)[()]
+
+    @functools.cached_property
+    def _population_values(self) -> np.ndarray:
+        values = self.space.decode(self.population_genes)
+        # A start that survived is shown as it was given and evaluated, to the last bit.
+        for start in np.array(self.settings["starts"], values.dtype):
+            values[(values == self.space.decode(self.space.encode(start))).all(axis=-1)] = start
+        return values
+
+    @functools.cached_property
+    def _front(self) -> tuple[np.ndarray, np.ndarray]:
+        import moocore
+
+        objectives, members = self._arrays["population.objectives"], self._population_values
+        usable = (self.population_violation == 0) & (objectives[..., 0] < np.inf)
+        values, fun = np.full_like(members, np.nan), np.full_like(objectives, np.nan)
+        for run in np.ndindex(self.shape):
+            kept = np.flatnonzero(usable[run])
+            if len(kept) > 1:
+                points = np.nan_to_num(objectives[run][kept])
+                kept = kept[moocore.is_nondominated(points)]
+                kept = kept[np.lexsort(objectives[run][kept].T[::-1])]
+            values[run][: len(kept)] = members[run][kept]
+            fun[run][: len(kept)] = objectives[run][kept] * self._signs
+        return (values, fun) if self.shape else (values[: len(kept)], fun[: len(kept)])
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Read a saved result or a checkpoint. Nothing in the file is executed."""
+    with storage.opened(path, "result") as (settings, arrays):
+        genes, host = declared_space(settings["space"]), settings.get("host", False)
+        result = Result(arrays, settings, build_space(genes, settings["dtype"], host=host))
+        _ = result.message, result.nfev, result.nit, result.population_fun, result.coordinates
+        return result
