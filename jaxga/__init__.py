@@ -1,7 +1,7 @@
 """Genetic algorithms on JAX: thousands of seeded runs in one call."""
 
 from jaxga import _former as _former
-from jaxga import benchmarks, goset, models, operators, pareto, plots, pure
+from jaxga import benchmarks, models, operators, pareto, plots, pure
 from jaxga.algorithms.adaptive import Adaptive
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.gaot import GAOT
@@ -9,7 +9,7 @@ from jaxga.algorithms.goset import GOSET
 from jaxga.algorithms.nsga2 import NSGA2
 from jaxga.algorithms.nsga3 import NSGA3
 from jaxga.algorithms.vgga import VGGA
-from jaxga.engine.api import maximize, minimize, solve
+from jaxga.engine.api import default_algorithm, maximize, minimize, solve
 from jaxga.engine.host.asktell import AskTell
 from jaxga.engine.host.polish import trimga
 from jaxga.engine.profiling import profile
@@ -19,6 +19,9 @@ from jaxga.io.problem_file import load_problem
 from jaxga.problem.definition import Problem
 from jaxga.problem.genes import Choice, Integer, Log, Real
 from jaxga.results.result import Result, load
+
+# isort: split
+from jaxga import goset  # a front, which is written with the names above
 
 __all__ = [
     "GA",
@@ -37,6 +40,7 @@ __all__ = [
     "Real",
     "Result",
     "benchmarks",
+    "default_algorithm",
     "fit",
     "goset",
     "load",

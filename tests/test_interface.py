@@ -1,14 +1,19 @@
+import dataclasses
+import inspect
 import pickle
+import re
 
 import jaxga
-from tests.support import assert_same, bowl, python
+from jaxga.engine.options import Options
+from jaxga.problem import genes
+from tests.support import assert_follows, assert_same, bowl, python
 
 # Whatever is exported is promised for good: names may be added here, never removed.
 PROMISED = {
     "": "AskTell Choice Fit GA GAOT GOSET Integer Log NSGA2 Problem Real Result VGGA benchmarks "
     "fit goset load maximize minimize models operators pareto plots "
-    "Adaptive NSGA3 load_problem profile pure solve trimga",
-    "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell",
+    "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga",
+    "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model",
     "goset": "GAP gaoptimize gapdefault reportplot",
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep",
@@ -25,7 +30,7 @@ PROMISED = {
     "RandomDeath RandomSearch ReferenceDirections Reinsertion Repair Replacement "
     "Ring Roulette SBX SLSQP SUS Scaling Selection Sharing SigmaTruncation "
     "SinglePoint Survival Switching Tournament UniformCrossover UniformMutation "
-    "VectorMutation",
+    "VectorMutation LocalSearch",
 }
 
 
@@ -49,3 +54,43 @@ def test_results_and_algorithms_can_be_pickled():
     result = bowl(runs=2)
     assert_same(pickle.loads(pickle.dumps(result)), result)
     assert pickle.loads(pickle.dumps(jaxga.NSGA2(8))) == jaxga.NSGA2(8)
+
+
+def documented(thing):
+    """The names that the docstring explains, as `name: meaning`."""
+    return set(re.findall(r"^ +(\w+): \S", inspect.getdoc(thing), re.M))
+
+
+def test_help_explains_every_argument():
+    modules = (jaxga, jaxga.operators, jaxga.models)
+    exported = [getattr(module, name) for module in modules for name in module.__all__]
+    for thing in filter(callable, exported):
+        if thing not in (jaxga.Result, jaxga.Fit):  # which users never make
+            assert set(inspect.signature(thing).parameters) <= documented(thing), thing
+        if inspect.isfunction(thing):
+            assert "Returns:" in thing.__doc__ and ">>>" in thing.__doc__, thing
+
+
+def test_the_signatures_list_exactly_the_options_that_are_taken():
+    def keywords(function):
+        listed = inspect.signature(function).parameters.values()
+        return {each.name: each.default for each in listed if each.kind == each.KEYWORD_ONLY}
+
+    assert keywords(jaxga.solve) == dataclasses.asdict(Options())
+    expected = keywords(jaxga.Problem) | keywords(jaxga.solve)
+    assert keywords(jaxga.minimize) == keywords(jaxga.maximize)
+    assert keywords(jaxga.minimize) | {"maximize": False} == expected
+
+
+def test_a_new_kind_of_gene_is_one_class_and_one_entry(monkeypatch, tmp_path):
+    class Squared(genes.Interval):
+        kind = "squared"
+        to_axis = staticmethod(lambda values: values**0.5)
+        from_axis = staticmethod(lambda axis, genes, low, high: axis**2)
+
+    monkeypatch.setitem(genes.KINDS, "squared", Squared)
+    space = {"area": Squared(0, 100), "n": jaxga.Integer(1, 2)}
+    result = jaxga.minimize(lambda x: x["area"], space, jaxga.GA(400), generations=0)
+    assert_follows(result.population["area"] ** 0.5, lambda side: side / 10)
+    result.save(tmp_path / "run.npz")
+    assert jaxga.load(tmp_path / "run.npz").x == result.x

@@ -5,13 +5,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
 from jaxga._core import checks
+from jaxga._core.docstrings import with_arguments
 from jaxga._core.held import Held
 
+Kind = TypeVar("Kind")
 Check = Callable[[str, Any], Any]
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
 
@@ -25,8 +27,11 @@ class Component:
     """
 
     def __init_subclass__(cls) -> None:
+        own_text = vars(cls).get("__doc__")
         dataclasses.dataclass(frozen=True)(cls)
         every = fields(cls)
+        if meanings := {each.name: _meaning(each) for each in every if each.metadata.get("help")}:
+            cls.__doc__ = with_arguments(own_text or "", meanings)
         fixed = tuple(field.name for field in every if is_static(field))
         traced = tuple(field.name for field in every if not is_static(field))
 
@@ -61,6 +66,12 @@ def fields(component: Any) -> tuple[dataclasses.Field[Any], ...]:
 
 def is_static(field: dataclasses.Field[Any]) -> bool:
     return field.metadata.get("static", field.type in _STATIC_ANNOTATIONS)
+
+
+def _meaning(field: dataclasses.Field[Any]) -> str:
+    choices = field.metadata.get("choices", ())
+    listed = f" One of {', '.join(map(repr, choices))}." if len(choices) > 2 else ""
+    return field.metadata["help"] + listed
 
 
 def _listing_valid_names(init: Callable[..., None], names: list[str]) -> Callable[..., None]:
@@ -163,8 +174,8 @@ def reshapes_engine(kind: type) -> bool:
     return not vars(ours[0]).get("is_only_called", False)
 
 
-def subclasses(base: type) -> list[type]:
+def subclasses(base: type[Kind]) -> list[type[Kind]]:
     """Every class derived from `base`, in the order they were defined."""
-    children: list[type] = base.__subclasses__()
+    children = base.__subclasses__()
     found = [each for child in children for each in (child, *subclasses(child))]
     return list(dict.fromkeys(found))

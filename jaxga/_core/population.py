@@ -54,6 +54,10 @@ class Population(NamedTuple):
         theirs = other.take(jnp.maximum(indices - self.size, 0))
         return select_rows(indices < self.size, self.take(indices), theirs)
 
+    def where(self, is_kept: Array, other: "Population") -> "Population":
+        """These individuals in the rows that are kept, and the other's in the rest."""
+        return select_rows(is_kept, self, other)
+
     def sort_keys(self, cost: Array) -> tuple[Array, ...]:
         """Keys that put feasibility first and `cost` second."""
         return (cost,) if self.violation is None else (self.violation, cost)

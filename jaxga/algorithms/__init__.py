@@ -1,1 +1,1 @@
-"""One file for each algorithm; the public ones are exported by `jaxga`."""
+"""One file for each algorithm, and the steps that they share."""

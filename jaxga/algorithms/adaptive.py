@@ -1,4 +1,8 @@
-"""The default for one objective: two kinds of variation that fail on different problems."""
+"""The default for one objective: SHADE and CMA-ES side by side, as they fail on different problems.
+
+SHADE is the differential evolution of Tanabe and Fukunaga (2013), and CMA-ES the evolution strategy
+of Hansen (2016). The restarts take turns between large and small samples, as in BIPOP-CMA-ES.
+"""
 
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
@@ -9,9 +13,8 @@ from jax import Array, lax
 from jaxga._core.component import count, probability
 from jaxga._core.population import Population, beats
 from jaxga._kernels import random
-from jaxga._kernels.arrays import positions, select_rows
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
-from jaxga.operators.base import Context, apply, part
+from jaxga.operators.base import Context, Variation, apply, part
 from jaxga.operators.covariance import Cloud, Covariance
 from jaxga.operators.differential import Differential, Rates
 from jaxga.operators.random_search import supplant_best
@@ -22,21 +25,37 @@ _PATIENCE = 10
 
 
 class Memory(NamedTuple):
+    """What `Adaptive` carries between generations. The names are those in saved files.
+
+    Attributes:
+        rates: SHADE's memory.
+        cloud: The distribution of CMA-ES.
+        restarts: How often the cloud has begun again.
+        is_finishing: The cloud has moved to the best point for the end of the run.
+        cursor: The next member to get a trial.
+        stale: Trials since the population's leader last improved.
+        is_renewing: The population is drawn anew in this generation.
+    """
+
     rates: Rates
     cloud: Cloud
     restarts: Array
     is_finishing: Array
-    cursor: Array  # the next member to get a trial
+    cursor: Array
     stale: Array
     is_renewing: Array
 
 
 class Adaptive(Algorithm):
-    """A population under differential variation, beside a cloud of covariance-guided samples.
+    """Differential evolution (SHADE) beside an evolution strategy (CMA-ES), for one objective.
 
-    The population copes with many minima, discrete genes and constraints; the cloud with narrow
-    valleys. Each restarts when it is spent, the cloud with more samples. The first member keeps the
-    best point of both, and near the end of the run the cloud moves there to finish it.
+    SHADE's population copes with many minima, discrete genes and constraints. The cloud of CMA-ES
+    samples follows narrow valleys. Each restarts when it is spent, the cloud with more samples. The
+    first member keeps the best point of both, and near the end the cloud moves there to finish it.
+
+    Example:
+        >>> Adaptive(50, covariance=Covariance(spread=0.05)).covariance.spread
+        0.05
     """
 
     population: int = count(30, "Individuals in all regions together.", low=2)
@@ -71,49 +90,63 @@ class Adaptive(Algorithm):
 
     def ask(
         self, key: Array, memory: Memory, context: Context, stage: int
-    ) -> tuple[Offspring, Any]:
+    ) -> tuple[Offspring, Memory]:
         trial_key, fresh_key, cloud_key, restart_key = random.split(key, 4)
         keeper, members = context.population.part(0, 1), context.population.part(1)
-        trials, rates = apply(
-            "differential",
-            type(self.differential).ask,
-            self.differential,
-            trial_key,
-            memory.rates,
-            context=context._replace(population=members),
+        rows = jnp.arange(members.size, dtype=jnp.int32)
+
+        # SHADE makes a trial for each member whose turn it is.
+        among_members = context._replace(population=members)
+        trials, rates = _run(
+            self.differential, "ask", trial_key, memory.rates, context=among_members
         )
-        quota = jnp.where(
-            memory.restarts > 0, members.size, jnp.ceil(self.early_share * members.size)
-        ).astype(jnp.int32)
-        trials = select_rows(
-            (positions(members.size) - memory.cursor) % members.size < quota, trials, members.genes
-        )
+        early_quota = jnp.ceil(self.early_share * members.size)
+        quota = jnp.where(memory.restarts > 0, members.size, early_quota).astype(jnp.int32)
+        has_turn = (rows - memory.cursor) % members.size < quota
+        trials = jnp.where(has_turn[:, None], trials, members.genes)
         trials = lax.cond(
             memory.is_renewing,
             lambda: random.uniform(fresh_key, trials.shape, trials.dtype),
             lambda: trials,
         )
 
+        # CMA-ES draws its samples. Spare rows copy the keeper, so they are not evaluated.
         memory = self._restarted(restart_key, memory, context)
-        samples, cloud = apply(
-            "covariance",
-            type(self.covariance).ask,
-            self.covariance,
-            cloud_key,
-            memory.cloud,
-            context=context,
-        )
-        origin = keeper.take(jnp.zeros(len(samples), jnp.int32))
-        samples = select_rows(
-            positions(len(samples)) < cloud.samples, samples.astype(trials.dtype), origin.genes
-        )
+        samples, cloud = _run(self.covariance, "ask", cloud_key, memory.cloud, context=context)
+        copies = keeper.take(jnp.zeros(len(samples), jnp.int32))
+        is_meant = jnp.arange(len(samples), dtype=jnp.int32) < cloud.samples
+        samples = jnp.where(is_meant[:, None], samples.astype(trials.dtype), copies.genes)
+
         memory = memory._replace(
             rates=rates,
             cloud=cloud,
             cursor=(memory.cursor + quota) % members.size,
             stale=memory.stale + quota,
         )
-        return Offspring(jnp.concatenate([trials, samples]), members.join(origin)), memory
+        return Offspring(jnp.concatenate([trials, samples]), members.join(copies)), memory
+
+    def tell(
+        self, key: Array, memory: Memory, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Memory]:
+        keeper, members = context.population.part(0, 1), context.population.part(1)
+        trials, samples = offspring.part(0, members.size), offspring.part(members.size)
+        keeper = supplant_best(keeper, offspring, 0)
+
+        # CMA-ES moves and reshapes its cloud.
+        record = jnp.where(keeper.feasible[0], keeper.objectives[0, 0], jnp.inf)
+        cloud = _run(self.covariance, "tell", memory.cloud, samples, record, context=context)
+
+        # In SHADE a trial replaces its member unless it is worse, so that plateaus can be crossed.
+        following = members.where(_beats(members, trials) & ~memory.is_renewing, trials)
+        rates = self.differential.tell(memory.rates, _beats(trials, members) & ~memory.is_renewing)
+
+        # A population that has collapsed or stopped improving is drawn anew.
+        leader, old_leader = (each.take(each.best()[None]) for each in (following, members))
+        stale = jnp.where(_beats(leader, old_leader)[0] | memory.is_renewing, 0, memory.stale)
+        patience = _PATIENCE * members.size * max(context.space.size, 5)
+        is_renewing = _has_collapsed(following, context.space) | (stale > patience)
+        memory = memory._replace(rates=rates, cloud=cloud, stale=stale, is_renewing=is_renewing)
+        return keeper.join(following), memory
 
     def _restarted(self, key: Array, memory: Memory, context: Context) -> Memory:
         """Restarts take turns: anywhere with more samples, then near the best with the fewest."""
@@ -140,41 +173,16 @@ class Adaptive(Algorithm):
             is_finishing=memory.is_finishing | begins_finish,
         )
 
-    def tell(
-        self, key: Array, memory: Memory, offspring: Population, context: Context, stage: int
-    ) -> tuple[Population, Memory]:
-        keeper, members = context.population.part(0, 1), context.population.part(1)
-        trials, samples = offspring.part(0, members.size), offspring.part(members.size)
-        keeper = supplant_best(keeper, offspring, 0)
-        record = jnp.where(keeper.feasible[0], keeper.objectives[0, 0], jnp.inf)
-        cloud = apply(
-            "covariance",
-            type(self.covariance).tell,
-            self.covariance,
-            memory.cloud,
-            samples,
-            record,
-            context=context,
-        )
 
-        # A trial replaces its member unless it is worse, so that plateaus can be crossed.
-        following = select_rows(_beats(members, trials) & ~memory.is_renewing, members, trials)
-        rates = self.differential.tell(memory.rates, _beats(trials, members) & ~memory.is_renewing)
-        has_led = _beats(
-            following.take(following.best()[None]), members.take(members.best()[None])
-        )[0]
-        stale = jnp.where(has_led | memory.is_renewing, 0, memory.stale)
-        is_real = ~context.space.discrete[None]
-        has_collapsed = (
-            jnp.all((jnp.abs(following.genes - following.genes[:1]) < 1e-12) | ~is_real)
-            & is_real.any()
-        )
-        is_renewing = has_collapsed | (
-            stale > _PATIENCE * members.size * max(context.space.size, 5)
-        )
-        return keeper.join(following), memory._replace(
-            rates=rates, cloud=cloud, stale=stale, is_renewing=is_renewing
-        )
+def _run(operator: Variation, method: str, *arguments: Any, context: Context) -> Any:
+    """Call a method of an operator as a stage that `profile` can time."""
+    stage = "differential" if isinstance(operator, Differential) else "covariance"
+    return apply(stage, getattr(type(operator), method), operator, *arguments, context=context)
+
+
+def _has_collapsed(members: Population, space: Space) -> Array:
+    is_real = ~space.discrete[None]
+    return jnp.all((jnp.abs(members.genes - members.genes[:1]) < 1e-12) | ~is_real) & is_real.any()
 
 
 def _beats(first: Population, second: Population) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxga._core.component import Component, count, walk
@@ -30,12 +31,21 @@ class Offspring(NamedTuple):
     forced: Array | None = None
     counts: dict[str, Array] | None = None
 
+    def followed_by(self, members: Population) -> "Offspring":
+        """These individuals, and then some members as they are."""
+        genes = jnp.concatenate([self.genes, members.genes])
+        return self._replace(genes=genes, origin=self.origin.join(members))
+
+    def all_evaluated(self) -> "Offspring":
+        return self._replace(forced=jnp.ones(len(self.genes), bool))
+
 
 class Algorithm(Component):
     """The evolution of one region, as pure `init`, `ask` and `tell`.
 
-    `memory` is any pytree that the algorithm carries between calls. The engine adds regions,
-    migration, ageing, the evaluation budget, the best-ever record and stopping.
+    A subclass writes `ask` and `tell`; docs/extending.md has an example. `memory` is any pytree
+    that the algorithm carries between those calls. The engine adds regions, migration, ageing, the
+    evaluation budget, the best-ever record and stopping.
     """
 
     population: int = count(100, "Individuals in all regions together.", low=2)
@@ -52,7 +62,7 @@ class Algorithm(Component):
 
     # Run when the caller gives no stopping rule at all; None means the library's default rule.
     usual_generations: ClassVar[int | None] = None
-
+    # Generations without improvement that end a run under that default rule.
     usual_stall: ClassVar[int] = 100
     # Whether the history keeps the best genes of each generation unless the caller says otherwise.
     records_x: ClassVar[bool] = False
@@ -109,6 +119,10 @@ class Algorithm(Component):
         for _, operator in walk(self):
             if isinstance(operator, Operator):
                 operator.check(space, self)
+        if objectives and (self.focus or 0) >= objectives:
+            raise ValueError(
+                f"objective={self.focus} counts from 0, and there are {objectives} objectives"
+            )
 
     def sample(self, key: Array, space: Space) -> Array:
         """Genes of the first population, for all regions."""
@@ -124,11 +138,13 @@ class Algorithm(Component):
         return context.population, ()
 
     def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
+        """New individuals to evaluate, made from `context.population`, and the next memory."""
         raise NotImplementedError
 
     def tell(
         self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
     ) -> tuple[Population, Any]:
+        """The next population, from `context.population` and the evaluated `offspring`."""
         raise NotImplementedError
 
 

@@ -6,41 +6,126 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._core.component import count, option
 from jaxga._core.population import Population
-from jaxga._kernels.arrays import positions
-from jaxga.algorithms.base import Offspring, require_one_objective
-from jaxga.algorithms.breeding import CROSSOVER_HELP, Breeding
-from jaxga.algorithms.scored import Scored
-from jaxga.operators.base import Context, Crossover, part
+from jaxga._kernels import random
+from jaxga.algorithms import fitness, steps
+from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
+from jaxga.operators.base import (
+    Context,
+    Crossover,
+    Diversity,
+    Mutation,
+    Repair,
+    Scaling,
+    Selection,
+    Survival,
+    part,
+)
 from jaxga.operators.crossover import SBX
 from jaxga.operators.digits.crossover import DigitCrossover
 from jaxga.operators.digits.encoding import Digits
 from jaxga.operators.digits.mutation import BitFlip
 from jaxga.operators.mutation import PolynomialMutation
+from jaxga.operators.random_search import RandomSearch
+from jaxga.operators.repair import Clip
 from jaxga.operators.selection import Tournament
+from jaxga.operators.survival import MuPlusLambda
 from jaxga.problem.space import Space
 
 
-class GA(Scored, Breeding):
+class GA(Algorithm):
     """A genetic algorithm for one objective, with every part swappable.
 
     By default: binary tournament, SBX, polynomial mutation and (μ+λ) survival.
 
-    >>> from jaxga.operators import Blend
-    >>> GA(population=50, crossover=Blend(alpha=0.3)).crossover.alpha
-    0.3
+    Example:
+        >>> from jaxga.operators import Blend
+        >>> GA(population=50, crossover=Blend(alpha=0.3)).crossover.alpha
+        0.3
     """
 
     _: KW_ONLY
+    selection: Selection = part(Tournament(), steps.SELECTION_HELP, Selection)
     crossover: Crossover | None = part(
-        SBX(eta=5.0, gene_rate=1.0), CROSSOVER_HELP, Crossover, optional=True
+        SBX(eta=5.0, gene_rate=1.0), steps.CROSSOVER_HELP, Crossover, optional=True
     )
+    mutation: Mutation | None = part(
+        PolynomialMutation(), steps.MUTATION_HELP, Mutation, optional=True
+    )
+    repair: Repair = part(Clip(), steps.REPAIR_HELP, Repair)
+    survival: Survival = part(MuPlusLambda(), steps.SURVIVAL_HELP, Survival)
+    offspring: int | None = count(None, steps.OFFSPRING_HELP)
+    objective: int | None = count(None, fitness.OBJECTIVE_HELP, low=0)
+    scaling: Scaling | None = part(None, fitness.SCALING_HELP, Scaling)
+    diversity: Diversity | None = part(None, fitness.DIVERSITY_HELP, Diversity)
+    random_search: RandomSearch | None = part(None, fitness.SEARCH_HELP, RandomSearch)
+    reevaluate: bool = option(False, fitness.REEVALUATE_HELP)
+
+    def init(self, key: Array, context: Context) -> tuple[Population, Array]:
+        """The memory is the index of each child's parent."""
+        return context.population, jnp.zeros(self.children, jnp.int32)
+
+    def ask(
+        self, key: Array, memory: Array, context: Context, stage: int
+    ) -> tuple[Offspring, Array]:
+        if self.random_search and stage == 1:
+            return steps.mutants_of_best(self.random_search, self.repair, key, context), memory
+        fitness_key, selection_key, crossover_key, mutation_key = random.split(key, 4)
+        size, counts = self.children, dict[str, Array]() if self.counters else None
+
+        merit = fitness.scaled_fitness(self.scaling, self.diversity, fitness_key, context)
+        chosen = steps.select(self.selection, selection_key, merit, size + size % 2, context)
+        parents, context = steps.members_at(chosen, context), context._replace(parents=chosen)
+        genes = steps.cross(
+            self.crossover, self.repair, crossover_key, parents.genes, context, counts
+        )
+        repair = steps.last_repair(self.repair)
+        genes = steps.mutate(self.mutation, repair, mutation_key, genes[:size], context, counts)
+
+        children = Offspring(genes, parents.part(0, size), counts=counts)
+        if self.reevaluate:
+            children = children.followed_by(context.population).all_evaluated()
+        return children, chosen[:size]
+
+    def tell(
+        self, key: Array, memory: Array, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Array]:
+        if self.random_search and stage == 1:
+            return steps.adopt_best_mutant(self.random_search, offspring, context), memory
+        children = offspring.part(0, self.children)
+        members = offspring.part(self.children) if self.reevaluate else context.population
+        context = context._replace(population=members, parents=memory)
+        return steps.survive(self.survival, key, children, context), memory
+
+    @property
+    def children(self) -> int:
+        return self.offspring or self.region_size
+
+    @property
+    def focus(self) -> int | None:
+        return self.objective
+
+    @property
+    def stages(self) -> int:
+        return 2 if self.random_search else 1
+
+    def is_due(self, stage: int, key: Array, progress: Array) -> Array | bool:
+        return self.random_search is not None and self.random_search.is_due(key, progress)
+
+    def check(self, space: Space, objectives: int | None) -> None:
+        super().check(space, objectives)
+        require_one_objective(self, objectives)
 
     @classmethod
     def textbook(cls, population: int = 100, *, bits: int | None = None, **settings: Any) -> Self:
-        """The GA of Kotecha's lecture: real-coded, or binary with `bits` for each gene.
+        """The GA of Kotecha's lecture, in which each member plays exactly two tournaments.
 
-        Each member plays exactly two tournaments. A real-coded child mutates in all genes or none.
+        Args:
+            population: Individuals in each run.
+            bits: Bits for each gene of the binary form. Without, it is real-coded, and a child
+                mutates in all genes or in none.
+            settings: Any other setting of `GA`.
         """
         defaults: dict[str, Any] = {
             "selection": Tournament(2, replacement=False),
@@ -48,32 +133,9 @@ class GA(Scored, Breeding):
             "mutation": PolynomialMutation(eta=20.0, rate=1.0, individual_rate=0.2),
         }
         if bits is not None:
-            digits = Digits(bits, closed=True)
             defaults |= {
-                "encoding": digits,
+                "encoding": Digits(bits, closed=True),
                 "crossover": DigitCrossover(0.8),
                 "mutation": BitFlip(),
             }
         return cls(population, **defaults | settings)
-
-    def check(self, space: Space, objectives: int | None) -> None:
-        super().check(space, objectives)
-        require_one_objective(self, objectives)
-
-    def breed(self, key: Array, memory: Any, context: Context) -> tuple[Offspring, Any]:
-        children, parents = Breeding.ask(self, key, memory, context, 0)
-        if not self.reevaluate:
-            return children, parents
-        members = context.population
-        return children._replace(
-            genes=jnp.concatenate([children.genes, members.genes]),
-            origin=children.origin.join(members),
-            forced=positions(self.children + members.size) >= 0,
-        ), parents
-
-    def succeed(
-        self, key: Array, memory: Any, offspring: Population, context: Context
-    ) -> Population:
-        if self.reevaluate:
-            context = context._replace(population=offspring.part(self.children))
-        return Breeding.tell(self, key, memory, offspring.part(0, self.children), context, 0)[0]

@@ -1,7 +1,8 @@
 """GAOT (Houck, Joines and Kay, North Carolina State University)."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,8 @@ from jax import Array
 from jaxga._core.component import count, declare
 from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga._kernels.arrays import materialize, positions
+from jaxga.algorithms import steps
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
-from jaxga.algorithms.breeding import REPAIR_HELP, SELECTION_HELP, cross, mutate, select
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -20,7 +20,6 @@ from jaxga.operators.base import (
     Operator,
     Repair,
     Selection,
-    apply,
     part,
 )
 from jaxga.operators.crossover import Blend, Heuristic, SinglePoint
@@ -37,7 +36,7 @@ from jaxga.problem.space import Space
 class Application(Operator):
     """An operator and how often it is applied in each generation."""
 
-    operator: Any = part(None, "The operator.", Operator)
+    operator: Operator = part(None, "The operator.", Operator, takes_function=True)
     times: int | None = count(None, "Pairs or individuals that it gets; all if None.", low=0)
 
 
@@ -47,17 +46,24 @@ def _applications(default: list[tuple[Operator, int]], help: str, role: type[Ope
     def check(name: str, entries: Any) -> tuple[Application, ...]:
         if not isinstance(entries, list | tuple):
             raise TypeError(f"{name} must be a list of (operator, times) pairs, got {entries!r}")
-        pairs = [
-            (e.operator, e.times)
-            if isinstance(e, Application)
-            else e
-            if isinstance(e, tuple | list)
-            else (e,)
-            for e in entries
-        ]
-        return tuple(Application(check_role(name, pair[0]), *pair[1:]) for pair in pairs)
+        return tuple(checked(name, entry) for entry in entries)
+
+    def checked(name: str, entry: Any) -> Application:
+        if isinstance(entry, Application):
+            entry = entry.operator, entry.times
+        operator, *times = entry if isinstance(entry, tuple | list) else [entry]
+        return Application(check_role(name, operator), *times)
 
     return declare(check("", default), help, check, static=False, kind="parts", role=role)
+
+
+class _Turn(NamedTuple):
+    """One call of an operator, on some of the selected members; none of them lies past `end`."""
+
+    step: Callable[..., Array]
+    operator: Operator
+    rows: slice | np.ndarray
+    end: int
 
 
 class GAOT(Algorithm):
@@ -65,11 +71,15 @@ class GAOT(Algorithm):
 
     A whole new population is selected, each operator changes a set number of its members, and the
     previous best replaces the worst. Operators are given as `(operator, times)` pairs.
+
+    Example:
+        >>> GAOT(mutations=[(UniformMutation(), 8)]).mutations[0].times
+        8
     """
 
     population: int = count(80, "Individuals in all regions together.", low=2)
     _: KW_ONLY
-    selection: Selection = part(GeometricRanking(0.08), SELECTION_HELP, Selection)
+    selection: Selection = part(GeometricRanking(0.08), steps.SELECTION_HELP, Selection)
     crossovers: tuple[Application, ...] = _applications(
         [(Blend(0.0, 1.0, vector=True), 2), (Heuristic(3), 2), (SinglePoint(), 2)],
         "Crossovers, each with its pairs in a generation.",
@@ -85,9 +95,57 @@ class GAOT(Algorithm):
         "Mutations, each with its individuals in a generation.",
         Mutation,
     )
-    repair: Repair = part(Clip(), REPAIR_HELP, Repair)
+    repair: Repair = part(Clip(), steps.REPAIR_HELP, Repair)
 
     usual_generations = 100
+
+    def init(self, key: Array, context: Context) -> tuple[Population, Array]:
+        """The memory is the index of each selected member."""
+        return context.population, jnp.arange(self.region_size, dtype=jnp.int32)
+
+    def ask(
+        self, key: Array, memory: Array, context: Context, stage: int
+    ) -> tuple[Offspring, Array]:
+        members, turns = context.population, self._turns()
+        selection_key, *keys = random.split(key, 1 + len(turns))
+
+        chosen = steps.select(
+            self.selection, selection_key, fitness_of(members), members.size, context
+        )
+        origin = steps.members_at(chosen[: max(turn.end for turn in turns)], context)
+        genes = origin.genes
+        for key, turn in zip(keys, turns, strict=True):
+            mating = context._replace(parents=chosen[turn.rows])
+            varied = turn.step(turn.operator, self.repair, key, genes[turn.rows], mating)
+            genes = genes.at[turn.rows].set(varied)
+        return Offspring(genes, origin), chosen
+
+    def tell(
+        self, key: Array, memory: Array, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Array]:
+        return steps.replace_worst_by_best(memory, offspring, context), memory
+
+    def _turns(self) -> list[_Turn]:
+        """The selected members are in random order, so each operator simply takes the next ones."""
+        size, start, turns = self.region_size, 0, []
+        kinds = (steps.cross, self.crossovers, 2), (steps.mutate, self.mutations, 1)
+        for step, applications, members_each in kinds:
+            for application in applications:
+                most = size // members_each
+                remaining = most if application.times is None else application.times
+                while remaining:
+                    taken = min(remaining, most)
+                    end = start + taken * members_each
+                    rows = slice(start, end) if end <= size else np.arange(start, end) % size
+                    turns.append(_Turn(step, application.operator, rows, min(end, size)))
+                    start, remaining = end % size, remaining - taken
+        return turns
+
+    def check(self, space: Space, objectives: int | None) -> None:
+        super().check(space, objectives)
+        require_one_objective(self, objectives)
+        if not self._turns():
+            raise ValueError("GAOT needs at least one crossover or mutation to apply")
 
     @classmethod
     def binary(
@@ -98,69 +156,17 @@ class GAOT(Algorithm):
         bits: int | None = None,
         **settings: Any,
     ) -> Self:
-        """The binary form: genes have `bits`, or enough of them for steps of `precision`."""
-        defaults = {
+        """The binary form, with one-point crossover and bit flips.
+
+        Args:
+            population: Individuals in each run.
+            precision: Each gene gets enough bits for steps of this size.
+            bits: The bits of each gene, instead of a precision.
+            settings: Any other setting of `GAOT`.
+        """
+        defaults: dict[str, Any] = {
             "encoding": Digits(bits, precision=None if bits else precision, closed=True),
             "crossovers": [DigitCrossover(0.6)],
             "mutations": [BitFlip(0.05)],
         }
-        return cls(population, **defaults | settings)  # type: ignore[arg-type]
-
-    def check(self, space: Space, objectives: int | None) -> None:
-        super().check(space, objectives)
-        require_one_objective(self, objectives)
-        if not self._schedule():
-            raise ValueError("GAOT needs at least one crossover or mutation to apply")
-
-    def _schedule(self) -> list[tuple[Any, bool, np.ndarray]]:
-        """Each call of an operator: whether it is a crossover, and the members that it gets.
-
-        The selected members are in random order, so the operators simply take the next ones.
-        """
-        size, cursor, calls = self.region_size, 0, []
-        for applications, group in (self.crossovers, 2), (self.mutations, 1):
-            for application in applications:
-                most = size // group
-                remaining = most if application.times is None else application.times
-                while remaining:
-                    taken = min(remaining, most)
-                    calls.append(
-                        (
-                            application.operator,
-                            group == 2,
-                            (cursor + np.arange(taken * group)) % size,
-                        )
-                    )
-                    cursor, remaining = cursor + taken * group, remaining - taken
-        return calls
-
-    def init(self, key: Array, context: Context) -> tuple[Population, Any]:
-        """The memory is the selected members."""
-        return context.population, positions(self.region_size)
-
-    def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
-        members, schedule = context.population, self._schedule()
-        selection_key, *keys = random.split(key, 1 + len(schedule))
-        chosen = select(self.selection, selection_key, fitness_of(members), members.size, context)
-        origin = materialize(members.take(chosen[: 1 + max(rows.max() for *_, rows in schedule)]))
-        genes = origin.genes
-        for key, (operator, is_crossover, rows) in zip(keys, schedule, strict=True):
-            is_run = rows[-1] - rows[0] == len(rows) - 1  # a slice is cheaper than indices
-            place = slice(rows[0], rows[-1] + 1) if is_run else rows
-            vary, known = cross if is_crossover else mutate, context._replace(parents=chosen[place])
-            genes = genes.at[place].set(vary(operator, self.repair, key, genes[place], known))
-        return Offspring(genes, origin), chosen
-
-    def tell(
-        self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
-    ) -> tuple[Population, Any]:
-        return apply("elitism", _next_population, context.population, memory, offspring), memory
-
-
-def _next_population(members: Population, chosen: Array, offspring: Population) -> Population:
-    slots = positions(members.size)
-    source = jnp.where(slots < offspring.size, members.size + slots, chosen)
-    worst = jnp.argmin(fitness_of(members.take_from_both(offspring, source)))
-    return members.take_from_both(
-        offspring, materialize(jnp.where(slots == worst, members.best(), source))
-    )
+        return cls(population, **defaults | settings)

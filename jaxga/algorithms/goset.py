@@ -3,25 +3,13 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import probability
+from jaxga._core.component import count, option, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga._kernels.arrays import materialize, positions, select_rows, take
-from jaxga.algorithms.base import Offspring
-from jaxga.algorithms.breeding import (
-    CROSSOVER_HELP,
-    REPAIR_HELP,
-    SELECTION_HELP,
-    checked_indices,
-    cross,
-    mutate,
-    select,
-    survive,
-)
-from jaxga.algorithms.scored import DIVERSITY_HELP, SCALING_HELP, SEARCH_HELP, Scored
+from jaxga.algorithms import fitness, steps
+from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -32,11 +20,10 @@ from jaxga.operators.base import (
     Scaling,
     Selection,
     Survival,
-    apply,
     part,
 )
 from jaxga.operators.crossover import SBX
-from jaxga.operators.death import RandomDeath, heirs
+from jaxga.operators.death import RandomDeath
 from jaxga.operators.diversity import Proximity
 from jaxga.operators.mutation import GosetMutation
 from jaxga.operators.random_search import RandomSearch
@@ -46,69 +33,79 @@ from jaxga.operators.scaling import OffsetScaling
 from jaxga.operators.selection import Tournament
 
 
-class GOSET(Scored):
+class GOSET(Algorithm):
     """The Genetic Optimization System Engineering Tool, for one objective or several.
 
     Children replace part of the population, mutation reaches all of it, and elitism puts back what
     was lost. The defaults are the manual's; `jaxga.goset.GAP` takes its parameter names.
+
+    Example:
+        >>> GOSET(200, replaced=0.8, diversity=None).replaced
+        0.8
     """
 
     _: KW_ONLY
-    scaling: Scaling | None = part(OffsetScaling(), SCALING_HELP, Scaling, optional=True)
-    diversity: Diversity | None = part(Proximity(), DIVERSITY_HELP, Diversity, optional=True)
-    random_search: RandomSearch | None = part(
-        RandomSearch(), SEARCH_HELP, RandomSearch, optional=True
+    objective: int | None = count(None, fitness.OBJECTIVE_HELP, low=0)
+    scaling: Scaling | None = part(OffsetScaling(), fitness.SCALING_HELP, Scaling, optional=True)
+    diversity: Diversity | None = part(
+        Proximity(), fitness.DIVERSITY_HELP, Diversity, optional=True
     )
-    selection: Selection = part(Tournament(4), SELECTION_HELP, Selection)
+    random_search: RandomSearch | None = part(
+        RandomSearch(), fitness.SEARCH_HELP, RandomSearch, optional=True
+    )
+    reevaluate: bool = option(False, fitness.REEVALUATE_HELP)
+    selection: Selection = part(Tournament(4), steps.SELECTION_HELP, Selection)
     death: Death = part(RandomDeath(), "Picks the members that children replace.", Death)
     replaced: float = probability(0.6, "Share of the population that children replace.")
     crossover: Crossover | None = part(
         SBX(eta=2.0, rate=1.0, gene_rate=1.0, exchange=0.0),
-        CROSSOVER_HELP,
+        steps.CROSSOVER_HELP,
         Crossover,
         optional=True,
     )
     mutation: Mutation | None = part(
         GosetMutation(), "Perturbs any member.", Mutation, optional=True
     )
-    repair: Repair = part(Clip(), REPAIR_HELP, Repair)
+    repair: Repair = part(Clip(), steps.REPAIR_HELP, Repair)
     elitism: Survival | None = part(Reinsertion(), "Puts back the best.", Survival, optional=True)
 
     usual_generations = 100
     records_x = True
 
-    def breed(self, key: Array, memory: Any, context: Context) -> tuple[Offspring, Any]:
+    def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
+        if self.random_search and stage == 1:
+            return steps.mutants_of_best(self.random_search, self.repair, key, context), memory
         fitness_key, selection_key, death_key, crossover_key, mutation_key = random.split(key, 5)
-        members = context.population
-        size, pairs = members.size, (members.size + 1) // 2
-        fitness = materialize(self.fitness(fitness_key, context))
-        chosen = select(self.selection, selection_key, fitness, 2 * pairs, context)
-        children = cross(
-            self.crossover,
-            self.repair,
-            crossover_key,
-            materialize(take(members.genes, chosen)),
-            context._replace(parents=chosen),
-        )
+        size = context.population.size
 
-        # A full set of children is made and the first few pairs are born, so the share is traced.
-        birth_order = positions(2 * pairs).reshape(2, pairs).T.ravel()[:size]
-        dead = apply(
-            "death", self.death, death_key, fitness, take(chosen, birth_order), context=context
+        merit = fitness.scaled_fitness(self.scaling, self.diversity, fitness_key, context)
+        chosen = steps.select(self.selection, selection_key, merit, size + size % 2, context)
+        parents, mating = steps.genes_at(chosen, context), context._replace(parents=chosen)
+        children = steps.cross(self.crossover, self.repair, crossover_key, parents, mating)
+        following = steps.replace_dead(
+            self.death, death_key, merit, children, self.replaced, mating
         )
-        heir = heirs(checked_indices("death", dead, size), size, jnp.round(self.replaced * size))
-        child, is_new = materialize((take(birth_order, jnp.maximum(heir, 0)), heir >= 0))
-        origin = members.take(materialize(jnp.where(is_new, take(chosen, child), positions(size))))
-        origin = materialize(origin._replace(age=jnp.where(is_new, 1, origin.age)))
-        genes = select_rows(is_new, take(children, child), members.genes)
-        genes = mutate(self.mutation, self.repair, mutation_key, genes, context)
-        return Offspring(genes, origin, jnp.ones(size, bool) if self.reevaluate else None), memory
+        genes = steps.mutate(self.mutation, self.repair, mutation_key, following.genes, context)
 
-    def succeed(
-        self, key: Array, memory: Any, offspring: Population, context: Context
-    ) -> Population:
-        return (
-            offspring
-            if self.elitism is None
-            else survive("elitism", self.elitism, key, offspring, context)
-        )
+        following = following._replace(genes=genes)
+        return following.all_evaluated() if self.reevaluate else following, memory
+
+    def tell(
+        self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Any]:
+        if self.random_search and stage == 1:
+            return steps.adopt_best_mutant(self.random_search, offspring, context), memory
+        if self.elitism is None:
+            return offspring, memory
+        return steps.survive(self.elitism, key, offspring, context, "elitism"), memory
+
+    @property
+    def focus(self) -> int | None:
+        return self.objective
+
+    @property
+    def stages(self) -> int:
+        return 2 if self.random_search else 1
+
+    def is_due(self, stage: int, key: Array, progress: Array) -> Array | bool:
+        return self.random_search is not None and self.random_search.is_due(key, progress)

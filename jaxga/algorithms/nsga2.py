@@ -9,29 +9,39 @@ from jax import Array
 from jaxga._core.component import count, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga._kernels.arrays import materialize, select_rows, take
-from jaxga.algorithms.base import Offspring
-from jaxga.algorithms.breeding import CROSSOVER_HELP, SURVIVAL_HELP, Breeding, cross, mutate
-from jaxga.operators.base import Context, Crossover, invoke, part
+from jaxga.algorithms import fitness, steps
+from jaxga.algorithms.base import Algorithm, Offspring
+from jaxga.operators.base import Context, Crossover, Mutation, Repair, Selection, invoke, part
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.pareto_survival import Crowding, ParetoSurvival
+from jaxga.operators.repair import Clip
 from jaxga.operators.selection import Tournament
 
 
-class NSGA2(Breeding):
+class NSGA2(Algorithm):
     """The elitist non-dominated sorting algorithm, for two or more objectives.
 
-    Survival leaves the population sorted, best first, so a member's place is its fitness and one
+    Survival leaves the population sorted, best first. So a member's place is its fitness, and one
     ranking in each generation serves both survival and selection.
+
+    Example:
+        >>> from jaxga.operators import PrunedCrowding
+        >>> NSGA2(200, survival=PrunedCrowding()).population
+        200
     """
 
     _: KW_ONLY
+    selection: Selection = part(Tournament(), steps.SELECTION_HELP, Selection)
     crossover: Crossover | None = part(
-        SBX(eta=10.0, rate=1.0), CROSSOVER_HELP, Crossover, optional=True
+        SBX(eta=10.0, rate=1.0), steps.CROSSOVER_HELP, Crossover, optional=True
     )
-    survival: ParetoSurvival = part(Crowding(), SURVIVAL_HELP, ParetoSurvival)
-
+    mutation: Mutation | None = part(
+        PolynomialMutation(), steps.MUTATION_HELP, Mutation, optional=True
+    )
+    repair: Repair = part(Clip(), steps.REPAIR_HELP, Repair)
+    survival: ParetoSurvival = part(Crowding(), steps.SURVIVAL_HELP, ParetoSurvival)
+    offspring: int | None = count(None, steps.OFFSPRING_HELP)
     pool: int | None = count(
         None, "Select a mating pool of this size first, and draw pairs from it.", low=2
     )
@@ -39,11 +49,68 @@ class NSGA2(Breeding):
         None, "Make children by crossover or, with this probability, by mutation, never by both."
     )
 
+    def init(self, key: Array, context: Context) -> tuple[Population, Array]:
+        """Sort the first population. The memory is the index of each child's parent."""
+        members = context.population
+        ranked = invoke(self.survival, key, members, members.part(0, 0), context=context)
+        return ranked, jnp.zeros(self.children, jnp.int32)
+
+    def ask(
+        self, key: Array, memory: Array, context: Context, stage: int
+    ) -> tuple[Offspring, Array]:
+        _, selection_key, crossover_key, mutation_key = random.split(key, 4)
+        size, pairs = self.children, (self.children + 1) // 2
+
+        merit = fitness.fitness_by_place(context)
+        if self.pool is None:
+            chosen = steps.select(self.selection, selection_key, merit, 2 * pairs, context)
+        else:
+            pool_key, first_key, gap_key = random.split(selection_key, 3)
+            pool = steps.select(self.selection, pool_key, merit, self.pool, context)
+            chosen = steps.draw_pairs(first_key, gap_key, pool, pairs)
+        parents, context = steps.members_at(chosen, context), context._replace(parents=chosen)
+
+        genes = steps.cross(self.crossover, self.repair, crossover_key, parents.genes, context)
+        if self.mutation_share is None:
+            repair = steps.last_repair(self.repair)
+            genes = steps.mutate(self.mutation, repair, mutation_key, genes[:size], context)
+        else:
+            genes = self._mutants_instead(mutation_key, parents.genes, genes, context)[:size]
+        return Offspring(genes, parents.part(0, size)), chosen[:size]
+
+    def tell(
+        self, key: Array, memory: Array, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Array]:
+        return steps.survive(
+            self.survival, key, offspring, context._replace(parents=memory)
+        ), memory
+
+    def _mutants_instead(
+        self, key: Array, parents: Array, crossed: Array, context: Context
+    ) -> Array:
+        """Some matings are a mutation. That has one child, so the second parent is only copied."""
+        choice_key, mutation_key = random.split(key)
+        first, second = jnp.split(parents, 2)
+        mutants = steps.mutate(self.mutation, self.repair, mutation_key, first, context)
+        is_mutation = jnp.tile(random.bernoulli(choice_key, self.mutation_share, (len(first),)), 2)
+        return jnp.where(is_mutation[:, None], jnp.concatenate([mutants, second]), crossed)
+
+    @property
+    def children(self) -> int:
+        return self.offspring or self.region_size
+
     @classmethod
     def seshadri(
         cls, population: int = 200, *, pool: int | None = None, tournament: int = 2, **settings: Any
     ) -> Self:
-        """The form in Seshadri's report: `pool` matings, of which a tenth are mutations."""
+        """The form in Seshadri's report: `pool` matings, of which a tenth are mutations.
+
+        Args:
+            population: Individuals in each run.
+            pool: The size of the mating pool; by default half the population.
+            tournament: Members in each tournament for a place in the pool.
+            settings: Any other setting of `NSGA2`.
+        """
         pool = pool or max(population // 2, 2)
         defaults: dict[str, Any] = {
             "selection": Tournament(tournament, replacement=False),
@@ -53,39 +120,3 @@ class NSGA2(Breeding):
             "offspring": 2 * pool,
         }
         return cls(population, pool=pool, **defaults | settings)
-
-    def init(self, key: Array, context: Context) -> tuple[Population, Any]:
-        members, memory = super().init(key, context)
-        return invoke(self.survival, key, members, members.part(0, 0), context=context), memory
-
-    def fitness(self, key: Array, context: Context) -> Array:
-        members = context.population
-        merit = jnp.arange(members.size, 0, -1, dtype=members.objectives.dtype)
-        return jnp.where(members.valid, merit, -jnp.inf)
-
-    def parents(self, key: Array, fitness: Array, count: int, context: Context) -> Array:
-        if self.pool is None:
-            return super().parents(key, fitness, count, context)
-        pool_key, first_key, gap_key = random.split(key, 3)
-        pool = super().parents(pool_key, fitness, self.pool, context)
-        first = random.integers(first_key, (count // 2,), self.pool)
-        second = (first + 1 + random.integers(gap_key, (count // 2,), self.pool - 1)) % self.pool
-        return materialize(take(pool, jnp.concatenate([first, second])))
-
-    def vary(
-        self, crossover_key: Array, mutation_key: Array, parents: Population, context: Context
-    ) -> Offspring:
-        if self.mutation_share is None:
-            return super().vary(crossover_key, mutation_key, parents, context)
-        choice_key, mutation_key = random.split(mutation_key)
-        first, second = jnp.split(parents.genes, 2)
-        crossed = cross(self.crossover, self.repair, crossover_key, parents.genes, context)
-        # A mutation has one child; the other place stays a copy, which is never evaluated.
-        mutated = jnp.concatenate(
-            [mutate(self.mutation, self.repair, mutation_key, first, context), second]
-        )
-        is_mutation = jnp.tile(random.bernoulli(choice_key, self.mutation_share, (len(first),)), 2)
-        return Offspring(
-            select_rows(is_mutation, mutated, crossed)[: self.children],
-            parents.part(0, self.children),
-        )

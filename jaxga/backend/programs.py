@@ -26,6 +26,10 @@ class Tile(NamedTuple):
     capacity: int = 1
     side_by_side: bool = False
 
+    @property
+    def width(self) -> int:
+        return self.capacity if self.side_by_side else 1
+
 
 def bytes_of(tree: Any) -> int:
     return sum(

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.backend.programs import Tile
+
 # Calls are kept about this short, so that Ctrl-C, time limits and progress stay responsive.
 CALL_SECONDS = 0.1
 
@@ -27,7 +29,7 @@ def thread_devices(threads: int | None) -> list[Any]:
     else:
         devices = [chosen]
     count = threads or max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
-    return [devices[lane % len(devices)] for lane in range(count)]
+    return [devices[index % len(devices)] for index in range(count)]
 
 
 class TilePool:
@@ -43,22 +45,22 @@ class TilePool:
         work: Callable[[Any, np.ndarray], None],
         rows: np.ndarray,
         steps: int,
-        capacity: int,
+        shape: Tile,
         *,
-        side_by_side: bool = False,
         should_halt: Callable[[], bool] = lambda: False,
     ) -> None:
         """Call `work(device, tile)` until the rows are used up or `should_halt()`.
 
         On any exception, Ctrl-C included, the tiles under way finish before it is raised.
         """
+        capacity, side_by_side = shape.capacity, shape.side_by_side
         lock, halted = threading.Lock(), threading.Event()
         taken, steps_done, busy_seconds = 0, 0, 0.0
 
         def next_tile() -> np.ndarray:
             nonlocal taken
             with lock:
-                # Tiles shrink towards the end of the list, so that all lanes finish together.
+                # Tiles shrink towards the end of the list, so that all threads finish together.
                 share = math.ceil((len(rows) - taken) / (2 * len(self.devices) - 1))
                 timely = int(CALL_SECONDS / (steps * self.step_seconds)) if self.step_seconds else 1
                 size = capacity if side_by_side else max(min(capacity, share, timely), 1)

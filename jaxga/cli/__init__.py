@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from jaxga.cli import fit, gui, run
-from jaxga.io.text import explain
-from jaxga.results.provenance import versions
+from jaxga.io import explain
+from jaxga.results import versions
 
 
 def main(argv: Sequence[str] | None = None) -> int:

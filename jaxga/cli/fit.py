@@ -7,14 +7,25 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from jaxga import models
 from jaxga.cli.output import output_folder
-from jaxga.fitting.files import figures, report
-from jaxga.fitting.files.entries import Entry, fit_entries, read_file
-from jaxga.fitting.losses import parse_loss
-from jaxga.io.options import FORMATS, ReadOptions, column_names
-from jaxga.io.text import printable, to_json, write_csv
+from jaxga.fitting.files import (
+    Entry,
+    as_document,
+    as_table,
+    as_text,
+    built_in_models,
+    fit_entries,
+    parse_loss,
+    read_file,
+)
+from jaxga.io import FORMATS, ReadOptions, column_names, printable, to_json, write_csv
+from jaxga.io.settings import fields
 
+_FLAG_FORMS: dict[str, dict[str, Any]] = {
+    "option": {"action": "store_true"},
+    "count": {"type": int, "metavar": "N"},
+    "number": {"type": float, "metavar": "NUMBER"},
+}
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -23,25 +34,13 @@ def register(commands: Any) -> list[argparse.ArgumentParser]:
     kinds = kinds.add_subparsers(required=True, metavar="KIND")
 
     diode = kinds.add_parser("diode", help="current against voltage")
-    add = diode.add_argument
-    add("--model", choices=["shockley", "power", "solar"], default="shockley")
-    add("--shunt", action="store_true", help="add a parallel resistance to the Shockley model")
-    add("--temperature", type=float, default=300.0, metavar="KELVIN", help="default 300")
-    add("--cells", type=int, default=1, metavar="N", help="solar cells in series")
+    _add_models(diode, "diode")
     add = _add_common(diode, "V,I")
     add("--voltage-unit", metavar="UNIT", help="such as mV")
     add("--current-unit", metavar="UNIT", help="such as mA")
 
     transfer = kinds.add_parser("transfer", help="a complex response against frequency")
-    add = transfer.add_argument
-    add(
-        "--model",
-        choices=["rational", "sum"],
-        default="rational",
-        help="sum: GOSET's first-order terms",
-    )
-    add("--order", type=int, metavar="N", help="number of poles (default: from the data)")
-    add("--pairs", type=int, metavar="N", help="complex pairs among them (default: from the data)")
+    _add_models(transfer, "transfer")
     add = _add_common(transfer, "F,A,B")
     add("--format", choices=FORMATS, help="what the two response columns hold")
     add("--frequency-unit", metavar="UNIT", help="such as kHz or rad/s")
@@ -49,6 +48,23 @@ def register(commands: Any) -> list[argparse.ArgumentParser]:
     add("--phase-unit", choices=["deg", "rad"])
     add("--conjugate", action="store_true", help="reverse the sign of the imaginary part")
     return [diode, transfer]
+
+
+def _add_models(parser: argparse.ArgumentParser, kind: str) -> None:
+    """--model, and a flag for each setting of any model of this kind."""
+    offered = built_in_models(kind)
+    summaries = (f"{each.name}: {each.__name__}" for each in offered)
+    parser.add_argument(
+        "--model",
+        choices=[each.name for each in offered],
+        help=f"{', '.join(summaries)} (default: {offered[0].name})",
+    )
+    parser.set_defaults(models={each.name: each for each in offered})
+    for field in {field.name: field for each in offered for field in fields(each)}.values():
+        takers = [each.name for each in offered if field.name in {f.name for f in fields(each)}]
+        text = f"{' and '.join(takers)}: {field.metadata['help']}".replace("%", "%%")
+        form = _FLAG_FORMS[field.metadata["kind"]]
+        parser.add_argument(f"--{field.name.replace('_', '-')}", default=None, help=text, **form)
 
 
 def _add_common(parser: argparse.ArgumentParser, columns: str) -> Any:
@@ -91,14 +107,9 @@ def _separator(text: str) -> str:
 
 
 def _model(arguments: argparse.Namespace) -> Any:
-    makers = {
-        "shockley": lambda: models.Shockley(arguments.shunt, arguments.temperature),
-        "power": models.PowerDiode,
-        "solar": lambda: models.SolarCell(arguments.cells, arguments.temperature),
-        "rational": lambda: models.Rational(arguments.order, arguments.pairs),
-        "sum": lambda: models.FirstOrderSum(arguments.order),
-    }
-    return makers[arguments.model]()
+    model = arguments.models[arguments.model or next(iter(arguments.models))]
+    given = {field.name: getattr(arguments, field.name) for field in fields(model)}
+    return model(**{name: value for name, value in given.items() if value is not None})
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -112,8 +123,8 @@ def run(arguments: argparse.Namespace) -> int:
     ]
     fit_entries(entries, model, loss=arguments.loss, effort=arguments.effort, seed=arguments.seed)
 
-    document = to_json([report.as_document(entry) for entry in entries])
-    print(document if arguments.json else report.as_text(entries), flush=True)
+    document = to_json([as_document(entry) for entry in entries])
+    print(document if arguments.json else as_text(entries), flush=True)
     for entry in entries:
         if not entry.success:
             print(
@@ -132,9 +143,9 @@ def _write(entries: list[Entry], document: str, folder: Path, inputs: list[str])
             (folder / each).resolve() for each in ("fits.csv", "fits.json")
         }:
             raise ValueError(f"--out would overwrite the input {name}; choose another folder")
-    write_csv(folder / "fits.csv", *report.as_table(entries))
+    write_csv(folder / "fits.csv", *as_table(entries))
     (folder / "fits.json").write_text(document + "\n", "utf-8")
     for number, entry in enumerate(entries, 1):
         if entry.success:  # named by their row in the table, never by anything in a user's file
-            figures.draw(entry).savefig(folder / f"fit-{number:03}.png", dpi=120)
+            entry.figure().savefig(folder / f"fit-{number:03}.png", dpi=120)
     print(f"wrote fits.csv, fits.json and a plot of each fit in {folder}", file=sys.stderr)

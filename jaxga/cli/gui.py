@@ -8,7 +8,7 @@ import socket
 from pathlib import Path
 from typing import Any
 
-from jaxga._core import checks
+from jaxga.io.settings import whole_number
 
 
 def register(commands: Any) -> list[argparse.ArgumentParser]:
@@ -23,7 +23,7 @@ def register(commands: Any) -> list[argparse.ArgumentParser]:
 def run(arguments: argparse.Namespace) -> int:
     if importlib.util.find_spec("nicegui") is None:
         raise ValueError('the dashboard needs the gui extra: pip install ".[gui]" in a checkout')
-    port = checks.whole_number("--port", arguments.port, 0, 65535)
+    port = whole_number("--port", arguments.port, 0, 65535)
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:

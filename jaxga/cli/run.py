@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import inspect
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,16 +10,12 @@ from typing import Any
 import numpy as np
 
 import jaxga
-from jaxga import plots
-from jaxga.algorithms.catalogue import ALGORITHMS
+from jaxga import Result, plots
 from jaxga.cli.output import output_folder
-from jaxga.engine.options import OPTION_NAMES, Options
-from jaxga.engine.plan import Plan
-from jaxga.io.problem_file import ProblemFile, load_problem
-from jaxga.io.text import to_json, write_csv
+from jaxga.io import ProblemFile, to_json, write_csv
+from jaxga.io.settings import ALGORITHMS
 from jaxga.plots.canvas import save
-from jaxga.results import export
-from jaxga.results.result import Result
+from jaxga.results import document
 
 
 def register(commands: Any) -> list[argparse.ArgumentParser]:
@@ -84,14 +81,15 @@ class _Sweep(argparse.Action):
 def run(arguments: argparse.Namespace) -> int:
     # With --json, what the user's file prints must not mix with the document.
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        script = load_problem(arguments.file, arguments.data)
+        script = jaxga.load_problem(arguments.file, arguments.data)
         folder = output_folder(arguments.out)
-        given = {n: v for n, v in vars(arguments).items() if n in OPTION_NAMES and v is not None}
+        options = inspect.signature(jaxga.solve).parameters.keys() - {"algorithm"}
+        given = {n: v for n, v in vars(arguments).items() if n in options and v is not None}
         if script.before:
             script.before(script.problem)
         algorithm = _algorithm(script, arguments)
         result = jaxga.solve(script.problem, algorithm, **script.options | given)
-    print(to_json(export.document(result)) if arguments.json else result, flush=True)
+    print(to_json(document(result)) if arguments.json else result, flush=True)
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         if arguments.profile:
             print("\none generation of one run", jaxga.profile(script.problem, algorithm), sep="\n")
@@ -109,13 +107,13 @@ def _algorithm(script: ProblemFile, arguments: argparse.Namespace) -> Any:
     if arguments.population is None:
         return algorithm
     if algorithm is None:
-        algorithm = Plan(script.problem, None, Options()).task.search.algorithm
+        algorithm = jaxga.default_algorithm(script.problem)
     return algorithm.replace(population=arguments.population, initial_population=None)
 
 
 def _write(result: Result, script: ProblemFile, folder: Path) -> list[str]:
     result.to_csv(folder / "results.csv")
-    (folder / "results.json").write_text(to_json(export.document(result)) + "\n", "utf-8")
+    (folder / "results.json").write_text(to_json(document(result)) + "\n", "utf-8")
     tables = ["results.csv", "results.json"]
     pictures: dict[str, Any] = {"genes.png": plots.genes}
     if result.settings["history"]:

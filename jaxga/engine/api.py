@@ -1,57 +1,43 @@
 """`minimize`, `maximize` and `solve`."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
+from jaxga._core.docstrings import spelt_out
 from jaxga.algorithms.base import Algorithm
-from jaxga.engine.options import OPTION_NAMES, Options, require_known
+from jaxga.engine.keywords import MinimizeKeywords, SolveKeywords
+from jaxga.engine.options import DEFAULTS, OPTION_NAMES, Options, require_known
+from jaxga.engine.plan import Plan
 from jaxga.engine.study import Study
-from jaxga.problem.definition import Problem
+from jaxga.problem.definition import Function, Problem, ProblemKeywords
+from jaxga.problem.layout import SpaceLike
 from jaxga.results.result import Result
 
-_PROBLEM_OPTIONS = tuple(
-    field.name
-    for field in dataclasses.fields(Problem)
-    if field.kw_only and field.name != "maximize"
-)
+_PROBLEM_OPTIONS = tuple(ProblemKeywords.__annotations__)
+_DEFAULTS = DEFAULTS | {field.name: field.default for field in dataclasses.fields(Problem)}
 
 
-def solve(problem: Problem, algorithm: Algorithm | None = None, **options: Any) -> Result:
-    """Run an algorithm on a problem; without one, it is picked by the number of objectives.
+@spelt_out(SolveKeywords, _DEFAULTS)
+def solve(
+    problem: Problem, algorithm: Algorithm | None = None, **options: Unpack[SolveKeywords]
+) -> Result:
+    """Run an algorithm on a problem.
 
-    A run ends at the first stopping rule that fires. With none given, the algorithm's usual
-    rule applies: for the default, 300 generations without improvement or 1000 in all, and 250
+    A run ends at the first stopping rule that fires. With none given, the algorithm's usual rule
+    applies: for the default, 300 generations without improvement or 1000 in all, and 250
     generations for a Pareto front.
 
-    Keyword Args:
-        generations: Generations after the first population; alone, exactly this many are run.
-        max_evaluations: A budget of evaluations for each run, never exceeded.
-        target: Stop on a feasible value at least this good.
-        stall: Stop after this many generations without an improvement above `stall_tolerance`.
-        convergence: Stop once no gene's standard deviation exceeds this share of its range.
-        max_time: Seconds for the whole batch, not counting compilation.
-        stop: A traceable `rule(run) -> bool`, asked after each generation of each run.
-        seed: 0 by default; None draws one, which the result records.
-        runs: Replicates. Run `k` depends on the seed and on `k` alone.
-        sweep: Values to try for traced settings, such as `{"crossover.eta": [2, 5, 20]}`.
-        dtype: "float64" or "float32", for genes and data.
-        threads: Worker threads; by default one for each core or accelerator.
-        tile_width: Runs that are vmapped together; by default 1 on a CPU.
-        workers: For a host objective, a number of processes, any `concurrent.futures` executor or
-            a Dask client. For a compiled one, a Dask client that runs the tiles.
-        timeout: Seconds after which one call of a host objective fails.
-        polish: Finish each run with `trimga`, inside any budget of evaluations.
-        checkpoint: A file that is saved every `checkpoint_seconds`, and resumed if it exists.
-        resume: A `Result`, or the path of a saved one, to continue. Limits count from its start.
-        allow_changes: Resume although the algorithm's settings, the objective or the data differ.
-        report: Print the statistics every this many generations.
-        callback: Called with a `Result` every `callback_every` generations, or whenever it is
-            convenient if that is None. Returning True ends all runs.
-        cancel: A `threading.Event` with which another thread can interrupt the call.
-        progress: Show a progress bar; by default only on a terminal.
-        history: Keep statistics every this many generations, or none with False.
-        history_x: Also keep the best individual of each of those generations.
+    Args:
+        problem: What to optimise.
+        algorithm: Such as `jaxga.GA()`; by default one that suits the problem.
+
+    Returns:
+        A `Result`, whose `x` and `fun` are the best point and its value, or the Pareto front.
+
+    Example:
+        >>> problem = Problem(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [(-5, 5), (-5, 5)])
+        >>> solve(problem, runs=10).fun.shape
+        (10,)
     """
     require_known(options, OPTION_NAMES)
     if not isinstance(problem, Problem):
@@ -59,29 +45,73 @@ def solve(problem: Problem, algorithm: Algorithm | None = None, **options: Any) 
     return Study(problem, algorithm, Options(**options)).run()
 
 
+@spelt_out(MinimizeKeywords, _DEFAULTS)
 def minimize(
-    objective: Callable[..., Any],
-    space: Any = None,
+    objective: Function,
+    space: SpaceLike | None = None,
     algorithm: Algorithm | None = None,
-    **options: Any,
+    **options: Unpack[MinimizeKeywords],
 ) -> Result:
-    """Minimise `objective` over `space`. The options are those of `Problem` and of `solve`.
+    """Find the lowest value of a function. This builds a `Problem` and calls `solve`.
 
-    >>> result = minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [(-5, 5), (-5, 5)])
-    >>> bool(result.fun < 1e-6)
-    True
+    Args:
+        objective: `f(x)`, written with `jax.numpy` unless `host=True`. It returns a number, or
+            several for a Pareto front.
+        space: A list or dict of genes, each `(low, high)`, `Real`, `Log`, `Integer` or `Choice`.
+            `x` is then an array, or a dict with the same keys.
+        algorithm: Such as `jaxga.GA()`; by default one that suits the problem.
+
+    Returns:
+        A `Result`, whose `x` and `fun` are the best point and its value, or the Pareto front.
+
+    Example:
+        >>> result = minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [(-5, 5), (-5, 5)])
+        >>> bool(result.fun < 1e-6)
+        True
     """
-    return _optimise(objective, space, algorithm, False, options)
+    return _optimise(objective, space, algorithm, False, dict(options))
 
 
+@spelt_out(MinimizeKeywords, _DEFAULTS)
 def maximize(
-    objective: Callable[..., Any],
-    space: Any = None,
+    objective: Function,
+    space: SpaceLike | None = None,
     algorithm: Algorithm | None = None,
-    **options: Any,
+    **options: Unpack[MinimizeKeywords],
 ) -> Result:
-    """Like `minimize`, with higher values better."""
-    return _optimise(objective, space, algorithm, True, options)
+    """Find the highest value of a function; otherwise like `minimize`.
+
+    Args:
+        objective: `f(x)`, written with `jax.numpy` unless `host=True`.
+        space: A list or dict of genes, each `(low, high)`, `Real`, `Log`, `Integer` or `Choice`.
+        algorithm: Such as `jaxga.GA()`; by default one that suits the problem.
+
+    Returns:
+        A `Result`, whose values keep the objective's own sign.
+
+    Example:
+        >>> result = maximize(lambda x: 3 - (x[0] - 1) ** 2 - x[1] ** 2, [(-5, 5), (-5, 5)])
+        >>> round(float(result.fun), 6)
+        3.0
+    """
+    return _optimise(objective, space, algorithm, True, dict(options))
+
+
+def default_algorithm(problem: Problem, max_evaluations: int | None = None) -> Algorithm:
+    """The algorithm that `solve` picks when it is given none, as a start for your own settings.
+
+    Args:
+        problem: A host objective is not called, so it is taken to return one value.
+        max_evaluations: The budget, which the default adapts to.
+
+    Returns:
+        An algorithm, which `replace` makes changed copies of.
+
+    Example:
+        >>> default_algorithm(Problem(lambda x: (x[0], 1 - x[0]), [(0, 1)])).population
+        100
+    """
+    return Plan(problem, None, Options(max_evaluations=max_evaluations)).task.search.algorithm
 
 
 def _optimise(

@@ -52,6 +52,9 @@ class Batch:
         indices = np.unravel_index(rows, self.shape) if self.shape else ()
         return {"run": np.zeros_like(rows)} | dict(zip(self.axes, indices, strict=True))
 
+    def datasets_of(self, rows: np.ndarray) -> np.ndarray:
+        return self.coordinates(rows).get("dataset", np.zeros_like(rows))
+
     def inputs(self, rows: np.ndarray) -> RunInputs:
         at = self.coordinates(rows)
         return RunInputs(

@@ -22,10 +22,10 @@ class Observers:
         due = [(generation // every + 1) * every for _, every in self._watchers if every]
         return min(due, default=NO_LIMIT)
 
-    def notify(self, generation: int, snapshot: Callable[[], Result]) -> bool:
+    def notify(self, generation: int, current: Callable[[], Result]) -> bool:
         """Whether a callback asked to stop."""
         due = [watcher for watcher, every in self._watchers if generation % (every or 1) == 0]
-        result = snapshot() if due else None
+        result = current() if due else None
         answers = [watcher(result) for watcher in due]
         return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
 

@@ -14,7 +14,7 @@ LIMITS = ("generations", "max_evaluations", "target", "stall", "stall_tolerance"
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """See `jaxga.solve` for what each means."""
+    """`SolveKeywords` says what each means."""
 
     generations: int | None = None
     max_evaluations: int | None = None
@@ -78,7 +78,8 @@ class Options:
         return rules | {"is_timed": self.max_time is not None}
 
 
-OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
+DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)}
+OPTION_NAMES = tuple(DEFAULTS)
 
 
 # What other libraries call an option, and what to do here.

@@ -10,16 +10,20 @@ from jaxga._core.component import assign
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import limits
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
-from jaxga.engine.compiled import Task
+from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.polish import EVALUATIONS_PER_GENE
 from jaxga.engine.options import Options
 from jaxga.engine.run_table import RunTable
+from jaxga.engine.task import Task
 from jaxga.engine.verification.integers import with_sound_integers
 from jaxga.problem.definition import Problem
+from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import assemble, float_type
+from jaxga.pure.stopping import NO_LIMIT
 from jaxga.results.history import slot_of
-from jaxga.results.provenance import describe_study
+from jaxga.results.provenance import describe, versions
 from jaxga.results.result import Result
+from jaxga.results.settings import RunFacts, Settings, StudySettings
 
 
 class Plan:
@@ -82,11 +86,46 @@ class Plan:
             )
         return Task(search, options.history > 0, bool(options.history and keeps_x))
 
+    def describe(self, task: Task) -> StudySettings:
+        """What was asked for, as JSON values."""
+        problem, search, options, batch = self.problem, task.search, self.options, self.batch
+        rules = search.stopping
+        return {
+            "title": problem.title,
+            "maximize": [sign < 0 for sign in search.objective.signs],
+            "focus": search.algorithm.focus,
+            "space": describe_space(search.space),
+            "constrained": search.objective.is_constrained,
+            "host": problem.host,
+            "polish": options.polish,
+            "starts": search.starts.tolist(),
+            "algorithm": describe(search.algorithm),
+            "stopping": {
+                "generations": None if rules.generations == NO_LIMIT else int(rules.generations),
+                "max_evaluations": options.max_evaluations and int(options.max_evaluations),
+                "target": describe(rules.target),
+                "stall": describe(rules.stall),
+                "stall_tolerance": describe(rules.stall_tolerance),
+                "convergence": describe(rules.convergence),
+                "max_time": options.max_time,
+                "stop": describe(rules.rule),
+            },
+            "seed": batch.seed,
+            "axes": batch.axes,
+            "sweep": {name: values.tolist() for name, values in batch.sweep.items()},
+            "dtype": search.space.dtype.name,
+            "versions": dict(versions()),
+        }
+
+    def point_function(self) -> PointFunction:
+        search = self.task.search
+        return PointFunction(search.objective, search.space, self.problem, self.batch.datasets)
+
     def result(
         self,
         task: Task,
         table: RunTable,
-        facts: dict[str, Any],
+        facts: RunFacts,
         keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> Result:
         """The table as a result; `keep` is applied to every array that a later round rewrites."""
@@ -100,8 +139,9 @@ class Plan:
             arrays["history"] = keep(arrays["history"])
         for axis, indices in batch.coordinates(np.arange(batch.size)).items():
             arrays[f"index.{axis}"] = indices
-        settings = describe_study(self.problem, task.search, self.options, batch) | facts
-        settings |= {"history": history.every, "history_x": task.keeps_x}
+        settings = Settings(
+            **self.describe(task), **facts, history=history.every, history_x=task.keeps_x
+        )
         shaped = {name: rows.reshape(batch.shape + rows.shape[1:]) for name, rows in arrays.items()}
         return Result(shaped, settings, task.search.space, self.problem)
 

@@ -14,12 +14,12 @@ from jaxga._kernels.arrays import materialize, target
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import xla
 from jaxga.engine.batch import RunInputs
-from jaxga.engine.compiled import CHUNK, Task, advance
-from jaxga.engine.host.point_function import PointFunction, plain_context
+from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.host.workers import attempt
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.stopwatch import Loop, seconds_each
+from jaxga.engine.task import CHUNK, Chunk, Task, advance
 from jaxga.io.text import table
 from jaxga.operators.base import invoke, stage_log
 from jaxga.problem.definition import Problem
@@ -54,6 +54,18 @@ def profile(
     A compiled generation has no seams to put a clock in, so each stage is compiled and timed
     alone, and "other" is what remains of the whole. A stage that runs only in some generations is
     counted as if it ran in all. A host objective is called a few times.
+
+    Args:
+        problem: What would be optimised.
+        algorithm: By default the one that `solve` would pick.
+        dtype: "float64" or "float32", for the genes and the data.
+
+    Returns:
+        A `Profile`, which prints as a table; its `seconds` is a dict with an entry for each stage.
+
+    Example:
+        >>> import jaxga
+        >>> print(profile(Problem(lambda x: x[0], [(0, 1)]), jaxga.GA()))  # doctest: +SKIP
     """
     plan = Plan(problem, algorithm, Options(dtype=dtype, generations=1000))
     search, host_seconds = plan.task.search, None
@@ -88,7 +100,7 @@ def profile(
 def _with_stand_in(plan: Plan) -> tuple[Search, float]:
     """A search on a cheap compiled objective, and the time of one call of the real one."""
     search = plan.task.search
-    function = PointFunction(search.objective, search.space, plan.problem, plan.batch.datasets)
+    function = plan.point_function()
     points = search.space.decode(
         np.random.default_rng(0).random((3, search.space.size), search.space.dtype)
     )
@@ -190,6 +202,6 @@ def _stage_loop(function: Callable[..., Any], arguments: Any) -> Loop:
 def _engine_loop(search: Search, state: State) -> Loop:
     """Whole generations as a run has them; XLA schedules them differently in any other loop."""
     task, inputs = Task(search, True, False), RunInputs(state.key, {}, None)
-    compiled = _compiled(advance, task, (inputs, state, state.generation))
+    compiled = _compiled(advance, task, Chunk(inputs, state, state.generation))
     task, first = jax.device_put(task), int(state.generation)
-    return Loop(lambda count: compiled(task, (inputs, state, np.int64(first + count))), CHUNK)
+    return Loop(lambda count: compiled(task, Chunk(inputs, state, np.int64(first + count))), CHUNK)

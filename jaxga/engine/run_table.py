@@ -5,13 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.engine.task import Report
 from jaxga.pure.state import State
 from jaxga.pure.stopping import Status
 from jaxga.results.history import HistoryTable
-
-
-class CannotResume(ValueError):
-    """The saved run has another shape than the one asked for."""
+from jaxga.results.result import CannotResume, Result
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -27,7 +25,8 @@ class RunTable:
     holds more than a tile.
     """
 
-    def __init__(self, state: State, rows: int, history_width: int, history_every: int) -> None:
+    def __init__(self, example: Report, rows: int, history_every: int) -> None:
+        state, history_width = example.state, example.statistics.shape[-1]
         self._structure = jax.tree.structure(state)
         self.arrays = {
             name: np.zeros((rows, *a.shape), a.dtype) for name, a in named_leaves(state).items()
@@ -48,22 +47,28 @@ class RunTable:
     def read(self, rows: np.ndarray) -> State:
         return jax.tree.unflatten(self._structure, [array[rows] for array in self.arrays.values()])
 
-    def write(
-        self, rows: np.ndarray, state: State, status: np.ndarray, block: Any, *, first: bool = False
-    ) -> None:
-        """Take over what a tile returned; `block` has the statistics of the generations it ran."""
-        before = self.generation[rows] - first
-        self.history.record(rows, before, np.asarray(state.generation), block)
+    def write(self, rows: np.ndarray, report: Report, *, first: bool = False) -> None:
+        """Take over what a tile returned. The history must have room for it."""
+        state, before = report.state, self.generation[rows] - first
+        self.history.record(
+            rows, before, np.asarray(state.generation), np.asarray(report.statistics)
+        )
         at = slice(rows[0], rows[0] + 1) if len(rows) == 1 else rows  # a slice is the faster index
         for array, leaf in zip(self.arrays.values(), jax.tree.leaves(state), strict=True):
             array[at] = leaf
-        self.status[rows] = status
+        self.status[rows] = report.status
+
+    def append(self, row: np.ndarray, report: Report, *, first: bool) -> None:
+        """`write` for one run, after making room in the history."""
+        self.history.reserve(int(report.state.generation[0]), 0, self.generation)
+        self.write(row, report, first=first)
 
     def end(self, reason: Status) -> None:
         self.status[self.live] = reason
 
-    def restore(self, saved: dict[str, np.ndarray], history_every: int) -> None:
-        """Continue from the arrays of a result; every run is live until its rules are asked."""
+    def restore(self, result: Result) -> None:
+        """Continue from a result; every run is live until its rules are asked."""
+        saved, history_every = result._arrays, result.settings["history"]
         rows, leading = len(self.status), saved["status"].ndim
         for name, array in self.arrays.items():
             found = saved[name].shape[leading:] if name in saved else "nothing"

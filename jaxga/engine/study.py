@@ -5,7 +5,7 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,14 @@ from jaxga.engine.plan import Plan
 from jaxga.engine.progress import progress_bar
 from jaxga.engine.resume.checkpoint import Checkpoint
 from jaxga.engine.resume.identity import OTHER_VALUES, identify, mismatch, require_same_study
-from jaxga.engine.resume.repeating import Point, has_host_changed, rescore
+from jaxga.engine.resume.repeating import has_host_changed, rescore
+from jaxga.engine.runner import Runner
 from jaxga.engine.verification.best import verified
 from jaxga.engine.verification.plain import PlainObjective
 from jaxga.problem.definition import Problem
 from jaxga.pure.stopping import NO_LIMIT, Status
-from jaxga.results.provenance import describe_study
 from jaxga.results.result import Result, load
+from jaxga.results.settings import RunFacts
 
 
 class Study:
@@ -45,24 +46,17 @@ class Study:
         self._saved = source if source is None or isinstance(source, Result) else load(source)
         self._plan = plan = Plan(problem, algorithm, options, self._saved)
 
-        search, self._doubt = plan.task.search, plan.doubt
-        self._plain = None
-        if not problem.host:
-            self._plain = PlainObjective(
-                search.objective, search.space, problem, plan.batch.datasets
-            )
+        self._doubt = plan.doubt
+        self._plain = None if problem.host else PlainObjective(plan.point_function())
 
         self._source = "the result to resume" if self._saved is source else str(source)
         self._has_problem_changed = False
         if saved := self._saved:
             if saved.shape != tuple(saved.settings["axes"].values()):
                 raise ValueError(f"{self._source} is only part of a batch; resume the whole of it")
-            now = describe_study(problem, search, options, plan.batch)
+            now = plan.describe(plan.task) | {"identity": self._identity}
             self._has_problem_changed = require_same_study(
-                saved.settings,
-                now | {"identity": self._identity},
-                options.allow_changes,
-                self._source,
+                saved.settings, now, options.allow_changes, self._source
             )
 
     @functools.cached_property
@@ -74,7 +68,7 @@ class Study:
             progress_bar(self._options.progress) as show,
             contextlib.closing(self._open()) as runner,
         ):
-            self._runner: Any = runner
+            self._runner = runner
             _ = self._identity  # while the programs compile
             runner.wait()
             if self._saved:
@@ -88,7 +82,7 @@ class Study:
                 warnings.warn(str(error), stacklevel=4)
                 ending = Status.INTERRUPTED
             # Saved before any part of a generation is added, so that a resumed run is exact.
-            if self._checkpoint and getattr(runner, "is_started", True):
+            if self._checkpoint and runner.is_started:
                 self._checkpoint.save(self._result())
             runner.salvage()
             runner.table.end(ending)
@@ -99,20 +93,15 @@ class Study:
         if self._options.polish and ending not in (Status.INTERRUPTED, Status.TIME):
             limit = EVALUATIONS_PER_GENE * result.space.size
             unspent = int(self._options.max_evaluations or NO_LIMIT) - result.nfev
-            result = polished(result, self._point_function(), np.clip(unspent, 0, limit))
+            search, plan = runner.task.search, self._plan
+            function = PointFunction(
+                search.objective, search.space, plan.problem, plan.batch.datasets
+            )
+            result = polished(result, function, np.clip(unspent, 0, limit))
         return verified(result, self._plain)
 
-    def _point_function(self) -> PointFunction:
-        if self._plain:
-            return self._plain.compiled
-        search, plan = self._runner.task.search, self._plan
-        return PointFunction(search.objective, search.space, plan.problem, plan.batch.datasets)
-
-    def _open(self) -> Any:
-        plan = self._plan
-        if plan.needs_host:
-            return HostRunner(plan.problem, plan.task, plan.batch, self._options, plan.task_for)
-        return CompiledRunner(plan.task, plan.batch, self._options)
+    def _open(self) -> Runner:
+        return HostRunner(self._plan) if self._plan.needs_host else CompiledRunner(self._plan)
 
     def _evolve(self) -> Status:
         """The reason that ended the runs that are still live."""
@@ -127,7 +116,7 @@ class Study:
 
         if not self._saved:
             runner.start(should_halt)
-            if getattr(runner, "is_started", True) and self._observers.notify(0, self._snapshot):
+            if runner.is_started and self._observers.notify(0, self._copy_of_result):
                 return Status.CALLBACK
         while not should_halt() and len(live := runner.table.live):
             if self._checkpoint:
@@ -139,7 +128,7 @@ class Study:
             table.history.reserve(until, last, table.generation)
             runner.advance(live, until, should_halt)
             is_level = table.generation[live].max() >= until and not should_halt()
-            if is_level and self._observers.notify(until, self._snapshot):
+            if is_level and self._observers.notify(until, self._copy_of_result):
                 return Status.CALLBACK
         if runner.table is not None:
             self._show(self._measure_progress)
@@ -147,28 +136,17 @@ class Study:
 
     def _restore(self, saved: Result) -> None:
         runner, has_changed = self._runner, self._has_problem_changed
-        if isinstance(runner, HostRunner):
-            runner.prepare(len(saved.settings["maximize"]))
-            runner.evaluator.errors.update(saved.errors)
-        runner.table.restore(saved._arrays, saved.settings["history"])
-        if self._plain:
-            function = self._plain.compiled
-
-            def evaluate(points: Sequence[Point]) -> list[Any]:
-                return [function(*point) for point in points]
-        else:
-            evaluate = runner.evaluator.evaluate
-            has_changed = has_host_changed(saved, runner.task.search.objective, evaluate)
+        runner.restore(saved)
+        if self._plan.problem.host and not has_changed:
+            has_changed = has_host_changed(saved, runner.task.search.objective, runner.evaluate)
             if has_changed and not self._options.allow_changes:
                 raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
-            has_changed = has_changed or self._has_problem_changed
-            if not has_changed:
-                runner.witnesses = saved.settings.get("identity", {}).get("witnesses", [])
         if has_changed:
-            at = self._plan.batch.coordinates(np.arange(self._plan.batch.size))
-            datasets = at.get("dataset", 0 * at["run"])
-            doubt = rescore(runner.table, runner.task.search, datasets, evaluate)
+            datasets = self._plan.batch.datasets_of(np.arange(self._plan.batch.size))
+            doubt = rescore(runner.table, runner.task.search, datasets, runner.evaluate)
             self._doubt = self._doubt or doubt
+        else:
+            runner.witnesses = saved.settings.get("identity", {}).get("witnesses", [])
         runner.judge()
 
     def _ending(self) -> Status | None:
@@ -192,19 +170,20 @@ class Study:
             note += f", best {best:.6g}"
         return float(np.where(table.status == Status.RUNNING, done, 1).mean()), note
 
-    def _snapshot(self) -> Result:
-        """A result that later generations will not change."""
+    def _copy_of_result(self) -> Result:
+        """One that later generations will not change."""
         return self._result(np.copy)
 
     def _result(self, keep: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Result:
-        runner, plan, now = self._runner, self._plan, time.perf_counter()
-        facts = {
-            "platform": runner.platform,
-            "tile_width": runner.tile_width,
-            "errors": dict(runner.evaluator.errors) if isinstance(runner, HostRunner) else {},
-            "seconds": now - self._began,
-            "setup_seconds": self._ready - self._began,
-        }
-        witnesses = {} if self._plain else {"witnesses": runner.witnesses}
-        facts |= {"identity": self._identity | witnesses, "doubt": self._doubt}
-        return plan.result(runner.task, runner.table, facts, keep)
+        runner = self._runner
+        witnesses = {"witnesses": runner.witnesses} if self._plan.problem.host else {}
+        facts = RunFacts(
+            platform=runner.platform,
+            tile_width=runner.tile_width,
+            errors=dict(runner.errors),
+            seconds=time.perf_counter() - self._began,
+            setup_seconds=self._ready - self._began,
+            identity=self._identity | witnesses,
+            doubt=self._doubt,
+        )
+        return self._plan.result(runner.task, runner.table, facts, keep)

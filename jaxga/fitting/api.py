@@ -1,16 +1,19 @@
 """`fit`."""
 
 import collections
-from collections.abc import Callable
-from typing import Any, Never
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Never, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxga._core import checks
+from jaxga._core.arrays import one_row
+from jaxga._core.docstrings import without_catch_all
 from jaxga._kernels import random
-from jaxga.backend.executor import RowMapper
-from jaxga.engine.compiled import one_row
+from jaxga.backend.executor import Executor
 from jaxga.engine.progress import progress_bar
 from jaxga.fitting import preparation
 from jaxga.fitting.curves import Curve, split_curves
@@ -22,8 +25,11 @@ from jaxga.fitting.search import Job, search
 from jaxga.fitting.simplex import trim
 from jaxga.fitting.target import Recipe
 from jaxga.fitting.uncertainty import uncertainty
+from jaxga.problem.layout import GeneLike, SpaceLike
 from jaxga.problem.space import Space
 
+# One curve's numbers, a stack of them, or a list of curves of any lengths.
+Series: TypeAlias = ArrayLike | Sequence[ArrayLike]
 _ON_BOUND = 1e-9
 _OPTIONS = ("space", "weights", "loss", "effort", "seed", "threads", "progress")
 _EQUIVALENTS = {
@@ -35,13 +41,14 @@ _EQUIVALENTS = {
 }
 
 
+@without_catch_all
 def fit(
     model: Callable[..., Any],
-    x: Any,
-    y: Any,
-    space: Any = None,
+    x: Series,
+    y: Series,
+    space: SpaceLike | Mapping[str, GeneLike | float] | None = None,
     *,
-    weights: Any = None,
+    weights: Series | None = None,
     loss: str | Callable[..., Any] | None = None,
     effort: float = 1.0,
     seed: int = 0,
@@ -50,11 +57,6 @@ def fit(
     **unknown: Never,
 ) -> Fit:
     """Fit `model(x, params)` to one curve or to many, with no starting guess.
-
-    >>> x = np.linspace(0, 4, 9)
-    >>> result = fit(lambda x, p: p["a"] * x + p["b"], x, 3 * x - 1, {"a": (-9, 9), "b": (-9, 9)})
-    >>> round(float(result.params["a"]), 9), str(result.status)
-    (3.0, 'ok')
 
     Args:
         model: A function written with `jax.numpy`, or one of `jaxga.models`.
@@ -69,6 +71,17 @@ def fit(
             residuals. By default "squared", or a built-in model's own.
         effort: Scales how long the search goes on before it trusts its best fit.
         seed: A curve's fit depends on this and on its own data, not on its place in the batch.
+        threads: Worker threads; by default one for each core or accelerator.
+        progress: Show a progress bar; by default only on a terminal.
+
+    Returns:
+        A `Fit`, with `params`, `stderr` and `status`; for several curves, along a leading axis.
+
+    Example:
+        >>> x, space = np.linspace(0, 4, 9), {"a": (-9, 9), "b": (-9, 9)}
+        >>> result = fit(lambda x, p: p["a"] * x + p["b"], x, 3 * x - 1, space)
+        >>> round(float(result.params["a"]), 9), str(result.status)
+        (3.0, 'ok')
     """
     checks.require_known(unknown, _OPTIONS, _EQUIVALENTS)
     if isinstance(model, type) or not callable(model):
@@ -162,12 +175,12 @@ def _fit_group(
     if whole.curve.y.shape[1] > preparation.SEARCH_POINTS:
         thinned = _stacked(listed, preparation.SEARCH_POINTS)
     recipe = preparation.make_recipe(outcome.model, outcome.space, loss, one_row(thinned.curve))
-    mapper = RowMapper(
-        recipe, {search: one_row(thinned), finish: one_row(whole)}, len(jobs), threads
-    )
-    found, runs = mapper.map(search, thinned, on_progress)
-    solution = mapper.map(finish, whole._replace(start=found), lambda _: None)
-    solution = _trim_where_needed(mapper, recipe, whole, solution)
+    with contextlib.closing(Executor(recipe, len(jobs), threads)) as executor:
+        executor.prepare({search: one_row(thinned), finish: one_row(whole)})
+        executor.wait()
+        found, runs = executor.map(search, thinned, on_progress)
+        solution = executor.map(finish, whole._replace(start=found), lambda _: None)
+        solution = _trim_where_needed(executor, recipe, whole, solution)
 
     is_movable = whole.box.movable(outcome.space)
     observations = np.array([_observations(job.curve) for job in listed])
@@ -179,8 +192,8 @@ def _fit_group(
             outcome.fault[index] = "the model gave NaN or infinity wherever it was tried"
             continue
         order = (
-            recipe.model.canonical_order(outcome.space, solution.values[row])
-            if recipe.model
+            outcome.model.canonical_order(outcome.space, np.asarray(solution.values[row]))
+            if isinstance(outcome.model, Model)
             else np.arange(outcome.space.size)
         )
         outcome.values[index] = solution.values[row, order]
@@ -193,7 +206,7 @@ def _fit_group(
 
 
 def _trim_where_needed(
-    mapper: RowMapper, recipe: Recipe, jobs: Job, solution: Solution
+    executor: Executor, recipe: Recipe, jobs: Job, solution: Solution
 ) -> Solution:
     """Nelder-Mead where the loss has a kink at the optimum or a parameter shows no slope."""
     is_blind = (~solution.triangle.any(axis=1) & jobs.box.movable(recipe.space)).any(axis=1)
@@ -207,7 +220,7 @@ def _trim_where_needed(
         for row in range(len(rows))
     ]
     effort = chosen.effort * (recipe.loss.penalty != "absolute")
-    again = mapper.map(
+    again = executor.map(
         finish, chosen._replace(start=np.array(trimmed), effort=effort), lambda _: None
     )
     for column, new in zip(solution, again, strict=True):

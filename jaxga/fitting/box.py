@@ -30,7 +30,7 @@ class Box(NamedTuple):
     def between(cls, space: Space, low: np.ndarray, high: np.ndarray, knee: np.ndarray) -> "Box":
         near, far = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
         is_wide = (np.sign(low) == np.sign(high)) & (far >= _WIDE_RATIO * near) & (near > 0)
-        is_log = (space.is_kind("log") | is_wide) & ~space.discrete & (low < high)
+        is_log = (space.logarithmic | is_wide) & ~space.discrete & (low < high)
         scales = cls(
             low,
             high,

@@ -69,13 +69,14 @@ def levenberg_marquardt(
         is_settled = (jnp.abs(now.cost - cost) <= tolerance * now.cost) & (now.damping < 1e-2)
         is_stuck = (now.damping > 1e10) | (jnp.abs(velocity).max() < 1e-16)
         damping = jnp.where(is_better, jnp.maximum(now.damping / 5, 1e-18), now.damping * 6)
-        kept = select_rows(is_better, (unit, residuals, cost), now[:3])
+        kept = select_rows(is_better, (unit, residuals, cost), (now.unit, now.residuals, now.cost))
         return _Iterate(*kept, damping, now.number + 1, is_settled | is_stuck)
 
     residuals = function(start)
     cost = target.cost(residuals)
     first = _Iterate(start, residuals, cost, jnp.float64(1e-3), jnp.int32(0), cost == jnp.inf)
-    return lax.while_loop(lambda now: ~now.is_done & (now.number < iterations), iterate, first)[:3]
+    last = lax.while_loop(lambda now: ~now.is_done & (now.number < iterations), iterate, first)
+    return last.unit, last.residuals, last.cost
 
 
 def quasi_newton(target: Target, start: Array, noise: Array, iterations: int = 200) -> Array:
@@ -122,9 +123,14 @@ def quasi_newton(target: Target, start: Array, noise: Array, iterations: int = 2
         goes_on = optax.tree.get(state, "value") < value * (1 - 1e-15)
         return jnp.where(goes_on, shift + change, shift), state, count + 1, goes_on
 
+    def is_unfinished(carry: Any) -> Array:
+        *_, count, goes_on = carry
+        return goes_on & (count < iterations)
+
     origin = jnp.zeros(whitening.shape[1])
     carry = (origin, solver.init(origin), 0, jnp.bool_(True))
-    end = point(lax.while_loop(lambda c: c[3] & (c[2] < iterations), step, carry)[0])
+    shift, *_ = lax.while_loop(is_unfinished, step, carry)
+    end = point(shift)
     return jnp.where(target.cost(target.residuals(end), noise) < first_cost, end, start)
 
 

@@ -15,6 +15,11 @@ from jaxga.pure.tracing import explain_tracing_errors
 
 _KINDS = {"": "plain", "relative": "relative", "log": "log", "logarithmic": "log"}
 _PENALTIES = ("squared", "absolute", "robust")
+LOSS_NAMES = (
+    *_PENALTIES,
+    *("relative", "log"),
+    *(f"{kind}-{penalty}" for kind in ("relative", "log") for penalty in _PENALTIES[1:]),
+)
 # Cauchy's penalty at this width is 95% as efficient as least squares on normal noise.
 _CAUCHY_WIDTH = 2.385
 # A floor that keeps the weight of an exactly fitted point finite.
@@ -82,10 +87,4 @@ def parse_loss(loss: Any) -> Loss:
             )
             if isinstance(loss, str) and loss in names:
                 return Loss(kind, penalty)
-    valid = [
-        *_PENALTIES,
-        "relative",
-        "log",
-        *(f"{k}-{p}" for k in ("relative", "log") for p in _PENALTIES[1:]),
-    ]
-    raise ValueError(checks.unknown("loss", loss, valid))
+    raise ValueError(checks.unknown("loss", loss, LOSS_NAMES))

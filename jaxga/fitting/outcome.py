@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxga.io.text import table
-from jaxga.problem.space import Space
+from jaxga.problem.space import Individual, Space
+from jaxga.results.result import Counts, Flags, Floats, Words
 
 _MOST_ROWS = 20
 
@@ -39,14 +41,14 @@ class Fit:
     correlation: np.ndarray
     at_bound: np.ndarray
     identifiable: np.ndarray
-    rss: Any
-    cost: Any
-    points: Any
-    missing: Any
-    unusable: Any
-    freedom: Any
-    runs: Any
-    fault: Any
+    rss: Floats
+    cost: Floats
+    points: Counts
+    missing: Counts
+    unusable: Counts
+    freedom: Counts
+    runs: Counts
+    fault: Words
     model: Any
     loss: str
     space: Space
@@ -60,27 +62,27 @@ class Fit:
         return self.space.names
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Individual:
         """The parameters, in the form that the model takes."""
         return self.space.unpack_with_gaps(self.values)
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> Individual:
         """Their standard errors, in the same form."""
         return self._in_form(self.errors)
 
     @property
-    def success(self) -> Any:
+    def success(self) -> Flags:
         return np.equal(self.fault, "")
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Words:
         """The worst that applies: "failed", "not identifiable", "at bound" or "ok"."""
         faults = [~self.success, ~self.identifiable.all(axis=-1), self.at_bound.any(axis=-1)]
         return np.select(faults, ["failed", "not identifiable", "at bound"], "ok")[()]
 
     @property
-    def message(self) -> Any:
+    def message(self) -> Words:
         """The status in words, naming the parameters."""
         if self.shape:
             return np.array([each.message for each in self], object)
@@ -90,9 +92,9 @@ class Fit:
             for what, mask in flagged.items()
             if mask.any()
         ]
-        return self.fault or "; ".join(notes) or "ok"
+        return cast(Words, self.fault or "; ".join(notes) or "ok")
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Individual, Individual]:
         """Lower and upper confidence limits by Student's t; in the logarithm for a `Log` gene."""
         from scipy import stats
 
@@ -102,7 +104,7 @@ class Fit:
         with np.errstate(all="ignore"):
             limits = [
                 np.where(
-                    self.space.is_kind("log"),
+                    self.space.logarithmic,
                     self.values * np.exp(side * reach / self.values),
                     self.values + side * reach,
                 )
@@ -110,7 +112,7 @@ class Fit:
             ]
         return self._in_form(limits[0]), self._in_form(limits[1])
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: ArrayLike) -> np.ndarray:
         """The fitted model at `x`; for a batch, one row for each curve."""
         if self.shape:
             return np.stack([each.predict(x) for each in self])

@@ -17,7 +17,7 @@ from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.target import Recipe, trace_model
-from jaxga.problem.genes import Real
+from jaxga.problem.genes import Gene, Real
 from jaxga.problem.layout import build_space
 from jaxga.problem.space import Space
 from jaxga.pure.tracing import refuse_indices_out_of_bounds
@@ -89,9 +89,9 @@ def parameter_space(model: Any, declared: Any) -> Space:
         if given.discrete.any():
             raise TypeError(f"parameter {name!r} of a built-in model must be a real number")
         low, high = (bound.reshape(given.slots[0].shape) for bound in (given.low, given.high))
-        kind = (
+        kind: Any = (
             type(gene)
-            if hasattr(gene, "low")
+            if isinstance(gene, Gene)
             else type(genes[name])
             if np.all(given.low > 0)
             else Real
@@ -106,13 +106,13 @@ def box_for(model: Any, space: Space, declared: Any, curve: Curve) -> Box:
         with np.errstate(all="ignore"):
             drawn = model.bounds(curve)
         for slot in space.slots:
-            if slot.name not in (declared or {}):
+            if slot.name in drawn and slot.name not in (declared or {}):
                 at = slot.columns
                 low[at], high[at], knee[at] = (*drawn[slot.name], 0)[:3]
         if not (
             np.isfinite([low, high]).all()
             and np.all(low <= high)
-            and np.all(low[space.is_kind("log")] > 0)
+            and np.all(low[space.logarithmic] > 0)
         ):
             raise ValueError(f"no bounds for {type(model).__name__} can be drawn from these data")
     return Box.between(space, low, high, knee)
@@ -120,9 +120,11 @@ def box_for(model: Any, space: Space, declared: Any, curve: Curve) -> Box:
 
 def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:
     """Trace a user's model, which shows its faults and whether it has a gradient."""
+    recipe = Recipe(space, loss, Held(model))
     if isinstance(model, Model):
-        return Recipe(space, loss, model, True, None)
-    recipe = Recipe(space, loss, None, True, Held(model))
+        recipe = Recipe(space, loss, model, True, () if loss.kind == "log" else model.linear)
+    if not recipe.is_users:
+        return recipe
     with jax.enable_x64(True):
         found = trace_model(recipe, example.x)
         refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)

@@ -70,7 +70,7 @@ class _Trial(NamedTuple):
     def point(self, genes: Array) -> Array:
         box = self.target.box
         even = box.to_unit(box.low + genes * (box.high - box.low))
-        is_warped = self.is_even & (box.log_sign != 0) & ~self.target.recipe.space.is_kind("log")
+        is_warped = self.is_even & (box.log_sign != 0) & ~self.target.recipe.space.logarithmic
         return jnp.where(self.is_searched, jnp.where(is_warped, even, genes), self.held)
 
 
@@ -116,7 +116,9 @@ def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
         is_new = (cost < best.cost) & ~is_same
         is_clean = (cost <= floor) | _looks_like_noise(residuals, job.curve.weights)
         return Finding(
-            *select_rows(cost < best.cost, (unit, cost, is_clean), best[:3]),
+            *select_rows(
+                cost < best.cost, (unit, cost, is_clean), (best.unit, best.cost, best.is_clean)
+            ),
             agreements=jnp.where(is_new, 0, best.agreements) + (is_fresh & (is_new | is_same)),
             dissents=best.dissents + jnp.where(is_new, best.agreements, is_fresh & ~is_same),
             fruitless=jnp.where(is_new, 0, best.fruitless + 1),

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._core.component import Component, static
+from jaxga._core.component import Component, is_foreign, static
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Call, TracedCall, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
+from jaxga.backend.staging import shapes_of
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
@@ -21,25 +22,32 @@ _DIFFERENCE_STEP = 1e-7
 
 
 class Recipe(Component):
-    """What all curves of a fit share. `model` is a built-in one, or None beside a `function`."""
+    """What all curves of a fit share.
+
+    Attributes:
+        model: A `Model`, or the user's function in a `Held`.
+        linear_names: The parameters that the search solves for instead of guessing.
+    """
 
     space: Space
     loss: Loss
     model: Any
-    is_differentiable: bool
-    function: Held | None = static()
+    is_differentiable: bool = True
+    linear_names: tuple[str, ...] = static(())
+
+    @property
+    def is_users(self) -> bool:
+        return isinstance(self.model, Held) or is_foreign(type(self.model))
 
     def predict(self, x: Array, values: Array) -> Array:
         params = self.space.unpack(values)
-        if self.function is None:
-            return _predict(self.model, x, params)
-        return call_user(_predict, self.function, x, params)
+        if self.is_users:
+            return call_user(_predict, self.model, x, params)
+        return _predict(self.model, x, params)
 
     @property
     def linear(self) -> np.ndarray:
-        """The parameters that the search solves for instead of guessing."""
-        names = self.model.linear if self.model and self.loss.kind != "log" else ()
-        return np.array([name.partition("[")[0] in names for name in self.space.names])
+        return np.array([name.partition("[")[0] in self.linear_names for name in self.space.names])
 
 
 def _predict(model: Any, x: Array, params: Any) -> Array:
@@ -50,7 +58,7 @@ def _predict(model: Any, x: Array, params: Any) -> Array:
 def trace_model(recipe: Recipe, x: Any) -> TracedCall:
     """The user's function as it stands, on a curve like `x`."""
     params = jax.eval_shape(Space.unpack, recipe.space, recipe.space.low)
-    return traced(Call(_predict, recipe.function, (shape_of(x), params)))
+    return traced(Call(_predict, shapes_of(recipe.model), (shape_of(x), params)))
 
 
 class Target(NamedTuple):

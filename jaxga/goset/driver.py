@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxga import plots
-from jaxga._core import checks
-from jaxga.engine.api import maximize
+from jaxga import Result, maximize, plots
 from jaxga.goset.parameters import GAP
+from jaxga.io.settings import one_of, whole_number
 from jaxga.plots.canvas import literal
-from jaxga.results.result import Result
 
 
 def gaoptimize(fitness: Callable[..., Any], gap: GAP, data: Any = None, **options: Any) -> Result:
@@ -21,12 +19,12 @@ def gaoptimize(fitness: Callable[..., Any], gap: GAP, data: Any = None, **option
     is a column. Other options are those of `jaxga.maximize`, such as `runs`, `host` or `resume`.
     """
     in_columns, with_details = (
-        bool(checks.one_of(f"GAP.{n}", getattr(gap, n), (0, 1))) for n in ("ev_bev", "ev_ssd")
+        bool(one_of(f"GAP.{n}", getattr(gap, n), (0, 1))) for n in ("ev_bev", "ev_ssd")
     )
-    reports = checks.one_of("GAP.rp_lvl", gap.rp_lvl, (-1, 0, 1)) >= 0
-    every = checks.whole_number("GAP.rp_gbr", gap.rp_gbr, 1)
+    reports = one_of("GAP.rp_lvl", gap.rp_lvl, (-1, 0, 1)) >= 0
+    every = whole_number("GAP.rp_gbr", gap.rp_gbr, 1)
     translated = {
-        "generations": checks.whole_number("GAP.fp_ngen", gap.fp_ngen),
+        "generations": whole_number("GAP.fp_ngen", gap.fp_ngen),
         "data": data,
         "vectorized": in_columns,
         "context": with_details,
@@ -72,7 +70,7 @@ def reportplot(result: Result, gap: GAP, figure: Any = None) -> Any:
 
     for row, objective in enumerate(listed):
         left, right = figure.add_subplot(grid[row, 0]), figure.add_subplot(grid[row, 1])
-        if checks.one_of("GAP.dp_type", gap.dp_type, (1, 2)) == 1:
+        if one_of("GAP.dp_type", gap.dp_type, (1, 2)) == 1:
             plots.genes(result, left, objective=objective, most=gap.dp_np)
         else:
             plots.gene_histograms(result, left, objective=objective, bins=gap.dp_res)

@@ -3,9 +3,9 @@
 import copy
 from typing import Any
 
-from jaxga._core import checks
-from jaxga.algorithms.goset import GOSET
+from jaxga import GOSET
 from jaxga.goset import translation
+from jaxga.io.settings import unknown, whole_number
 
 # fmt: off
 DEFAULTS: dict[str, Any] = {
@@ -45,7 +45,7 @@ class GAP:
     """
 
     def __init__(self, nobj: int = 1, **fields: Any) -> None:
-        count = checks.whole_number("fp_nobj", fields.get("fp_nobj", nobj), 1)
+        count = whole_number("fp_nobj", fields.get("fp_nobj", nobj), 1)
         vars(self).update(copy.deepcopy(DEFAULTS), fp_nobj=count, fp_obj=int(count == 1))
         for name, value in fields.items():
             setattr(self, name, value)
@@ -80,5 +80,5 @@ def _known(name: str) -> str:
         if name.startswith(prefix):
             raise AttributeError(f"GAP.{name}: {reason}")
     if name not in DEFAULTS:
-        raise AttributeError(checks.unknown("GAP field", name, DEFAULTS))
+        raise AttributeError(unknown("GAP field", name, DEFAULTS))
     return name

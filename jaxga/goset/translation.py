@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxga import GOSET, Integer, Log, Real
 from jaxga import operators as ops
-from jaxga._core import checks
-from jaxga._core.component import fields
-from jaxga.algorithms.goset import GOSET
-from jaxga.problem.genes import Integer, Log, Real
+from jaxga.io.settings import fields, one_of, real_number, whole_number
 
 
 def algorithm(gap: Any) -> GOSET:
@@ -22,7 +20,7 @@ def algorithm(gap: Any) -> GOSET:
         return cls(**given, **fixed or {})
 
     def pick(name: str, kinds: dict[int, Any]) -> Any:
-        chosen = kinds[checks.one_of(f"GAP.{name}", getattr(gap, name), tuple(kinds))]
+        chosen = kinds[one_of(f"GAP.{name}", getattr(gap, name), tuple(kinds))]
         return chosen() if callable(chosen) else chosen
 
     later = functools.partial(functools.partial, make)  # only the chosen operator is checked
@@ -76,10 +74,9 @@ def algorithm(gap: Any) -> GOSET:
         make(ops.IntegerMutation, rate="mt_pigm"),
     )
     size, first, regions = (
-        checks.whole_number(f"GAP.{n}", getattr(gap, n), 1)
-        for n in ("fp_npop", "fp_ipop", "mg_nreg")
+        whole_number(f"GAP.{n}", getattr(gap, n), 1) for n in ("fp_npop", "fp_ipop", "mg_nreg")
     )
-    mutants = round(checks.real_number("GAP.rs_fps", gap.rs_fps, 0) * size / regions)
+    mutants = round(real_number("GAP.rs_fps", gap.rs_fps, 0) * size / regions)
     search = make(
         ops.RandomSearch,
         {"size": max(mutants, 1)},
@@ -89,7 +86,7 @@ def algorithm(gap: Any) -> GOSET:
         relative_spread="rs_srp",
         absolute_spread="rs_sap",
     )
-    objective = checks.whole_number("GAP.fp_obj", gap.fp_obj, 0, gap.fp_nobj)
+    objective = whole_number("GAP.fp_obj", gap.fp_obj, 0, gap.fp_nobj)
     settings = {
         "population": size,
         "initial_population": first if first > size else None,
@@ -138,6 +135,6 @@ def space(gap: Any) -> list[Any]:
             raise ValueError(f"GAP.{name} has {len(columns[-1])} entries, but gd_min has {count}")
     kinds = {1: Integer, 2: Real, 3: Log}
     return [
-        kinds[checks.one_of("GAP.gd_type", kind, (1, 2, 3))](low, high, chromosome=chromosome)
+        kinds[one_of("GAP.gd_type", kind, (1, 2, 3))](low, high, chromosome=chromosome)
         for low, high, kind, chromosome in zip(*columns, strict=True)
     ]

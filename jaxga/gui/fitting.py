@@ -1,33 +1,26 @@
 """The fitting tab."""
 
-import functools
 from typing import Any
 
 from nicegui import run, ui
 
-from jaxga import models
-from jaxga._core import checks
-from jaxga.fitting.files import figures, report
-from jaxga.fitting.files.entries import Entry, fit_entries, read_file
+from jaxga.fitting.files import (
+    LOSS_NAMES,
+    Entry,
+    as_table,
+    built_in_models,
+    fit_entries,
+    headline,
+    parameter_rows,
+    read_file,
+)
 from jaxga.gui.forms import SettingsForm
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
-from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names
-from jaxga.io.text import csv_text, explain
+from jaxga.io import FORMATS, MOST_BYTES, ReadOptions, column_names, csv_text, explain
+from jaxga.io.settings import one_of, whole_number
 
-_MODELS = {
-    name: getattr(models, name)
-    for name in ("Shockley", "PowerDiode", "SolarCell", "Rational", "FirstOrderSum")
-}
-_LOSSES = [
-    "usual",
-    "squared",
-    "relative",
-    "log",
-    "absolute",
-    "robust",
-    "log-robust",
-    "relative-robust",
-]
+_MODELS = {model.__name__: model for model in built_in_models()}
+_LOSSES = ["usual", *LOSS_NAMES]
 _TEXT_OPTIONS = ("columns", "voltage_unit", "current_unit", "frequency_unit", "decimal")
 _MOST_HELD_BYTES = 4 * MOST_BYTES
 _MOST_SHOWN = 50
@@ -38,7 +31,7 @@ class FittingDesk:
 
     def __init__(self) -> None:
         self.files: dict[str, bytes] = {}
-        self.model: Any = models.Shockley()
+        self.model: Any = built_in_models()[0]()
         self.choices: dict[str, Any] = dict.fromkeys(_TEXT_OPTIONS, "") | {
             "loss": "usual",
             "format": "detect",
@@ -48,7 +41,7 @@ class FittingDesk:
         self.is_busy, self.error = False, ""
 
     def add(self, name: str, content: bytes) -> None:
-        checks.whole_number(
+        whole_number(
             "the bytes of all files",
             sum(map(len, self.files.values())) + len(content),
             0,
@@ -59,7 +52,7 @@ class FittingDesk:
     def read(self) -> list[Entry]:
         given: dict[str, Any] = {name: self.choices[name].strip() or None for name in _TEXT_OPTIONS}
         if given["decimal"] is not None:
-            checks.one_of("decimal", given["decimal"], (".", ","))
+            one_of("decimal", given["decimal"], (".", ","))
         given["columns"] = (column_names(given["columns"]),) if given["columns"] else ()
         form = self.choices["format"]
         options = ReadOptions(
@@ -132,9 +125,7 @@ class FittingPanel:
                 )
                 self._download = button(
                     "Download the table",
-                    lambda: ui.download.content(
-                        csv_text(*report.as_table(desk.entries)), "fits.csv"
-                    ),
+                    lambda: ui.download.content(csv_text(*as_table(desk.entries)), "fits.csv"),
                     "download",
                 )
             error_line(lambda: desk.error)
@@ -183,7 +174,7 @@ class FittingPanel:
             if image is not None and desk.entries is entries:
                 show(
                     image,
-                    await run.io_bound(rendered, functools.partial(figures.draw, entry)) or "",
+                    await run.io_bound(rendered, entry.figure) or "",
                 )
 
     def _entry(self, entry: Entry) -> Any:
@@ -198,11 +189,11 @@ class FittingPanel:
             if entry.fault:
                 ui.label(entry.fault).classes("text-red-700")
             if entry.fit is not None:
-                ui.label(report.headline(entry.fit))
+                ui.label(headline(entry.fit))
             if entry.fit is None or not entry.success:
                 return None
             grid(
                 ("parameter", "value", "standard error", "unit", ""),
-                report.parameter_rows(entry.fit),
+                parameter_rows(entry.fit),
             )
             return picture()

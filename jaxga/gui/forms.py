@@ -7,9 +7,8 @@ from typing import Any
 
 from nicegui import ui
 
-from jaxga._core.component import Component, assign, fields, subclasses
 from jaxga.gui.widgets import FIELD, as_typed, numbers_from, show_error
-from jaxga.operators.base import Custom
+from jaxga.io.settings import Component, Custom, assign, fields, subclasses
 
 _NONE = "none"
 

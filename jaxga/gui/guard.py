@@ -3,7 +3,7 @@
 import secrets
 from typing import Any
 
-from jaxga.io.options import MOST_BYTES
+from jaxga.io import MOST_BYTES
 
 MOST_UPLOAD_BYTES = MOST_BYTES + 2**16  # one file and its form
 

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from nicegui import run, ui
 
-from jaxga import plots
+from jaxga import Result, plots
 from jaxga.gui.session import Session
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
-from jaxga.plots.canvas import figure_of, one_run
-from jaxga.results.result import Result
-from jaxga.results.summary import gene_columns
+from jaxga.plots.canvas import figure_of
+from jaxga.results import best_in_each, one_run
 
 _PLOTS = {
     "Fitness": plots.history,
@@ -27,7 +26,7 @@ _MOST_GENES = 100
 def _labelled(result: Result, labels: dict[str, str]) -> Result:
     renamed = copy.copy(result)
     slots = tuple(
-        slot._replace(name=labels.get(slot.name) or slot.name) if slot.kind != "choice" else slot
+        slot._replace(name=labels.get(slot.name) or slot.name) if slot.gene.is_ordered else slot
         for slot in result.space.slots
     )
     renamed.space = result.space.replace(slots=slots)
@@ -184,11 +183,7 @@ class Monitor:
         members = best.population_fun[
             np.isfinite(best.population_fun.reshape(len(best.population_fun), -1)).all(axis=1)
         ]
-        leading = (
-            best.fun
-            if not best.is_pareto
-            else best._reported(np.diagonal(best._arrays["best.objectives"]))
-        )
+        leaders, leading = best_in_each(best) if best.is_pareto else (best.values[None], best.fun)
         averages = [
             average(members, axis=0) if len(members) else np.nan for average in (np.mean, np.median)
         ]
@@ -209,9 +204,7 @@ class Monitor:
                 ui.label(
                     f"{best.front_size} points on the front; its best in each objective:"
                 ).classes("text-xs")
-            columns = gene_columns(
-                best.space, best._arrays["best.values"] if best.is_pareto else best.values[None]
-            )
+            columns = best.space.columns(leaders)
             header = (
                 [f"objective {i}" for i in range(len(leading))] if best.is_pareto else ["value"]
             )

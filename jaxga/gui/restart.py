@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
-from jaxga.algorithms.base import Algorithm
-from jaxga.plots.canvas import one_run
-from jaxga.problem.layout import build_space
-from jaxga.results.result import Result
+from jaxga import Result
+from jaxga.problem import build_space
+from jaxga.pure import Algorithm
+from jaxga.results import members_best_first, one_run
 
 
 def members_within(result: Result, space: Any, algorithm: Algorithm) -> Any:
@@ -15,7 +13,5 @@ def members_within(result: Result, space: Any, algorithm: Algorithm) -> Any:
     run, target = one_run(result), build_space(space)
     values = run.space.decode(run.population_genes).astype(float)
     if not run.is_pareto:
-        costs = run._arrays["population.objectives"][:, run.settings["focus"] or 0]
-        values = values[np.lexsort((costs, run.population_violation))]
-    values = np.where(target.discrete, values.round(), values)
-    return target.unpack(np.clip(values, target.low, target.high)[: algorithm.first_size])
+        values = values[members_best_first(run)]
+    return target.unpack(target.legal(values)[: algorithm.first_size])

@@ -4,11 +4,8 @@ import dataclasses
 from typing import Any
 
 import jaxga
-from jaxga._core.component import Component, fields
-from jaxga._core.held import Held, name_of
-from jaxga.operators.base import Custom
-from jaxga.problem.genes import Choice, Interval
-from jaxga.problem.layout import declared_space
+from jaxga.io.settings import Component, Custom, Held, fields, name_of
+from jaxga.problem import Gene, SpaceDescription, declared_space
 
 
 def source(value: Any) -> str:
@@ -23,7 +20,7 @@ def source(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {source(each)}" for key, each in value.items()) + "}"
     if type(value).__name__ == "Application":
         return f"({source(value.operator)}, {value.times})"
-    if isinstance(value, Component | Interval | Choice):
+    if isinstance(value, Component | Gene):
         name = type(value).__name__
         homes = {"jaxga": jaxga, "jaxga.operators": jaxga.operators}
         known = [
@@ -45,7 +42,7 @@ class Step:
     """One press of Start, Continue or Trim, in plain values that a project can hold."""
 
     algorithm: str = ""  # its source; empty for a trim
-    genes: dict[str, Any] | None = None  # a description of the space, if it was edited
+    genes: SpaceDescription | None = None  # a description of the space, if it was edited
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     origin: str = "start"  # or "resume", or "members" of the last result
     stopped_at: int | None = None

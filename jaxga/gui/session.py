@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 
 import jaxga
-from jaxga.engine.run_table import CannotResume
 from jaxga.gui import recent
 from jaxga.gui.restart import members_within
 from jaxga.gui.script import Step, as_script, source
-from jaxga.io.problem_file import ProblemFile
-from jaxga.io.text import explain
-from jaxga.problem.layout import build_space, declared_space, describe_space
-from jaxga.results.provenance import describe, rebuild
+from jaxga.io import ProblemFile, explain
+from jaxga.problem import build_space, declared_space, describe_space
+from jaxga.results import CannotResume, describe, rebuild
 
 DEFAULT_OPTIONS = {
     "generations": 200,
@@ -45,14 +43,14 @@ class Session:
         self.data_path: str | None = None
         self.algorithm: Any = jaxga.GOSET()
         self.options: dict[str, Any] = dict(DEFAULT_OPTIONS)
-        self.genes: dict[str, Any] = {"genes": []}
+        self.genes: Any = {"genes": []}
         self.labels: dict[str, str] = {}
         self.result: jaxga.Result | None = None
         self.timing: Any = None
         self.steps: list[Step] = []
         self.errors: dict[str, str] = {}
         self.activity, self.notice, self.layout = "", "", 0
-        self._own_genes: dict[str, Any] = {}
+        self._own_genes: Any = {}
         self._stop, self._cancel = threading.Event(), threading.Event()
 
     @contextlib.contextmanager
@@ -94,17 +92,10 @@ class Session:
         if self.genes == self._own_genes:
             return self.file.problem
         space = declared_space(self.genes)
-        original = self.file.problem.space
-        for key, gene in (
-            space.items()
-            if isinstance(space, dict)
-            else enumerate(space)
-            if isinstance(space, list)
-            else ()
-        ):
-            if isinstance(
-                gene, jaxga.Choice
-            ):  # its options may be objects that a description only names
+        original: Any = self.file.problem.space
+        listed = dict(enumerate(space)) if isinstance(space, list) else space
+        for key, gene in listed.items() if isinstance(listed, dict) else ():
+            if isinstance(gene, jaxga.Choice):  # a description only names options that are objects
                 space[key] = dataclasses.replace(gene, options=original[key].options)
         return dataclasses.replace(self.file.problem, space=space)
 
@@ -166,7 +157,8 @@ class Session:
                 jaxga.load(target)  # never write over a file of another kind
             kept = copy.copy(self.result)
             kept.problem = self.result.problem
-            kept.settings = kept.settings | {"project": self._project(self.file)}
+            kept.settings = kept.settings.copy()
+            kept.settings["project"] = self._project(self.file)
             kept.save(target)
             self.notice = f"Saved {target}."
 
@@ -194,7 +186,7 @@ class Session:
                 self.algorithm = rebuild(saved["algorithm"], self.file.names)
             except ValueError as error:
                 self.errors["project"] = f"{error}; the problem file's own algorithm is shown"
-            known = result.settings["stopping"] | {
+            known: dict[str, Any] = dict(result.settings["stopping"]) | {
                 "seed": result.settings["seed"],
                 "runs": result.settings["axes"].get("run"),
             }
@@ -244,12 +236,12 @@ class Session:
         assert file is not None
         earlier, is_seen = self.steps if previous else [], False
 
-        def watch(snapshot: jaxga.Result) -> bool:
+        def watch(so_far: jaxga.Result) -> bool:
             nonlocal is_seen
             if not cancel.is_set():
                 is_seen, self.activity = True, "Running"
-                self.result, self.steps = snapshot, [*earlier, step]
-                step.stopped_at = int(np.max(snapshot.nit))
+                self.result, self.steps = so_far, [*earlier, step]
+                step.stopped_at = int(np.max(so_far.nit))
             return stop.is_set()
 
         options = {

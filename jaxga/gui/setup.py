@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from nicegui import run, ui
 
-from jaxga._core import checks
-from jaxga.algorithms.catalogue import ALGORITHMS
 from jaxga.gui import recent
 from jaxga.gui.forms import SettingsForm, summary_of
 from jaxga.gui.session import Session
 from jaxga.gui.widgets import FIELD, as_typed, button, card, error_line, numbers_from, show_error
-from jaxga.problem.layout import build_space, declared_space
+from jaxga.io.settings import ALGORITHMS, real_number, whole_number
+from jaxga.problem import KINDS, Interval, build_space, declared_space
 
 _LIMITS = {
     "generations": ("generations", "Generations in all, counted from the start.", 0),
@@ -25,6 +24,8 @@ _LIMITS = {
     "stall": ("stall", "Stop a run after this many generations without improvement.", 1),
     "max_time": ("seconds", "Stop all runs after this time.", None),
 }
+
+_BOUNDED_KINDS = [name for name, gene in KINDS.items() if issubclass(gene, Interval)]
 
 
 class SetupPanel:
@@ -130,10 +131,10 @@ class SetupPanel:
         def change() -> None:
             value = numbers_from(field.value)
             if value is not None and least is not None:
-                value = checks.whole_number(label, value, least)
+                value = whole_number(label, value, least)
             elif value is not None:
                 for each in np.ravel(value):
-                    checks.real_number(label, each, 0 if name == "max_time" else -np.inf)
+                    real_number(label, each, 0 if name == "max_time" else -np.inf)
             self._session.options[name] = value
 
         field = (
@@ -167,13 +168,16 @@ class SetupPanel:
                 FIELD
             )
             name.on_value_change(lambda e: session.labels.update({gene["name"]: e.value}))
-            if gene["kind"] == "choice":
-                ui.label(f"one of {len(gene['options'])} options").classes("col-span-4 self-center")
+            if gene["kind"] not in _BOUNDED_KINDS:
+                about = (
+                    f"one of {len(gene['options'])} options" if "options" in gene else gene["kind"]
+                )
+                ui.label(about).classes("col-span-4 self-center")
                 return
             inputs: dict[str, Any] = {
                 end: ui.input(end, value=bound(end)) for end in ("low", "high")
             }
-            inputs["kind"] = ui.select(["real", "log", "integer"], label="type", value=gene["kind"])
+            inputs["kind"] = ui.select(_BOUNDED_KINDS, label="type", value=gene["kind"])
             inputs["chromosome"] = ui.input("chrom.", value=str(gene["chromosome"])).tooltip(
                 "Genes of one chromosome cross as one string."
             )

@@ -1,1 +1,18 @@
-"""x"""
+"""Users' files and text: reading tables and problem files, and writing text that stays text."""
+
+from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names
+from jaxga.io.problem_file import ProblemFile
+from jaxga.io.text import csv_text, explain, printable, to_json, write_csv
+
+__all__ = [
+    "FORMATS",
+    "MOST_BYTES",
+    "ProblemFile",
+    "ReadOptions",
+    "column_names",
+    "csv_text",
+    "explain",
+    "printable",
+    "to_json",
+    "write_csv",
+]

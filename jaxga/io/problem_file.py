@@ -43,7 +43,16 @@ class ProblemFile:
 def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = None) -> ProblemFile:
     """Run the file, as Python would run a script but not as `__main__`.
 
-    `data` names an .npz, .npy, .mat, .json or CSV file that replaces the problem's own `data`.
+    Args:
+        path: A Python file that defines `problem = jaxga.Problem(...)`.
+        data: An .npz, .npy, .mat, .json or CSV file that replaces the problem's own `data`.
+
+    Returns:
+        A `ProblemFile`, with the `problem`, and the file's `algorithm` and `options` if any.
+
+    Example:
+        >>> file = load_problem("problems/diode.py")  # doctest: +SKIP
+        >>> jaxga.solve(file.problem, file.algorithm, **file.options)  # doctest: +SKIP
     """
     path = Path(path)
     if not path.is_file():

@@ -26,7 +26,7 @@ from jaxga.operators.digits.crossover import DigitCrossover, UniformCrossover
 from jaxga.operators.digits.encoding import Digits
 from jaxga.operators.digits.mutation import BitFlip, DigitMutation
 from jaxga.operators.diversity import NeighbourCount, Proximity, RandomBins, Sharing
-from jaxga.operators.local_search import SLSQP, GradientSteps
+from jaxga.operators.local_search import SLSQP, GradientSteps, LocalSearch
 from jaxga.operators.migration import Migration
 from jaxga.operators.mutation import (
     BoundaryMutation,
@@ -91,6 +91,7 @@ __all__ = [
     "IntegerMutation",
     "LinearRanking",
     "LinearScaling",
+    "LocalSearch",
     "MappedScaling",
     "Migration",
     "MixedDeath",

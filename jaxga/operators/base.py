@@ -7,15 +7,18 @@ may leave out the last parameter, `context`.
 import contextvars
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxga._core.component import Component, declare, function, is_foreign
+from jaxga._core.component import Component, declare, function, is_foreign, subclasses
 from jaxga._core.held import Held
 from jaxga._core.population import Population
 from jaxga._core.tracing.calls import call_user
 from jaxga.problem.space import Space
+
+if TYPE_CHECKING:
+    from jaxga.operators.digits.encoding import Grid
 
 
 class Context(NamedTuple):
@@ -39,13 +42,16 @@ class Context(NamedTuple):
     progress: Array
     region: Array
     run_key: Array
-    encoding: Any = None
+    encoding: "Grid" = None  # type: ignore[assignment]
     focus: int | None = None
-    parents: Any = None
+    parents: Array = None  # type: ignore[assignment]
 
 
 class Operator(Component):
     """Base of the roles below."""
+
+    # Whether the engine does nothing with this role but call it.
+    is_only_called: ClassVar[bool] = False
 
     def check(self, space: Space, algorithm: Any) -> None:
         """Raise, before anything is compiled, if these settings cannot work here."""
@@ -112,14 +118,33 @@ class Custom(Operator):
     function: Held = function()
 
 
-def part(default: Any, help: str, role: type[Operator], *, optional: bool = False) -> Any:
-    """A field that holds an operator of the given role, or a function that acts as one."""
+def part(
+    default: Any,
+    help: str,
+    role: type[Operator],
+    *,
+    optional: bool = False,
+    takes_function: bool = False,
+) -> Any:
+    """A field that holds an operator of the given role.
+
+    If the role is one that is only ever called, a plain function may take its place.
+    """
+    takes_function = takes_function or role.is_only_called
 
     def check(name: str, value: Any) -> Any:
         if isinstance(value, type):
             raise TypeError(f"{name} must be an instance: write {value.__name__}()")
-        if isinstance(value, role | Custom):
+        if isinstance(value, role) or (takes_function and isinstance(value, Custom)):
             return value
+        if not takes_function:
+            kinds = [each.__name__ + "()" for each in subclasses(role) if not is_foreign(each)] or [
+                role.__name__ + "()"
+            ]
+            raise TypeError(
+                f"{name} must be {' or '.join(kinds)} from jaxga.operators, got {value!r}; "
+                "a plain function cannot fill this role"
+            )
         if isinstance(value, Operator) or not callable(value):
             raise TypeError(f"{name} must be a {role.__name__} or a function, got {value!r}")
         return Custom(value)

@@ -1,7 +1,8 @@
 """Covariance-guided variation: CMA-ES (Hansen, 2016) in the form that needs no decomposition.
 
-The factor of the covariance is updated directly (Beyer and Sendhoff, 2017), with negative weights
-for the worst samples. The number of samples is data, so a restart can raise it without compiling.
+Instead of the covariance C, a factor M with C = M Mᵀ is updated directly, as in the MA-ES of Beyer
+and Sendhoff (2017), with negative weights for the worst samples. The symbols are Hansen's. The
+number of samples is data, so a restart can raise it without compiling.
 """
 
 import math
@@ -22,17 +23,32 @@ from jaxga.operators.base import Context, Variation
 from jaxga.operators.mirroring import fold, mirrored, unfold
 from jaxga.problem.space import Space
 
+# The least standard deviation of a discrete gene, in levels.
 _LEAST_LEVELS = 0.2
 
 
 class Cloud(NamedTuple):
-    """A normal distribution, and what it has found since it was started."""
+    """A normal distribution, and what it has found since it was started.
+
+    Attributes:
+        mean: m, on an axis without bounds; see `mirroring`.
+        spread: σ, the step size.
+        factor: M. A sample is m + σ M z, for a standard normal z.
+        path: p_σ, the recent sum of the mean's steps in z, which sets σ.
+        trend: p_c, the same over a longer time, which stretches M.
+        samples: λ, the number of samples in a generation.
+        draws: The z of the samples that await their values.
+        cost: That of its best sample so far.
+        violation: Likewise.
+        stale: Generations since that sample.
+        is_spent: It has converged or cannot win, and should begin again.
+    """
 
     mean: Array
     spread: Array
     factor: Array
-    path: Array  # of whitened steps, for the spread
-    trend: Array  # the same over a longer time, for the factor
+    path: Array
+    trend: Array
     samples: Array
     draws: Array
     cost: Array
@@ -84,7 +100,7 @@ class Covariance(Variation):
         violation = jnp.where(is_meant, excess, jnp.inf)
         sequence = order(cost) if judged.violation is None else order(violation, cost)
 
-        moved = _adapted(cloud, _lesson(cloud, materialize(invert(sequence)), is_meant))
+        moved = _adapted(cloud, _recombine(cloud, materialize(invert(sequence)), is_meant))
         factor = moved.factor
         if context.space.discrete.any():
             factor = _widened(factor, moved.spread, context.space)
@@ -95,7 +111,7 @@ class Covariance(Variation):
         has_improved = beats(cost[first], violation[first], cloud.cost, cloud.violation)
         best = jnp.where(has_improved, cost[first], cloud.cost)
         stale = jnp.where(has_improved, 0, cloud.stale + 1)
-        variety = cost[middle] - cost[first]
+        variety = cost[middle] - cost[first]  # how much the samples still differ
         is_flat = (violation[middle] == 0) & (stale > 3) & (variety <= 1e-14 * jnp.abs(best))
         is_outdone = (violation[middle] == 0) & (variety < 1e-4 * (best - record))
         is_lost = (stale > 30 + 30 * len(factor) / cloud.samples) | ~(spread > 1e-13)
@@ -109,59 +125,64 @@ class Covariance(Variation):
         )
 
 
-class _Lesson(NamedTuple):
-    """What one generation's ranking teaches, with Hansen's learning rates."""
+class _Recombination(NamedTuple):
+    """What one generation's ranking gives, with the learning rates that follow from its weights."""
 
-    step: Array  # the weighted mean of the better draws
-    mass: Array  # how many samples that mean is worth
-    weights: Array  # of each draw in the covariance; negative for the worse half
-    shrink: Array
-    rank_one: Array
-    path_rate: Array
-    trend_rate: Array
+    z_w: Array  # the weighted mean of the better draws
+    mu_eff: Array  # how many samples that mean is worth
+    weights: Array  # c_μ times each draw's weight in the covariance; negative for the worse half
+    decay: Array  # c_1 + c_μ Σw: the share of the old covariance that is forgotten
+    c_1: Array  # the learning rate for the trend
+    c_sigma: Array  # the rate at which p_σ forgets
+    c_c: Array  # the rate at which p_c forgets
 
 
-def _lesson(cloud: Cloud, places: Array, is_meant: Array) -> _Lesson:
-    size = len(cloud.mean)
+def _recombine(cloud: Cloud, places: Array, is_meant: Array) -> _Recombination:
+    """Hansen's default weights and rates; `places` is the rank of each sample, from 0."""
+    n, z = len(cloud.mean), cloud.draws
     raw = jnp.log((cloud.samples + 1) / 2) - jnp.log1p(places.astype(float))
     raw = jnp.where(is_meant, raw, 0)
-    good, bad = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
-    good, bad = good / good.sum(), bad / -bad.sum()
-    mass = 1 / jnp.sum(good**2)
+    positive, negative = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
+    positive, negative = positive / positive.sum(), negative / -negative.sum()
+    mu_eff = 1 / jnp.sum(positive**2)
 
-    rank_one = 2 / ((size + 1.3) ** 2 + mass)
-    rank_many = jnp.minimum(1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((size + 2) ** 2 + mass))
-    push = jnp.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (size * rank_many))
-    lesson = _Lesson(
-        step=good @ cloud.draws,
-        mass=mass,
-        weights=rank_many * (good + push * bad * size / jnp.sum(cloud.draws**2, axis=1)),
-        shrink=rank_one + rank_many * (1 - push),
-        rank_one=rank_one,
-        path_rate=(mass + 2) / (size + mass + 5),
-        trend_rate=(4 + mass / size) / (size + 4 + 2 * mass / size),
+    c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+    c_mu = jnp.minimum(1 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
+    # The sum of the negative weights, small enough to keep the covariance positive definite.
+    alpha = jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu))
+    found = _Recombination(
+        z_w=positive @ z,
+        mu_eff=mu_eff,
+        weights=c_mu * (positive + alpha * negative * n / jnp.sum(z**2, axis=1)),
+        decay=c_1 + c_mu * (1 - alpha),
+        c_1=c_1,
+        c_sigma=(mu_eff + 2) / (n + mu_eff + 5),
+        c_c=(4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
     )
-    return materialize(lesson)
+    return materialize(found)
 
 
-def _adapted(cloud: Cloud, lesson: _Lesson) -> Cloud:
+def _adapted(cloud: Cloud, new: _Recombination) -> Cloud:
     """The distribution after one generation."""
-    size, (step, mass, weights, shrink, rank_one, path_rate, trend_rate) = len(cloud.mean), lesson
-    path = (1 - path_rate) * cloud.path + jnp.sqrt(path_rate * (2 - path_rate) * mass) * step
-    usual_length = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
-    excess = jnp.linalg.norm(path) / usual_length
-    is_steady = excess < 1.4 + 2 / (size + 1)  # or the spread is too small, and must grow first
-    gain = is_steady * jnp.sqrt(trend_rate * (2 - trend_rate) * mass)
-    trend = (1 - trend_rate) * cloud.trend + gain * step
-    weighted = materialize(cloud.draws.T * weights[None])  # or the product has to transpose
-    change = rank_one * jnp.outer(trend, trend) + weighted @ cloud.draws
-    damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (size + 1)) - 1, 0)
+    n, z, sigma, factor = len(cloud.mean), cloud.draws, cloud.spread, cloud.factor
+    c_sigma, c_c, mu_eff = new.c_sigma, new.c_c, new.mu_eff
+
+    p_sigma = (1 - c_sigma) * cloud.path + jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * new.z_w
+    expected_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+    relative_length = jnp.linalg.norm(p_sigma) / expected_length
+    # A long path means that σ is too small; it must grow before the trend may stretch M.
+    h_sigma = relative_length < 1.4 + 2 / (n + 1)
+    p_c = (1 - c_c) * cloud.trend + h_sigma * jnp.sqrt(c_c * (2 - c_c) * mu_eff) * new.z_w
+
+    weighted = materialize(z.T * new.weights[None])  # stored, or the product would transpose it
+    change = new.c_1 * jnp.outer(p_c, p_c) + weighted @ z
+    d_sigma = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
     return cloud._replace(
-        mean=cloud.mean + cloud.spread * cloud.factor @ step,
-        spread=cloud.spread * jnp.exp(jnp.minimum(path_rate / damping * (excess - 1), 1)),
-        factor=cloud.factor * (1 - shrink / 2) + cloud.factor @ change / 2,
-        path=path,
-        trend=trend,
+        mean=cloud.mean + sigma * factor @ new.z_w,
+        spread=sigma * jnp.exp(jnp.minimum(c_sigma / d_sigma * (relative_length - 1), 1)),
+        factor=factor * (1 - new.decay / 2) + factor @ change / 2,
+        path=p_sigma,
+        trend=p_c,
     )
 
 
@@ -174,13 +195,13 @@ def _rounded(draws: Array, cloud: Cloud, space: Space) -> Array:
     points = _points(draws, cloud)
     inside, direction = mirrored(points)
     rounding = direction * (unfold(space.snap(fold(points)).astype(float)) - inside)
-    rounding = jnp.where((space.high > space.low)[None], rounding / cloud.spread, 0)
+    rounding = jnp.where(space.free[None], rounding / cloud.spread, 0)
     return draws + _least_draws(cloud.factor, space.discrete, rounding.T).T
 
 
 def _widened(factor: Array, spread: Array, space: Space) -> Array:
     """The factor with a chance for each discrete gene to reach its next level."""
-    least = jnp.where(space.high > space.low, _LEAST_LEVELS / jnp.maximum(space.width, 1), 0)
+    least = jnp.where(space.free, _LEAST_LEVELS / jnp.maximum(space.width, 1), 0)
     lack = jnp.maximum(least / (spread * jnp.linalg.norm(factor, axis=1)) - 1, 0)
     if space.discrete.all():
         return factor + lack[:, None] * factor

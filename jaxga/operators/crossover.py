@@ -115,7 +115,7 @@ class Heuristic(Crossover):
         is_first_better = jnp.greater_equal(*jnp.split(fitness[:, None], 2))
         better = jnp.where(is_first_better, first, second)
         worse = jnp.where(is_first_better, second, first)
-        direction = jnp.where(context.space.is_kind("choice")[None], 0, better - worse)
+        direction = jnp.where(context.space.unordered[None], 0, better - worse)
         child = worse
         for reach in random.uniform(key, (self.retries, len(first), 1), first.dtype):
             tried = better + reach * direction
@@ -173,7 +173,7 @@ def _move(
     is_crossed = _crossed(key, rate, len(first), space)
     if step.shape[1] != space.size:
         step = step[:, space.chromosomes]
-    is_choice = space.is_kind("choice")
+    is_choice = space.unordered
     if is_choice.any():  # options have no order, so a child takes one parent's
         step = jnp.where(is_choice, step > 0.5, step)
     return toward_each_other(first, second, jnp.where(is_crossed, step, 0))

@@ -10,13 +10,21 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, positions, take, write
 from jaxga.operators.base import Context, Variation
 
-_REMEMBERED = 6
+_REMEMBERED = 6  # SHADE's H
 # Differences between equal levels are 0, so discrete genes need another source of change.
 _DISCRETE_RESET = 0.1
 
 
 class Rates(NamedTuple):
-    """Recent successful means of the step and the mixing rate, and the draws being tried."""
+    """SHADE's memory. F scales a step, and CR is the share of genes that take it.
+
+    Attributes:
+        steps: M_F, means of the values of F that lately succeeded.
+        mixes: M_CR, likewise for CR.
+        updates: How often those were written; the next entry to write follows from it.
+        tried_steps: The F of each trial that awaits its value.
+        tried_mixes: Its CR.
+    """
 
     steps: Array
     mixes: Array
@@ -26,13 +34,13 @@ class Rates(NamedTuple):
 
 
 class Differential(Variation):
-    """Each member moves toward one of the best, plus the difference between two others.
+    """SHADE's variation: `x + F (x_pbest - x + x_r1 - x_r2)`, in a random share CR of the genes.
 
-    It takes a random share of its genes from that point. The step and the share are drawn around
-    values that lately gave improvements, so it learns whether the genes can be solved apart.
+    `x_pbest` is one of the best members, and `x_r1` and `x_r2` are any two. F and CR are drawn
+    around values that lately gave improvements, so it learns whether the genes can be solved apart.
     """
 
-    greed: float = probability(0.15, "Share of the population that counts as the best.")
+    greed: float = probability(0.15, "SHADE's p: the share of the members that count as best.")
 
     def init(self, key: Array, context: Context) -> Rates:
         half, untried = jnp.full(_REMEMBERED, 0.5), jnp.zeros(context.population.size)
@@ -41,53 +49,51 @@ class Differential(Variation):
     def ask(self, key: Array, rates: Rates, context: Context) -> tuple[Array, Rates]:
         members, space = context.population, context.space
         size, shape = members.size, members.genes.shape
-        keys = random.split(key, 9)
-        slot = random.integers(keys[0], (size,), _REMEMBERED)
-        # A Cauchy step, drawn from the part of its distribution that is above 0.
-        centre = take(rates.steps, slot)
+        entry_key, f_key, cr_key, pbest_key, r1_key, r2_key, *gene_keys = random.split(key, 9)
+        taking_key, surely_key, reset_key = gene_keys
+        entry = random.integers(entry_key, (size,), _REMEMBERED)
+        # F is drawn from the part of a Cauchy distribution that is above 0.
+        centre = take(rates.steps, entry)
         lowest = jnp.arctan(-centre / 0.1)
-        step = centre + 0.1 * jnp.tan(
-            lowest + random.uniform(keys[1], (size,)) * (jnp.pi / 2 - lowest)
-        )
-        mix = jnp.clip(take(rates.mixes, slot) + 0.1 * random.normal(keys[2], (size,)), 0, 1)
+        f = centre + 0.1 * jnp.tan(lowest + random.uniform(f_key, (size,)) * (jnp.pi / 2 - lowest))
+        cr = jnp.clip(take(rates.mixes, entry) + 0.1 * random.normal(cr_key, (size,)), 0, 1)
 
         elite = jnp.maximum(jnp.round(self.greed * size), min(2, size))
-        leader = take(members.best_first(), random.integers(keys[3], (size,), elite))
-        one = (positions(size) + 1 + random.integers(keys[4], (size,), size - 1)) % size
-        other = (one + 1 + random.integers(keys[5], (size,), size - 1)) % size
-        is_taken = random.bernoulli(keys[6], mix[:, None], shape)
-        is_taken |= positions(shape[1])[None] == random.integers(keys[7], (size, 1), shape[1])
-        step, leader, one, other, is_taken = materialize(
-            (jnp.minimum(step, 1), leader, one, other, is_taken)
-        )
+        pbest = take(members.best_first(), random.integers(pbest_key, (size,), elite))
+        r1 = (positions(size) + 1 + random.integers(r1_key, (size,), size - 1)) % size
+        r2 = (r1 + 1 + random.integers(r2_key, (size,), size - 1)) % size
+        is_taken = random.bernoulli(taking_key, cr[:, None], shape)
+        is_taken |= positions(shape[1])[None] == random.integers(surely_key, (size, 1), shape[1])
+        f, pbest, r1, r2, is_taken = materialize((jnp.minimum(f, 1), pbest, r1, r2, is_taken))
 
         genes = members.genes
-        pull = take(genes, leader) - genes + take(genes, one) - take(genes, other)
-        moved = genes + step[:, None] * pull
+        pull = take(genes, pbest) - genes + take(genes, r1) - take(genes, r2)
+        moved = genes + f[:, None] * pull
+        # A gene that leaves its range goes halfway to the bound instead.
         moved = jnp.where(moved < 0, genes / 2, jnp.where(moved > 1, (1 + genes) / 2, moved))
         trials = jnp.where(is_taken, moved, genes)
         if space.discrete.any():
-            draws = random.uniform(keys[8], shape) * (space.size / _DISCRETE_RESET)
+            draws = random.uniform(reset_key, shape) * (space.size / _DISCRETE_RESET)
             trials = jnp.where(space.discrete[None] & (draws < 1), draws, trials)
-        return trials.astype(genes.dtype), rates._replace(tried_steps=step, tried_mixes=mix)
+        return trials.astype(genes.dtype), rates._replace(tried_steps=f, tried_mixes=cr)
 
     def tell(self, rates: Rates, has_improved: Array) -> Rates:
-        successes, slot = has_improved.sum(), rates.updates % _REMEMBERED
+        successes, entry = has_improved.sum(), rates.updates % _REMEMBERED
         steps = jnp.where(has_improved, rates.tried_steps, 0)
-        step = jnp.sum(steps**2) / jnp.sum(steps)  # Lehmer's mean resists the drift to small steps
-        mix = jnp.sum(jnp.where(has_improved, rates.tried_mixes, 0)) / successes
+        f = jnp.sum(steps**2) / jnp.sum(steps)  # Lehmer's mean resists the drift to small steps
+        cr = jnp.sum(jnp.where(has_improved, rates.tried_mixes, 0)) / successes
         # Few successes say little, so they move the remembered value only part of the way.
         trust = jnp.minimum(successes / 4, 1)
 
         def learned(means: Array, value: Array) -> Array:
             return jnp.where(
                 successes > 0,
-                write(means, slot, means[slot] + trust * (value - means[slot])),
+                write(means, entry, means[entry] + trust * (value - means[entry])),
                 means,
             )
 
         return rates._replace(
-            steps=learned(rates.steps, step),
-            mixes=learned(rates.mixes, mix),
+            steps=learned(rates.steps, f),
+            mixes=learned(rates.mixes, cr),
             updates=rates.updates + (successes > 0),
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,42 @@ from jaxga.operators.base import Operator
 from jaxga.problem.definition import Problem
 from jaxga.problem.space import Space
 
-Score = Callable[[Array], tuple[Array, Array | None, Any]]
 _WRITE_BACK = "Keep the improved genes (Lamarckian), not only the improved value (Baldwinian)."
 
 
+class Scored(NamedTuple):
+    """A block of individuals with their evaluations, as a local search sees them.
+
+    Attributes:
+        values: (n, genes), in the user's units.
+        cost: (n,), to be minimised; infinite where the evaluation failed.
+        violation: (n,), or None without constraints.
+        evaluation: All that the objective returned, for the engine.
+    """
+
+    values: Array
+    cost: Array
+    violation: Array | None
+    evaluation: Any
+
+    def beats(self, other: "Scored") -> Array:
+        """For each row, whether this is strictly the better one, feasibility first."""
+        return beats(self.cost, self.violation, other.cost, other.violation)
+
+    def or_better(self, other: "Scored") -> "Scored":
+        """The better of the two in each row."""
+        return select_rows(other.beats(self), other, self)
+
+
+Score = Callable[[Array], Scored]
+
+
 class LocalSearch(Operator):
-    """Only real genes move. The result reports the improved point, written back or not."""
+    """Improves each new individual as part of its evaluation.
+
+    A subclass writes `improve`, and sets `cost` to the number of times that it calls `score`. The
+    result reports the improved point, written back or not.
+    """
 
     _: KW_ONLY
     write_back: bool = option(True, _WRITE_BACK)
@@ -44,15 +74,16 @@ class LocalSearch(Operator):
                 f"local_search={name}() cannot be used with host=True or repairs=True; use SLSQP()"
             )
 
-    def improve(self, score: Score, values: Array, space: Space) -> tuple[Array, Any]:
-        """Better values for each row, and the third result of `score` at them."""
+    def improve(self, score: Score, values: Array, space: Space) -> Scored:
+        """The best that was found from each row of `values`; `score(values)` evaluates a block."""
         raise NotImplementedError
 
 
 class GradientSteps(LocalSearch):
     """A few steps of Adam inside the compiled generation; the best point on the way is kept.
 
-    An infeasible individual descends its violation. Each step counts as one evaluation.
+    Only real genes move, and an infeasible individual descends its violation. Each step counts as
+    one evaluation.
     """
 
     steps: int = count(10, "Gradient steps for each new individual.")
@@ -65,23 +96,24 @@ class GradientSteps(LocalSearch):
     def cost(self) -> int:
         return self.steps + 1
 
-    def improve(self, score: Score, values: Array, space: Space) -> tuple[Array, Any]:
+    def improve(self, score: Score, values: Array, space: Space) -> Scored:
         import optax
 
         # No momentum, as the steps are few; a tiny epsilon, as the objective's scale is unknown.
         adam = optax.scale_by_adam(b1=0.0, b2=0.5, eps=1e-30)
-        is_free = (~space.discrete & (space.width > 0))[None]
-        slope_of_decode = jnp.where(space.is_kind("log")[None], 0, 1)
+        is_free = space.movable[None]
+        slope_of_decode = jnp.where(space.logarithmic[None], 0, 1)
 
-        def descent(values: Array) -> tuple[Array, Any]:
-            cost, violation, details = score(values)
-            goal = cost if violation is None else jnp.where(violation > 0, violation, cost)
-            return jnp.sum(goal), (cost, violation, values, details)
+        def descent(values: Array) -> tuple[Array, Scored]:
+            here = score(values)
+            if here.violation is None:
+                return jnp.sum(here.cost), here
+            return jnp.sum(jnp.where(here.violation > 0, here.violation, here.cost)), here
 
         def step(carry: Any, index: Array) -> tuple[Any, None]:
             values, moments, best = carry
             gradient, here = jax.grad(descent, has_aux=True)(values)
-            best = select_rows((index == 0) | beats(*here[:2], *best[:2]), here, best)
+            best = select_rows((index == 0) | here.beats(best), here, best)
             gradient *= slope_of_decode + (1 - slope_of_decode) * values  # by the logarithm
             direction, moments = adam.update(
                 jnp.where(jnp.isfinite(gradient), gradient, 0), moments
@@ -94,8 +126,10 @@ class GradientSteps(LocalSearch):
         nothing = jax.tree.map(
             lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(descent, values)[1]
         )
-        best = lax.scan(step, (values, adam.init(values), nothing), jnp.arange(self.cost))[0][2]
-        return best[2], best[3]
+        (_, _, best), _ = lax.scan(
+            step, (values, adam.init(values), nothing), jnp.arange(self.cost)
+        )
+        return best
 
 
 class SLSQP(LocalSearch):

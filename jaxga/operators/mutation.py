@@ -34,9 +34,7 @@ class PolynomialMutation(Mutation):
         space = context.space
         gate_key, position_key = random.split(key)
         # With one free gene, a rate of 1 would leave crossover no child untouched.
-        rate = (
-            1 / jnp.maximum(jnp.sum(space.high > space.low), 2) if self.rate is None else self.rate
-        )
+        rate = 1 / jnp.maximum(jnp.sum(space.free), 2) if self.rate is None else self.rate
 
         def change(key: Array, old: Array, columns: Array) -> Array:
             size, spare = random.halves(random.bits(key, old.shape))
@@ -64,7 +62,7 @@ def _discrete_aware(space: Space, old: Array, step: Array, columns: Array, draw:
     whole_step = jnp.copysign(jnp.maximum(jnp.abs(step), 1 / levels), step)
     new = old + jnp.where(take(space.discrete, columns), whole_step, step)
     other_option = (old + (1 + jnp.floor(draw * (levels - 1))) / levels) % 1
-    return jnp.where(take(space.is_kind("choice"), columns), other_option, new)
+    return jnp.where(take(space.unordered, columns), other_option, new)
 
 
 class BoundaryMutation(Mutation):
@@ -171,7 +169,7 @@ def vector_step(
     key: Array, genes: Array, spread: Array | float, relative: Array | bool, space: Space
 ) -> Array:
     draws = random.normal(key, (len(genes), space.size + 1), genes.dtype)
-    is_movable = ~space.discrete & (space.width > 0)
+    is_movable = space.movable
     direction = jnp.where(is_movable[None], draws[:, 1:], 0)
     length = jnp.sqrt(jnp.sum(direction**2, axis=1, keepdims=True))
     step = direction * (spread * draws[:, :1] / jnp.where(length > 0, length, 1))

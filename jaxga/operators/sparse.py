@@ -39,8 +39,13 @@ def visit_hits(
         hits = last + running_sum(jnp.minimum(gaps, total) + 1)
         return number + 1, hits[-1], visit(visit_key, hits, carry)
 
+    def has_more(state: tuple[Array, Array, Carry]) -> Array:
+        _, last, _ = state
+        return last < total - 1
+
     start = jnp.where(rate > 0, -1, total).astype(index_type)
-    return lax.while_loop(lambda s: s[1] < total - 1, visit_block, (jnp.int32(0), start, carry))[2]
+    *_, carry = lax.while_loop(has_more, visit_block, (jnp.int32(0), start, carry))
+    return carry
 
 
 def one_each_block(genes: Array) -> int:

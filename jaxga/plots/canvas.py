@@ -9,6 +9,8 @@ import numpy as np
 from jaxga.io.text import printable
 from jaxga.results.result import Result
 
+__all__ = ["figure_of", "literal", "save"]
+
 SIZE = (7.0, 4.4)
 
 
@@ -49,11 +51,6 @@ def save(
     path: str | PathLike[str], draw: Callable[[Any], Any], size: tuple[float, float] = SIZE
 ) -> None:
     figure_of(draw, size).savefig(path, dpi=130)
-
-
-def one_run(result: Result) -> Result:
-    """The run itself, the best of a batch, or the first of a batch of fronts."""
-    return result[(0,) * len(result.shape)] if result.is_pareto else result.best()
 
 
 def objective_index(result: Result, objective: int | None) -> int:

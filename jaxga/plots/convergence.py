@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.plots.canvas import axes, choose_scale, column, literal, objective_index, one_run
+from jaxga.plots.canvas import axes, choose_scale, column, literal, objective_index
 from jaxga.results.history import History
 from jaxga.results.result import Result
+from jaxga.results.views import one_run
 
 _GRID_POINTS = 300
 

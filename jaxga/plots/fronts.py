@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.plots.canvas import axes, column, literal, objective_index, one_run
+from jaxga.plots.canvas import axes, column, literal, objective_index
 from jaxga.results.result import Result
+from jaxga.results.views import one_run
 
 
 def pareto(

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.plots.canvas import axes, column, literal, objective_index, one_run
+from jaxga.plots.canvas import axes, literal, objective_index
 from jaxga.results.result import Result
+from jaxga.results.views import members_best_first, one_run
 
 _QUARTERS = (
     ("best quarter", "C0", "P"),
@@ -65,11 +66,7 @@ def gene_histograms(
 
 
 def _ranking(run: Result, objective: int | None) -> np.ndarray:
-    index = objective_index(run, objective)
-    values = column(run, run.population_fun, index)
-    return np.lexsort(
-        (-values if run.settings["maximize"][index] else values, run.population_violation)
-    )
+    return members_best_first(run, objective_index(run, objective))
 
 
 def _leaders(run: Result, ranking: np.ndarray) -> np.ndarray:

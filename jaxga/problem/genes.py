@@ -1,18 +1,113 @@
-"""The kinds of gene that a search space is written with. Bounds are inclusive."""
+"""The kinds of gene that a search space is written with. Bounds are inclusive.
 
-from collections.abc import Sequence
+A new kind is a subclass of `Gene`, added to `KINDS` at the end of this file.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import jax
+import numpy as np
 from numpy.typing import ArrayLike
+
+from jaxga._core import checks
+from jaxga._core.arrays import Numbers, module_of
+from jaxga._core.held import name_of
+from jaxga.problem.with_options import WithOptions
+
+if TYPE_CHECKING:
+    from jaxga.problem.space import Slot, Space
+
+
+class Options(NamedTuple):
+    """The options of a choice, in up to two forms; see `Slot`."""
+
+    numbers: np.ndarray | None = None
+    objects: np.ndarray | None = None
+
+
+class Gene:
+    """What the engine knows of a kind of gene.
+
+    Operators work in the unit cube, and a uniform draw there samples the gene. `Space` maps the
+    cube evenly onto an axis between the bounds, and a kind may bend that axis.
+
+    Attributes:
+        kind: Its name in saved files.
+        is_discrete: It takes whole numbers, so operators move it by levels and polishing leaves it.
+        is_ordered: Neighbouring values are alike, so operators may blend two of them.
+        is_logarithmic: Only the ratio of two values matters. `to_axis` and `from_axis` apply.
+    """
+
+    kind: ClassVar[str]
+    is_discrete: ClassVar[bool] = False
+    is_ordered: ClassVar[bool] = True
+    is_logarithmic: ClassVar[bool] = False
+
+    shape: int | tuple[int, ...]
+    chromosome: int
+
+    def bounds(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest value of each entry, checked."""
+        raise NotImplementedError
+
+    def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> Options:
+        """What the values stand for, if they are indices."""
+        return Options()
+
+    @staticmethod
+    def to_axis(values: Numbers) -> Numbers:
+        return values
+
+    @staticmethod
+    def from_axis(axis: Numbers, genes: Numbers, low: Numbers, high: Numbers) -> Numbers:
+        return axis
+
+    @classmethod
+    def unpack(cls, values: Numbers, slot: "Slot", space: "Space") -> Any:
+        """What the objective gets for these values."""
+        return values.astype(np.int64)[()] if cls.is_discrete else values[()]
+
+    @classmethod
+    def pack(cls, given: Any, slot: "Slot", space: "Space", batch: tuple[int, ...], xp: Any) -> Any:
+        """The inverse of `unpack`; `xp` is np or jnp."""
+        return given
+
+    @classmethod
+    def describe(cls, slot: "Slot", space: "Space") -> dict[str, Any]:
+        """The arguments that make this gene again, as JSON values."""
+        bounds = {"low": space.low, "high": space.high}
+        return {
+            end: each[slot.columns].reshape(slot.shape).tolist() for end, each in bounds.items()
+        }
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> Self:
+        arguments = {
+            key: value for key, value in description.items() if key not in ("name", "kind")
+        }
+        return cls(**arguments | {"shape": tuple(description["shape"])})
+
+    def _shaped(self, low: ArrayLike, high: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        sizes = self.shape if isinstance(self.shape, Sequence) else (self.shape,)
+        shape = tuple(checks.whole_number("shape", size, 1) for size in sizes)
+        if any(np.asarray(bound).dtype.kind not in "iuf" for bound in (low, high)):
+            raise TypeError(f"bounds must be finite numbers, got {low, high}")
+        lows, highs = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
+        if shape:
+            try:
+                lows, highs = np.broadcast_to(lows, shape), np.broadcast_to(highs, shape)
+            except ValueError:
+                raise ValueError(f"bounds of shape {lows.shape} do not fit shape {shape}") from None
+        if lows.size == 0:
+            raise ValueError("the bounds are empty")
+        return lows, highs
 
 
 @dataclass(frozen=True, eq=False)
-class Interval:
-    """Bounds, which may be arrays; `low == high` fixes the gene at that value.
-
-    `chromosome` groups the genes that single-point and vector crossovers treat as one string.
-    """
+class Interval(Gene):
+    """A gene between two bounds."""
 
     low: ArrayLike
     high: ArrayLike
@@ -20,24 +115,90 @@ class Interval:
     _: KW_ONLY
     chromosome: int = 0
 
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = (cls.__doc__ or "") + _INTERVAL_ARGUMENTS
+
+    def bounds(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._shaped(self.low, self.high)
+        for rule, holds in self._rules(low, high, np.finfo(dtype)):
+            if not holds.all():
+                at = tuple(int(i) for i in np.argwhere(~holds)[0])
+                place = f" at {list(at)}" if at else ""
+                raise ValueError(f"{rule}, got [{low[at]:g}, {high[at]:g}]{place}")
+        return _rounded_inward(low, high, dtype)
+
+    def _rules(self, low: np.ndarray, high: np.ndarray, limits: Any) -> Iterator[tuple[str, Any]]:
+        """Each requirement in words, and where the bounds meet it."""
+        yield "bounds must be finite", np.isfinite(low) & np.isfinite(high)
+        yield "the lower bound is above the upper", low <= high
+        is_narrow = high / 2 - low / 2 < float(limits.max) / 2
+        is_small = np.maximum(abs(low), abs(high)) <= limits.max
+        yield f"the range overflows {limits.dtype}", is_small & is_narrow
+
+
+_INTERVAL_ARGUMENTS = """
+
+    Args:
+        low: The lowest value, or an array of them.
+        high: The highest value. If it equals `low`, the gene is fixed.
+        shape: Makes an array of such genes.
+        chromosome: Genes with the same number cross as one string in single-point and vector
+            crossovers.
+    """
+
 
 class Real(Interval):
-    """A real number between `low` and `high`, or an array of them."""
+    """A real number between `low` and `high`, such as `Real(0, 1)` or `Real(-5, 5, shape=10)`."""
+
+    kind = "real"
 
 
 class Log(Interval):
-    """A positive real number searched evenly in its logarithm, for ranges of many decades."""
+    """A positive number searched evenly in its logarithm, such as `Log(1e-9, 1e3)`."""
+
+    kind = "log"
+    is_logarithmic = True
+
+    def _rules(self, low: np.ndarray, high: np.ndarray, limits: Any) -> Iterator[tuple[str, Any]]:
+        yield from super()._rules(low, high, limits)
+        yield "a logarithmic gene needs positive bounds", low > 0
+        yield f"the lower bound underflows {limits.dtype}", low >= limits.tiny
+
+    @staticmethod
+    def to_axis(values: Numbers) -> Numbers:
+        return module_of(values).log(values)
+
+    @staticmethod
+    def from_axis(axis: Numbers, genes: Numbers, low: Numbers, high: Numbers) -> Numbers:
+        xp = module_of(genes)
+        inside = xp.maximum(xp.exp(axis), low)
+        return xp.where(genes <= 0, low, xp.where(genes >= 1, high, inside))
 
 
 class Integer(Interval):
-    """A whole number from `low` to `high`."""
+    """A whole number from `low` to `high`, both included, such as `Integer(1, 6)`."""
+
+    kind = "integer"
+    is_discrete = True
+
+    def _rules(self, low: np.ndarray, high: np.ndarray, limits: Any) -> Iterator[tuple[str, Any]]:
+        yield from super()._rules(low, high, limits)
+        yield "bounds must be whole numbers", (low == low.round()) & (high == high.round())
+        is_small = np.maximum(abs(low), abs(high)) <= 2 ** (limits.nmant + 1)
+        is_exact = is_small & (high - low < 2**limits.nmant)
+        yield f"{limits.dtype} holds integer genes of at most {limits.nmant} bits", is_exact
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
-    """One of several unordered options; the objective receives the option itself.
+class Choice(Gene):
+    """One of several unordered options, such as `Choice([8, 16, 32])`.
 
-    A compiled objective needs numbers, or arrays of one shape. With `host=True` any object will do.
+    Args:
+        options: The objective receives the option itself. A compiled objective needs numbers, or
+            arrays of one shape. With `host=True` any objects will do.
+        shape: Makes an array of such genes.
+        chromosome: Genes with the same number cross as one string in single-point and vector
+            crossovers.
     """
 
     options: Sequence[Any]
@@ -45,5 +206,103 @@ class Choice:
     _: KW_ONLY
     chromosome: int = 0
 
+    kind = "choice"
+    is_discrete = True
+    is_ordered = False
 
-Gene = Interval | Choice
+    def bounds(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._shaped(0, len(self.options) - 1)
+        return low.astype(dtype), high.astype(dtype)
+
+    def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> Options:
+        options = self.options
+        if isinstance(options, str | Mapping | set) or not hasattr(options, "__len__"):
+            raise TypeError(f"the options must be a list, got {options!r}")
+        if len(options) == 0:
+            raise ValueError("a choice needs at least one option")
+        if any(isinstance(each, Gene) for each in _nested(options)):
+            raise TypeError(
+                "an option is itself a gene, and would not be searched; declare it beside the "
+                "Choice, and let the objective ignore it when another option is chosen"
+            )
+        objects = np.fromiter(options, object, len(options))
+        try:
+            numbers = np.array(options)
+        except ValueError:  # ragged
+            numbers = objects
+        if numbers.dtype.kind not in "biuf" or (host and in_list and numbers.ndim > 1):
+            return Options(objects=objects)
+        if numbers.ndim > 1 and in_list:
+            raise ValueError("options that are arrays need a dict space")
+        if np.isnan(numbers).any():
+            raise ValueError("an option is NaN")
+        numbers = numbers.astype(dtype) if numbers.dtype.kind == "f" else numbers
+        return Options(numbers, objects if host else None)
+
+    @classmethod
+    def unpack(cls, values: Numbers, slot: "Slot", space: "Space") -> Any:
+        xp, index = module_of(values), values.astype(np.int64)
+        if xp is not np:
+            # Compiled code, such as a stop rule, sees an option that is no number as its index.
+            return index if slot.objects else space.options_of(slot, xp)[index]
+        found = space.options_of(slot)[index]
+        if slot.given is None:
+            return found
+        if index.ndim == 0:
+            return slot.given.value[index]
+        return (
+            WithOptions.of(found, slot.given.value[index]) if found.shape == index.shape else found
+        )
+
+    @classmethod
+    def pack(cls, given: Any, slot: "Slot", space: "Space", batch: tuple[int, ...], xp: Any) -> Any:
+        """The index of each option; NaN for one that is unknown."""
+        options = space.options_of(slot, xp)
+        if slot.objects:
+            is_array = batch + slot.shape or getattr(given, "dtype", None) == np.dtype(object)
+            chosen = list(np.asarray(given, object).flat) if is_array else [given]
+            matches = np.array([[_is_same(one, each) for each in options] for one in chosen])
+        else:
+            table = options.reshape(len(options), -1)
+            given = xp.asarray(given, table.dtype if table.dtype.kind == "f" else None)
+            matches = xp.all(given.reshape(-1, 1, table.shape[1]) == table, axis=-1)
+        return xp.where(matches.any(axis=-1), matches.argmax(axis=-1), xp.nan)
+
+    @classmethod
+    def describe(cls, slot: "Slot", space: "Space") -> dict[str, Any]:
+        """Options that JSON cannot hold are kept by name."""
+        options = slot.given.value if slot.given else space.options_of(slot)
+        return {"options": [_as_json(option) for option in options.tolist()]}
+
+
+def _rounded_inward(low: np.ndarray, high: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    near_low, near_high = low.astype(dtype), high.astype(dtype)
+    inner_low = np.where(near_low < low, np.nextafter(near_low, np.inf), near_low)
+    inner_high = np.where(near_high > high, np.nextafter(near_high, -np.inf), near_high)
+    has_room = inner_low <= inner_high
+    return np.where(has_room, inner_low, near_low), np.where(has_room, inner_high, near_low)
+
+
+def _nested(options: Any) -> Iterator[Any]:
+    for option in options:
+        if isinstance(option, list | tuple | Mapping):
+            yield from _nested(option.values() if isinstance(option, Mapping) else option)
+        else:
+            yield option
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple | list | np.ndarray) and isinstance(other, tuple | list | np.ndarray):
+        return len(one) == len(other) and all(map(_is_same, one, other))
+    return one is other or (one == other) is True or (one == other) is np.True_
+
+
+def _as_json(option: Any) -> Any:
+    if isinstance(option, np.ndarray | np.generic | jax.Array):
+        option = option.tolist()
+    if isinstance(option, list | tuple):
+        return [_as_json(member) for member in option]
+    return option if option is None or isinstance(option, int | float | str) else name_of(option)
+
+
+KINDS: dict[str, type[Gene]] = {gene.kind: gene for gene in (Real, Log, Integer, Choice)}

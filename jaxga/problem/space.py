@@ -7,80 +7,92 @@ x       what the objective receives: an array or a dict
 
 import functools
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.component import Component, static
 from jaxga._core.held import Held
+from jaxga.problem.genes import KINDS, Gene, Real
 from jaxga.problem.with_options import WithOptions
+
+# An individual as the objective takes it.
+Individual: TypeAlias = Any
 
 
 class Slot(NamedTuple):
-    """Where one declared gene, possibly an array, sits in the flat vector."""
+    """Where one declared gene, possibly an array, sits in the flat vector.
+
+    Attributes:
+        objects: The options of a choice, if they are not numbers.
+        given: Options that are numbers, as they were written; kept for a host objective.
+    """
 
     name: str
     kind: str
     shape: tuple[int, ...]
     start: int
     chromosome: int
-    objects: Held | None = None  # options of a choice that are not numbers
-    given: Held | None = None  # numeric options as they were written, for a host objective
+    objects: Held | None = None
+    given: Held | None = None
+
+    @property
+    def gene(self) -> type[Gene]:
+        return KINDS[self.kind]
 
     @property
     def columns(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
 
 
-def _per_gene(slots: tuple[Slot, ...], attribute: str) -> np.ndarray:
-    sizes = [math.prod(slot.shape) for slot in slots]
-    return np.repeat([getattr(slot, attribute) for slot in slots], sizes)
-
-
 @functools.lru_cache(maxsize=256)
-def _kind_mask(slots: tuple[Slot, ...], kinds: tuple[str, ...]) -> np.ndarray:
-    return np.isin(_per_gene(slots, "kind"), kinds)
+def _for_each_entry(slots: tuple[Slot, ...], attribute: str) -> np.ndarray:
+    """An attribute of each slot, such as "gene.is_discrete", repeated over its columns."""
+    sizes = [math.prod(slot.shape) for slot in slots]
+    return np.repeat(list(map(operator.attrgetter(attribute), slots)), sizes)
 
 
-def _module(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def _is_same(one: Any, other: Any) -> bool:
-    if isinstance(one, tuple | list | np.ndarray) and isinstance(other, tuple | list | np.ndarray):
-        return len(one) == len(other) and all(map(_is_same, one, other))
-    return one is other or (one == other) is True or (one == other) is np.True_
-
-
-def _at_most(values: Any, limit: Any) -> Any:
+def _at_most(values: Numbers, limit: Numbers) -> Numbers:
     # Three times as fast as XLA's minimum, which has to propagate NaN.
-    return _module(values).where(values < limit, values, limit)
+    return module_of(values).where(values < limit, values, limit)
 
 
 class Space(Component):
-    """Bounds are traced, so other bounds compile nothing; kinds and shapes are static.
+    """The genes of a problem, laid out as one flat vector.
 
-    A discrete gene with n levels cuts the unit interval into n equal cells and sits at the centre
-    of one. A uniform draw therefore gives each level equally often.
+    Bounds are traced, so other bounds compile nothing; kinds and shapes are static. A discrete gene
+    with n levels cuts the unit interval into n equal cells and sits at the centre of one. A uniform
+    draw therefore gives each level equally often.
+
+    Attributes:
+        low: The lower bound of each entry.
+        high: The upper bound.
+        origin: Where its axis begins: at `low`, or at its logarithm.
+        width: The length of that axis; for a discrete gene, the number of levels.
+        options: The options of each choice whose options are numbers.
+        form: How the space was written: "dict", "list" or "single".
     """
 
-    low: Any
-    high: Any
-    origin: Any  # low, or its logarithm
-    width: Any  # the range, the logarithmic range, or the number of levels
-    options: dict[str, Any]  # numeric options of each choice
+    low: np.ndarray
+    high: np.ndarray
+    origin: np.ndarray
+    width: np.ndarray
+    options: dict[str, np.ndarray]
     slots: tuple[Slot, ...] = static()
-    form: str = static()  # "dict", "list" or "single"
+    form: str = static()
 
     @property
     def size(self) -> int:
+        """The length of the flat vector."""
         return self.slots[-1].columns.stop
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.low.dtype
 
     @property
@@ -94,48 +106,82 @@ class Space(Component):
 
     @property
     def chromosomes(self) -> np.ndarray:
-        """The chromosome of each gene, numbered from 0 without gaps."""
-        return np.unique(_per_gene(self.slots, "chromosome"), return_inverse=True)[1]
+        """The chromosome of each entry, numbered from 0 without gaps."""
+        return np.unique(_for_each_entry(self.slots, "chromosome"), return_inverse=True)[1]
 
     @property
     def discrete(self) -> np.ndarray:
-        return self.is_kind("integer", "choice")
+        """Which entries take whole numbers."""
+        return _for_each_entry(self.slots, "gene.is_discrete")
+
+    @property
+    def unordered(self) -> np.ndarray:
+        """Which entries have no value that lies between two others."""
+        return ~_for_each_entry(self.slots, "gene.is_ordered")
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return _for_each_entry(self.slots, "gene.is_logarithmic")
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which entries are not fixed by their bounds."""
+        return self.high > self.low
+
+    @property
+    def movable(self) -> np.ndarray:
+        """Which entries are free and real, so that a small step can move them."""
+        return ~self.discrete & (self.width > 0)
+
+    @property
+    def integer_names(self) -> tuple[str, ...]:
+        """The genes that the objective gets as whole numbers to compute with."""
+        return tuple(s.name for s in self.slots if s.gene.is_discrete and s.gene.is_ordered)
 
     def is_kind(self, *kinds: str) -> np.ndarray:
-        return _kind_mask(self.slots, kinds)
+        """Which entries are of one of the named kinds, such as "log"."""
+        return np.isin(_for_each_entry(self.slots, "kind"), kinds)
 
     def with_reals(self, names: Collection[str]) -> "Space":
         """A view whose `unpack` gives the named genes as floats."""
-        slots = (slot._replace(kind="real") if slot.name in names else slot for slot in self.slots)
+        slots = (s._replace(kind=Real.kind) if s.name in names else s for s in self.slots)
         return self.replace(slots=tuple(slots)) if names else self
 
     def decode(self, genes: Any) -> Any:
         """Values from genes, always within the bounds."""
-        xp = _module(genes)
+        xp = module_of(genes)
         # The minimum also stops XLA fusing the multiply and add, so NumPy gets the same bits.
         offset = _at_most(genes * self.width, self.width)
         if self.discrete.any():
             offset = xp.where(self.discrete, xp.floor(offset), offset)
         values = self.origin + offset
-        is_log = self.is_kind("log")
-        if is_log.any():
-            grown = xp.maximum(xp.exp(xp.where(is_log, values, 0)), self.low)
-            grown = xp.where(genes <= 0, self.low, xp.where(genes >= 1, self.high, grown))
-            values = xp.where(is_log, grown, values)
+        for gene, is_own in self._bent_kinds():
+            bent = gene.from_axis(xp.where(is_own, values, 0), genes, self.low, self.high)
+            values = xp.where(is_own, bent, values)
         return _at_most(values, self.high)
 
     def encode(self, values: Any) -> Any:
         """Genes from values."""
-        xp, is_log = _module(values), self.is_kind("log")
+        xp = module_of(values)
         values = xp.clip(values, self.low, self.high)
-        if is_log.any():
-            values = xp.where(is_log, xp.log(xp.where(is_log, values, 1)), values)
+        for gene, is_own in self._bent_kinds():
+            values = xp.where(is_own, gene.to_axis(xp.where(is_own, values, 1)), values)
         offset = values - self.origin
         offset = xp.where(self.discrete, xp.round(offset) + 0.5, offset)
         is_free = self.width > 0
         return xp.where(is_free, xp.clip(offset / xp.where(is_free, self.width, 1), 0, 1), 0.5)
 
-    def snap(self, genes: Array) -> Array:
+    def _bent_kinds(self) -> Iterator[tuple[type[Gene], np.ndarray]]:
+        for gene in dict.fromkeys(slot.gene for slot in self.slots):
+            if gene.to_axis is not Gene.to_axis:
+                yield gene, _for_each_entry(self.slots, "kind") == gene.kind
+
+    def legal(self, values: Any) -> Any:
+        """The nearest values that the genes can take."""
+        xp = module_of(values)
+        return xp.clip(xp.where(self.discrete, xp.round(values), values), self.low, self.high)
+
+    def snap(self, genes: Numbers) -> Array:
         """Legal genes: inside the cube, discrete ones centred, fixed ones constant.
 
         Equal individuals then have equal genes, which is how unchanged ones are recognised.
@@ -149,24 +195,16 @@ class Space(Component):
             genes = jnp.where(self.discrete, (cell + 0.5) / exact, genes)
         return jnp.where(self.width > 0, genes, 0.5)
 
-    def unpack(self, values: Any) -> Any:
+    def unpack(self, values: Any) -> Individual:
         """`x` from values; leading axes are kept."""
-        xp = _module(values)
-        if self.form == "list" and not self.is_kind("choice").any():
-            return values.astype(xp.int64) if self.discrete.all() else values
-        if self.form == "list" and xp is np and any(s.objects or s.given for s in self.slots):
+        if self.form != "list":
+            parts = {slot.name: self._unpack_slot(slot, values) for slot in self.slots}
+            return parts if self.form == "dict" else parts[self.slots[0].name]
+        if not self.unordered.any():
+            return values.astype(np.int64) if self.discrete.all() else values
+        if module_of(values) is np and any(slot.objects or slot.given for slot in self.slots):
             return self._list_with_options(values)
-        parts = {slot.name: self._unpack_slot(slot, values) for slot in self.slots}
-        if self.form == "dict":
-            return parts
-        if self.form == "single":
-            return parts[self.slots[0].name]
-        return self._joined(parts.values(), values)
-
-    def _joined(self, parts: Iterable[Any], values: Any) -> Any:
-        columns = [part.reshape(*values.shape[:-1], -1) for part in parts]
-        joined = _module(values).concatenate(columns, axis=-1)
-        return joined.astype(values.dtype) if joined.dtype.kind == "f" else joined
+        return _joined([self._unpack_slot(slot, values) for slot in self.slots], values)
 
     def _list_with_options(self, values: np.ndarray) -> np.ndarray:
         """An array of objects, unless every option is a number."""
@@ -179,38 +217,34 @@ class Space(Component):
             entries[..., slot.columns] = part.reshape(*block.shape[:-1], -1)
         if any(slot.objects for slot in self.slots):
             return entries[0]
-        entries[..., ~self.is_kind("choice")] = None
-        return WithOptions.of(self._joined(parts, block), entries)[0]
+        entries[..., ~self.unordered] = None
+        return WithOptions.of(_joined(parts, block), entries)[0]
 
-    def unpack_with_gaps(self, values: np.ndarray) -> Any:
+    def unpack_with_gaps(self, values: np.ndarray) -> Individual:
         """`unpack` where some values are NaN; an integer or a choice then takes its lower bound."""
         return self.unpack(np.where(np.isnan(values) & self.discrete, self.low, values))
 
+    def columns(self, values: np.ndarray) -> dict[str, Any]:
+        """Each entry of the flat vector by name, as integers, options or real numbers."""
+        slots = [slot for slot in self.slots for _ in np.ndindex(slot.shape)]
+        return {
+            name: slot.gene.unpack(values[..., index], slot._replace(given=None), self)
+            for index, (name, slot) in enumerate(zip(self.names, slots, strict=True))
+        }
+
     def _unpack_slot(self, slot: Slot, values: Any) -> Any:
-        xp = _module(values)
         part = values[..., slot.columns].reshape(values.shape[:-1] + slot.shape)
-        if slot.kind in ("integer", "choice"):
-            part = part.astype(xp.int64)
-        if slot.given and xp is np:
-            options, numbers = slot.given.value[part], self.options[slot.name]
-            if part.ndim == 0:
-                return options
-            return WithOptions.of(numbers[part], options) if numbers.ndim == 1 else numbers[part]
-        # Compiled code, such as a stop rule, sees an option that is not a number as its index.
-        if slot.kind == "choice" and (xp is np or not slot.objects):
-            return self.options_of(slot, xp)[part]
-        return part[()]
+        return slot.gene.unpack(part, slot, self)
 
     def options_of(self, slot: Slot, xp: Any = np) -> Any:
         return slot.objects.value if slot.objects else xp.asarray(self.options[slot.name])
 
-    def pack(self, x: Any, batch: tuple[int, ...] = (), xp: Any = np) -> Any:
+    def pack(self, x: Individual, batch: tuple[int, ...] = (), xp: Any = np) -> Any:
         """Values from `x`, which has the leading axes `batch`. An unknown option becomes NaN."""
         columns = []
         for slot, part in self._parts(x, batch, xp):
-            if slot.kind == "choice":
-                part = self._option_index(slot, part, batch, xp)
-            columns.append(xp.asarray(part, xp.float64).reshape(*batch, math.prod(slot.shape)))
+            values = xp.asarray(slot.gene.pack(part, slot, self, batch, xp), xp.float64)
+            columns.append(values.reshape(*batch, math.prod(slot.shape)))
         return xp.concatenate(columns, axis=-1)
 
     def _parts(self, x: Any, batch: tuple[int, ...], xp: Any) -> Iterator[tuple[Slot, Any]]:
@@ -231,14 +265,8 @@ class Space(Component):
             for slot in self.slots:
                 yield slot, x[..., slot.columns].reshape(batch + slot.shape)
 
-    def _option_index(self, slot: Slot, part: Any, batch: tuple[int, ...], xp: Any) -> Any:
-        options = self.options_of(slot, xp)
-        if slot.objects:
-            is_array = batch + slot.shape or getattr(part, "dtype", None) == np.dtype(object)
-            chosen = list(np.asarray(part, object).flat) if is_array else [part]
-            matches = np.array([[_is_same(one, each) for each in options] for one in chosen])
-        else:
-            table = options.reshape(len(options), -1)
-            part = xp.asarray(part, table.dtype if table.dtype.kind == "f" else None)
-            matches = xp.all(part.reshape(-1, 1, table.shape[1]) == table, axis=-1)
-        return xp.where(matches.any(axis=-1), matches.argmax(axis=-1), xp.nan)
+
+def _joined(parts: list[Any], values: Any) -> Any:
+    columns = [part.reshape(*values.shape[:-1], -1) for part in parts]
+    joined = module_of(values).concatenate(columns, axis=-1)
+    return joined.astype(values.dtype) if joined.dtype.kind == "f" else joined

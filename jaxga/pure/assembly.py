@@ -12,8 +12,9 @@ from jaxga._core.tracing.fresh import with_constants
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import default_algorithm
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import build_space, starting_values
+from jaxga.problem.layout import build_space
 from jaxga.problem.space import Space
+from jaxga.problem.starts import starting_values
 from jaxga.pure.data import as_tree, given_leaves, has_own_labels
 from jaxga.pure.objective import Objective
 from jaxga.pure.search import Search
@@ -26,7 +27,22 @@ def build(
 ) -> Search:
     """Bind an algorithm to a problem. The stopping options are those of `jaxga.solve`.
 
-    They feed `Search.status` and the schedules of decaying operators; the loop is yours.
+    Args:
+        problem: What to optimise; it may have `data`, but not `datasets`.
+        algorithm: By default the one that `solve` would pick.
+        dtype: "float64" or "float32", for the genes and the data.
+        stopping: They feed `Search.status` and the schedules of decaying operators, but the loop
+            is yours.
+
+    Returns:
+        A `Search`, whose `init` and `step` are pure functions.
+
+    Example:
+        >>> import jaxga
+        >>> with jax.enable_x64(True):
+        ...     search = build(Problem(lambda x: x[0], [(0, 1)]), jaxga.GA(4))
+        ...     print(jax.jit(search.init)(jax.random.key(0)).nfev)
+        4
     """
     if problem.datasets is not None:
         raise ValueError("a Search holds one dataset: pass data=, and vmap over building it")
@@ -61,7 +77,9 @@ def assemble(
         signs = tuple(objective.sign_vector(objectives).tolist())
         objective = objective.replace(signs=signs)
     budget = build_stopping(is_pareto=False, **stopping_options).evaluations
-    algorithm = algorithm or default_algorithm(space, objectives, budget and int(budget))
+    algorithm = algorithm or default_algorithm(
+        space, objectives, None if budget is None else int(budget)
+    )
     algorithm.check(space, objectives)
     is_pareto = (objectives or 1) > 1 and algorithm.focus is None
     if algorithm.local_search is not None:

@@ -7,6 +7,8 @@ from jax import Array
 from jaxga._kernels import random
 from jaxga._kernels.arrays import positions
 from jaxga.algorithms.base import Algorithm
+from jaxga.operators.base import is_users
+from jaxga.operators.local_search import Scored
 from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
 from jaxga.pure.state import State
@@ -38,10 +40,14 @@ def evaluate(
     if local_search.on_host:
         raise ValueError(f"{type(local_search).__name__} runs on the host, so it needs jaxga.solve")
 
-    def score(values: Array) -> tuple[Array, Array | None, Evaluation]:
+    def score(values: Array) -> Scored:
+        if is_users(local_search):
+            values = space.legal(values).astype(space.dtype)
         evaluation = objective(space, values, details)
         objectives, violation = objective.costs(evaluation)
-        return objectives[:, algorithm.focus or 0], violation, evaluation
+        return Scored(values, objectives[:, algorithm.focus or 0], violation, evaluation)
 
-    values, evaluation = local_search.improve(score, values, space)
-    return evaluation._replace(values=values)
+    best = local_search.improve(score, values, space)
+    if not isinstance(best, Scored):
+        raise TypeError(f"{type(local_search).__name__}.improve must return a result of `score`")
+    return best.evaluation._replace(values=best.values)

@@ -113,10 +113,7 @@ class Objective(Component):
         fun, excess, repaired = self._split(returned)
         if self.repairs:
             packed = space.pack(repaired, batch, xp).astype(values.dtype)
-            legal = xp.clip(
-                xp.where(space.discrete, xp.round(packed), packed), space.low, space.high
-            )
-            values = xp.where(xp.isnan(packed), values, legal)
+            values = xp.where(xp.isnan(packed), values, space.legal(packed))
         excess += [g.value(unpack(values.copy()), *extra) for g in self.constraints]
         return Evaluation(
             as_objectives(xp, fun, batch),

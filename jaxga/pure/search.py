@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxga._core.component import Component
 from jaxga._core.population import Population
@@ -14,7 +15,7 @@ from jaxga._kernels.arrays import materialize, rows_differ, running_sum, select_
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
-from jaxga.problem.space import Space
+from jaxga.problem.space import Individual, Space
 from jaxga.pure.evaluation import evaluate, objective_context
 from jaxga.pure.objective import (
     Evaluation,
@@ -50,8 +51,8 @@ class Search(Component):
     space: Space
     objective: Objective
     stopping: Stopping
-    starts: Any  # (k, genes) values of the starting individuals
-    start_genes: Any
+    starts: np.ndarray  # (k, genes) values of the starting individuals
+    start_genes: np.ndarray
 
     def init(self, key: Array, *, evaluate: bool = True) -> State:
         """The state at generation 0; with `evaluate=False`, the first `ask` gives its members."""
@@ -92,7 +93,11 @@ class Search(Component):
         )
 
     def tell(
-        self, state: State, candidates: Candidates, fun: Any, constraints: Any = None
+        self,
+        state: State,
+        candidates: Candidates,
+        fun: ArrayLike,
+        constraints: ArrayLike | None = None,
     ) -> State:
         """The next state, given `fun` and `constraints` with one row for each candidate."""
         batch = candidates.changed.shape
@@ -101,7 +106,7 @@ class Search(Component):
         violation = None if constraints is None else total_violation(jnp, constraints, batch)
         return self.absorb(state, candidates, Evaluation(as_objectives(jnp, fun, batch), violation))
 
-    def x(self, candidates: Candidates) -> Any:
+    def x(self, candidates: Candidates) -> Individual:
         """The candidates as the objective takes them, with a leading axis."""
         return self.space.unpack(candidates.values)
 
@@ -135,7 +140,9 @@ class Search(Component):
                 genes = jnp.where(is_moved, self.space.encode(values), genes)
         scores = self.objective.costs(materialize(evaluation._replace(values=None)))
         is_first = state.stage == UNEVALUATED
-        inherited = jax.tree.map(_all_failed, scores) if is_first else origin[1:3]
+        inherited = (
+            jax.tree.map(_all_failed, scores) if is_first else (origin.objectives, origin.violation)
+        )
         objectives, violation = select_rows(changed, scores, inherited)
         offspring = materialize(Population(genes, objectives, violation, origin.age))
         best = Best.among(offspring, values)
@@ -155,8 +162,9 @@ class Search(Component):
             return self._begin(state, offspring)
 
         def tell(key: Array, region: Array, rows: Any, memory: Any) -> tuple[Population, Any]:
-            context = self._context(state, rows[0], region)
-            return self.algorithm.tell(key, memory, rows[1], context, state.stage)
+            members, evaluated = rows
+            context = self._context(state, members, region)
+            return self.algorithm.tell(key, memory, evaluated, context, state.stage)
 
         rows = (_aged(state), offspring)
         population, memory = self._over_regions(tell, state, Stream.TELL, rows, candidates.memory)
@@ -248,6 +256,7 @@ class Search(Component):
         return jnp.asarray(self.algorithm.is_due(state.stage, key_of(state, Stream.DUE), progress))
 
     def _affordable(self, state: State) -> Array:
+        assert self.stopping.evaluations is not None
         return (self.stopping.evaluations - state.nfev) // self.algorithm.evaluations_each
 
     def _signs(self, state: State) -> np.ndarray:
@@ -260,7 +269,7 @@ class Search(Component):
         run_key = run_key_of(state)
         generation, progress = state.generation_in_making, self.stopping.progress(state)
         encoding, focus = self.algorithm.encoding, self.algorithm.focus
-        grid = encoding and encoding.grid(self.space)
+        grid: Any = encoding and encoding.grid(self.space)
         return Context(self.space, members, generation, progress, region, run_key, grid, focus)
 
 

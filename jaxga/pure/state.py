@@ -1,6 +1,6 @@
 """Everything that a run carries from one generation to the next.
 
-The field names are also the array names in saved files; see docs/long-runs.md before renaming.
+The field names are also the array names in saved files; see docs/results.md before renaming.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from jaxga._core.population import Population, beats
 from jaxga._kernels.arrays import read, select_rows
 
 UNEVALUATED = -1
+_NOT_YET: Any = None
 
 
 class Best(NamedTuple):
@@ -50,19 +51,34 @@ class Stall(NamedTuple):
 
 
 class State(Component):
-    """A run between two evaluations. Before the first, only `key` and the counts are set."""
+    """A run between two evaluations. Before the first, only `key` and the counts are set.
 
-    key: Array  # the run's 64 random bits
+    Attributes:
+        key: The run's 64 random bits, from which all its keys are derived.
+        generation: Generations completed after the first population.
+        nfev: Evaluations so far.
+        failures: Those that gave NaN or an infinitely bad value.
+        idle: Generations since anything was evaluated.
+        next_migration: The generation in which individuals next move between regions.
+        counts: The algorithm's own counters.
+        population: The present members, one region after another.
+        memory: Whatever pytree the algorithm carries.
+        best: The best individual ever evaluated.
+        stall: How long ago that improved.
+        stage: The round of ask and tell that comes next within the generation.
+    """
+
+    key: Array
     generation: Array
     nfev: Array
-    failures: Array  # evaluations that gave NaN or an infinitely bad value
-    idle: Array  # generations since anything was evaluated
+    failures: Array
+    idle: Array
     next_migration: Array
     counts: dict[str, Array]
-    population: Any = None
-    memory: Any = None
-    best: Any = None
-    stall: Any = None
+    population: Population = _NOT_YET
+    memory: Any = _NOT_YET
+    best: Best = _NOT_YET
+    stall: Stall = _NOT_YET
     stage: int = UNEVALUATED
 
     @property

@@ -12,6 +12,7 @@ from jaxga._core.component import Component, function
 from jaxga._core.held import Held
 from jaxga._core.population import beats
 from jaxga._core.tracing.calls import call_user
+from jaxga.problem.space import Individual
 from jaxga.pure.state import Best, Stall, State
 from jaxga.pure.tracing import explain_tracing_errors
 
@@ -48,22 +49,22 @@ class RunView(NamedTuple):
     generation: Array
     nfev: Array
     stall: Array
-    x: Any
+    x: Individual
     fun: Array
-    population: Any
+    population: Individual
     population_fun: Array
 
 
 class Stopping(Component):
     """The rules of one call; those that are None are not compiled at all."""
 
-    generations: Any
-    horizon: Any  # the generation at which `progress` reaches 1
-    evaluations: Any
-    target: Any
-    stall: Any
-    stall_tolerance: Any
-    convergence: Any
+    generations: np.int64
+    horizon: np.int64  # the generation at which `progress` reaches 1
+    evaluations: np.int64 | None
+    target: np.ndarray | None
+    stall: np.int64 | None
+    stall_tolerance: np.float64
+    convergence: np.float64 | None
     rule: Held | None = function(None)
 
     def progress(self, state: State) -> Array:
@@ -73,7 +74,9 @@ class Stopping(Component):
         return jnp.minimum(spent, 1.0)
 
     def updated_stall(self, stall: Stall, best: Best, focus: int | None) -> Stall:
-        better = beats(best.costs + self.stall_tolerance, best.violation, *stall[1:])
+        better = beats(
+            best.costs + self.stall_tolerance, best.violation, stall.costs, stall.violation
+        )
         has_improved = better.any() if focus is None else better[focus]
         return Stall(
             jnp.where(has_improved, 0, stall.generations + 1),
@@ -87,7 +90,7 @@ class Stopping(Component):
         """`cost` is the number of evaluations that one more individual would take."""
         verdicts = {}
         if self.target is not None:
-            verdicts[Status.TARGET] = self._is_on_target(state, signs, focus)
+            verdicts[Status.TARGET] = _is_on_target(self.target, state, signs, focus)
         if self.rule is not None:
             verdicts[Status.RULE] = call_user(_ask_rule, self.rule, view)
         if self.stall is not None:
@@ -107,14 +110,15 @@ class Stopping(Component):
             status = jnp.where(verdicts[reason], np.int32(reason), status)
         return status
 
-    def _is_on_target(self, state: State, signs: np.ndarray, focus: int | None) -> Array:
-        if focus is None and len(signs) > 1:
-            members = state.population
-            good_enough = members.objectives <= (self.target * signs.astype(float))[None]
-            return jnp.any(good_enough.all(axis=1) & members.feasible)
-        row, violation = focus or 0, state.best.violation
-        is_reached = state.best.costs[row] <= self.target.reshape(()) * float(signs[row])
-        return is_reached if violation is None else is_reached & (violation[row] == 0)
+
+def _is_on_target(target: np.ndarray, state: State, signs: np.ndarray, focus: int | None) -> Array:
+    if focus is None and len(signs) > 1:
+        members = state.population
+        good_enough = members.objectives <= (target * signs.astype(float))[None]
+        return jnp.any(good_enough.all(axis=1) & members.feasible)
+    row, violation = focus or 0, state.best.violation
+    is_reached = state.best.costs[row] <= target.reshape(()) * float(signs[row])
+    return is_reached if violation is None else is_reached & (violation[row] == 0)
 
 
 def _ask_rule(rule: Held, view: RunView) -> Array:

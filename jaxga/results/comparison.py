@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxga.results.summary import optimised_values
-from jaxga.pareto import hypervolume
 from jaxga.io.text import table
+from jaxga.pareto import hypervolume
+from jaxga.results.summary import optimised_values
 
 if TYPE_CHECKING:
     from jaxga.results.result import Result

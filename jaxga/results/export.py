@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxga.results.summary import gene_columns, named_genes, optimised_values, spread_of
+from jaxga.results.summary import named_genes, optimised_values, spread_of
 
 if TYPE_CHECKING:
     from jaxga.results.result import Result
@@ -27,7 +27,7 @@ def columns(result: "Result") -> dict[str, Any]:
     for index, column in enumerate(fun[is_point].T):
         table["fun" if objectives == 1 else f"fun[{index}]"] = column
     table |= {name: spread_out(getattr(result, name)) for name in _OUTCOME}
-    for name, column in gene_columns(result.space, values[is_point]).items():
+    for name, column in result.space.columns(values[is_point]).items():
         while name in table:  # a gene may be called "run" or "status"
             name = f"x.{name}"
         table[name] = column if column.ndim == 1 else [str(row.tolist()) for row in column]

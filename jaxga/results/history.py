@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.problem.space import Individual
 from jaxga.pure.statistics import Statistics
 
 # Beyond this the history is thinned, so that an open-ended run cannot fill the memory.
@@ -33,11 +34,12 @@ class History(NamedTuple):
     best: np.ndarray
     mean: np.ndarray
     median: np.ndarray
-    x: Any
+    x: Individual | None
 
 
 def pack(statistics: Statistics, with_values: bool) -> Array:
-    parts = statistics if with_values else statistics[:-1]
+    parts = [statistics.nfev, statistics.violation, statistics.best, statistics.mean]
+    parts += [statistics.median] + [statistics.values] * with_values
     return jnp.concatenate([jnp.ravel(part).astype(jnp.float64) for part in parts])
 
 

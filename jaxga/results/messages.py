@@ -1,8 +1,7 @@
 """Why a run ended, in words."""
 
-from typing import Any
-
 from jaxga.pure.stopping import IDLE_GENERATIONS, Status
+from jaxga.results.settings import StoppingSettings
 
 _REASONS = {
     Status.RUNNING: "Still running.",
@@ -27,7 +26,7 @@ SHORTFALLS = (
 )
 
 
-def messages(stopping: dict[str, Any], doubt: str) -> list[list[str]]:
+def messages(stopping: StoppingSettings, doubt: str) -> list[list[str]]:
     """The message for each shortfall and status."""
     warning = f"Doubtful: {doubt} " * bool(doubt)
     return [

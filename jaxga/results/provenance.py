@@ -1,4 +1,4 @@
-"""What reproduces a result, as plain JSON values."""
+"""Algorithms and versions as plain JSON values, and algorithms from those again."""
 
 import functools
 import importlib.metadata
@@ -7,46 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga._core.held import Held
 from jaxga._core.component import Component, fields, subclasses
-from jaxga.problem.layout import describe_space
-from jaxga.engine.batch import Batch
-from jaxga.engine.options import Options
-from jaxga.problem.definition import Problem
-from jaxga.pure.search import Search
-from jaxga.pure.stopping import NO_LIMIT
-
-
-def describe_study(
-    problem: Problem, search: Search, options: Options, batch: Batch
-) -> dict[str, Any]:
-    rules = search.stopping
-    return {
-        "title": problem.title,
-        "maximize": [sign < 0 for sign in search.objective.signs],
-        "focus": search.algorithm.focus,
-        "space": describe_space(search.space),
-        "constrained": search.objective.is_constrained,
-        "host": problem.host,
-        "polish": options.polish,
-        "starts": search.starts.tolist(),
-        "algorithm": describe(search.algorithm),
-        "stopping": {
-            "generations": None if rules.generations == NO_LIMIT else int(rules.generations),
-            "max_evaluations": options.max_evaluations and int(options.max_evaluations),
-            "target": describe(rules.target),
-            "stall": describe(rules.stall),
-            "stall_tolerance": describe(rules.stall_tolerance),
-            "convergence": describe(rules.convergence),
-            "max_time": options.max_time,
-            "stop": describe(rules.rule),
-        },
-        "seed": batch.seed,
-        "axes": batch.axes,
-        "sweep": {name: values.tolist() for name, values in batch.sweep.items()},
-        "dtype": search.space.dtype.name,
-        "versions": dict(versions()),
-    }
+from jaxga._core.held import Held
 
 
 def describe(value: Any) -> Any:

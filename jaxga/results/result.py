@@ -3,26 +3,41 @@
 import functools
 from collections.abc import Iterator
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from jaxga import pareto
+from jaxga._core.arrays import best_first
+from jaxga.io.text import write_csv
+from jaxga.operators.digits.encoding import Grid, spell
+from jaxga.problem.definition import Problem
 from jaxga.problem.layout import build_space, declared_space
-from jaxga.results import export
-from jaxga.results import storage
+from jaxga.problem.space import Individual, Space
+from jaxga.pure.stopping import Status
+from jaxga.results import export, storage
 from jaxga.results.comparison import Comparison, compare
 from jaxga.results.history import History, unpack
 from jaxga.results.messages import messages
 from jaxga.results.provenance import rebuild
+from jaxga.results.settings import Settings
 from jaxga.results.summary import summarise
-from jaxga.operators.digits.encoding import Grid, spell
-from jaxga.problem.definition import Problem
-from jaxga.pure.stopping import Status
-from jaxga.problem.space import Space
-from jaxga.io.text import write_csv
+
+if TYPE_CHECKING:
+    import pandas
+
+# An array with the batch's leading axes. For a single run it is a NumPy scalar, which acts alike.
+Floats: TypeAlias = NDArray[np.float64]
+Counts: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+Words: TypeAlias = NDArray[np.str_]
 
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
+
+
+class CannotResume(ValueError):
+    """A saved run has another shape than the one asked for."""
 
 
 class Result:
@@ -40,7 +55,7 @@ class Result:
     def __init__(
         self,
         arrays: dict[str, np.ndarray],
-        settings: dict[str, Any],
+        settings: Settings,
         space: Space,
         problem: Problem | None = None,
     ) -> None:
@@ -84,7 +99,7 @@ class Result:
         return len(self._signs) > 1 and self.settings["focus"] is None
 
     @property
-    def x(self) -> Any:
+    def x(self) -> Individual:
         """The best point ever evaluated, or the feasible front, in the form `f` receives."""
         return self.space.unpack_with_gaps(self.values)
 
@@ -94,27 +109,28 @@ class Result:
         return self._front[0] if self.is_pareto else self._of_best("values")
 
     @property
-    def fun(self) -> Any:
+    def fun(self) -> Floats:
         """The objective at `x`. In a batch, fronts are padded with NaN to the population size."""
         return self._front[1] if self.is_pareto else self._reported(self._of_best("objectives"))
 
     @property
-    def front_size(self) -> Any:
+    def front_size(self) -> Counts:
         """The number of points on each front."""
         return np.sum(~np.isnan(self._front[1][..., 0]), axis=-1)[()]
 
     @property
-    def violation(self) -> Any:
+    def violation(self) -> Floats:
         """The summed excess of the constraints at the best point; 0 where feasible."""
         has_it = "best.violation" in self._arrays
         return (self._of_best("violation") if has_it else np.zeros(self.shape))[()]
 
     @property
-    def feasible(self) -> Any:
+    def feasible(self) -> Flags:
+        """Whether the best point meets every constraint."""
         return self.violation == 0
 
     @property
-    def success(self) -> Any:
+    def success(self) -> Flags:
         """A valid, feasible point was found, any target was reached, and no Ctrl-C came.
 
         It is false too if a check cast doubt on the values; `message` then says why.
@@ -122,33 +138,35 @@ class Result:
         return (self._shortfall == 0) & ~self.interrupted & (not self.settings.get("doubt"))
 
     @property
-    def interrupted(self) -> Any:
+    def interrupted(self) -> Flags:
+        """Whether Ctrl-C or `cancel` ended the run."""
         return self._arrays["status"] == Status.INTERRUPTED
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Words:
         """The rule that ended each run, as a word such as "generations" or "target"."""
         return _STATUS_NAMES[self._arrays["status"]]
 
     @property
-    def message(self) -> Any:
+    def message(self) -> Words:
+        """Why the run ended, and anything that is wrong with it, in words."""
         table = np.array(
             messages(self.settings["stopping"], self.settings.get("doubt", "")), object
         )
         return table[self._shortfall, self._arrays["status"]]
 
     @property
-    def nfev(self) -> Any:
+    def nfev(self) -> Counts:
         """Evaluations of new or changed individuals: the calls a host function would get."""
         return self._arrays["nfev"][()]
 
     @property
-    def nit(self) -> Any:
+    def nit(self) -> Counts:
         """Generations completed after the first population."""
         return self._arrays["generation"][()]
 
     @property
-    def failures(self) -> Any:
+    def failures(self) -> Counts:
         """Evaluations that gave NaN or an infinitely bad value, or that raised."""
         return self._arrays["failures"][()]
 
@@ -158,12 +176,12 @@ class Result:
         return self.settings["errors"]
 
     @property
-    def counts(self) -> dict[str, Any]:
+    def counts(self) -> dict[str, Counts]:
         """Events that the algorithm counts, such as mutations."""
         return self._group("counts.")
 
     @property
-    def coordinates(self) -> dict[str, Any]:
+    def coordinates(self) -> dict[str, np.ndarray]:
         """For each run: the value of each sweep key, and its dataset and run indices."""
         at, sweep = self._group("index."), self.settings["sweep"]
         return {
@@ -177,7 +195,7 @@ class Result:
         return self.settings["seconds"]
 
     @property
-    def population(self) -> Any:
+    def population(self) -> Individual:
         """The last population, in the form of `x` with one more axis."""
         return self.space.unpack(self._population_values)
 
@@ -188,20 +206,23 @@ class Result:
 
     @property
     def population_fun(self) -> np.ndarray:
+        """The objective at each member of the last population."""
         return self._reported(self._arrays["population.objectives"])
 
     @property
     def population_violation(self) -> np.ndarray:
+        """The summed excess of the constraints at each member."""
         absent = np.zeros(self._arrays["population.age"].shape)
         return self._arrays.get("population.violation", absent)
 
     @property
-    def genotype(self) -> Any:
+    def genotype(self) -> Words:
         """`x` as digits, for an algorithm with an encoding."""
         return spell(self._grid, self.space.encode(self.values))
 
     @property
     def population_genotype(self) -> np.ndarray:
+        """The last population as digits."""
         return spell(self._grid, self.population_genes)
 
     @property
@@ -239,7 +260,7 @@ class Result:
         table = export.columns(self)
         write_csv(path, list(table), zip(*table.values(), strict=True))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """The table of `to_csv` as a DataFrame."""
         import pandas
 
@@ -250,21 +271,22 @@ class Result:
         if self.is_pareto:
             raise ValueError("fronts have no single best; compare their hypervolumes")
         cost = self._of_best("objectives")[..., self.settings["focus"] or 0]
-        first = np.lexsort((np.ravel(cost), np.ravel(self.violation)))[0]
+        first = best_first(np.ravel(cost), np.ravel(self.violation))[0]
         return self[np.unravel_index(first, self.shape)]
 
-    def hypervolume(self, reference: Any) -> Any:
+    def hypervolume(self, reference: ArrayLike) -> Floats:
         """Of each front, up to `reference`: a point, or one value for all objectives."""
         return self._measure(pareto.hypervolume, reference)
 
-    def igd(self, true_front: Any) -> Any:
+    def igd(self, true_front: ArrayLike) -> Floats:
         """The mean distance from the points of the true front to each front."""
         return self._measure(pareto.igd, true_front)
 
-    def igd_plus(self, true_front: Any) -> Any:
+    def igd_plus(self, true_front: ArrayLike) -> Floats:
+        """Like `igd`, counting only how much worse each point is."""
         return self._measure(pareto.igd_plus, true_front)
 
-    def knee(self) -> tuple[Any, np.ndarray]:
+    def knee(self) -> tuple[Individual, np.ndarray]:
         """`x` and `fun` of the best compromise on each front."""
         index = np.asarray(self._measure(lambda costs, _: pareto.knee(costs), 0))[..., None, None]
         values, fun = (np.take_along_axis(each, index, -2)[..., 0, :] for each in self._front)
@@ -334,7 +356,17 @@ class Result:
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """Read a saved result or a checkpoint. Nothing in the file is executed."""
+    """Read a saved result or a checkpoint. Nothing in the file is executed.
+
+    Args:
+        path: A file written by `Result.save`, by `checkpoint=` or by the dashboard.
+
+    Returns:
+        The `Result`, which `resume=` can continue.
+
+    Example:
+        >>> load("study.npz").best().x  # doctest: +SKIP
+    """
     with storage.opened(path, "result") as (settings, arrays):
         genes, host = declared_space(settings["space"]), settings.get("host", False)
         result = Result(arrays, settings, build_space(genes, settings["dtype"], host=host))

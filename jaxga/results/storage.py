@@ -5,7 +5,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ _KIND_NAMES = {"result": "a result or checkpoint", "asktell": "an AskTell state"
 
 
 def write(
-    path: str | PathLike[str], kind: str, settings: dict[str, Any], arrays: dict[str, np.ndarray]
+    path: str | PathLike[str], kind: str, settings: Mapping[str, Any], arrays: dict[str, np.ndarray]
 ) -> None:
     """Replace the file in one step, so that a kill or a full disk leaves the old one whole."""
     path = Path(path).resolve()
@@ -37,9 +37,7 @@ def write(
 
 
 @contextlib.contextmanager
-def opened(
-    path: str | PathLike[str], kind: str
-) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+def opened(path: str | PathLike[str], kind: str) -> Iterator[tuple[Any, dict[str, np.ndarray]]]:
     """The settings and the arrays. A part that the caller finds missing is reported as damage."""
     damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError)
     with open(path, "rb") as file:

@@ -46,19 +46,7 @@ def summarise(result: "Result") -> str:
 
 def named_genes(run: "Result") -> dict[str, Any]:
     """The best point of one run, with an entry for each scalar gene."""
-    return gene_columns(run.space, run.values)
-
-
-def gene_columns(space: Any, values: np.ndarray) -> dict[str, Any]:
-    """Flat `values` by gene name, with integers as integers and choices as their options."""
-    columns = {}
-    slots = [slot for slot in space.slots for _ in np.ndindex(slot.shape)]
-    for index, (name, slot) in enumerate(zip(space.names, slots, strict=True)):
-        column = values[..., index]
-        if slot.kind in ("integer", "choice"):
-            column = column.astype(np.int64)
-        columns[name] = space.options_of(slot)[column] if slot.kind == "choice" else column[()]
-    return columns
+    return run.space.columns(run.values)
 
 
 def optimised_values(result: "Result") -> np.ndarray:

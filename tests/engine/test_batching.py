@@ -5,6 +5,7 @@ import pytest
 
 import jaxga
 from jaxga.backend import threads
+from jaxga.backend.programs import Tile
 from jaxga.operators import SBX, PolynomialMutation
 from tests.support import (
     EVERY_ALGORITHM,
@@ -97,12 +98,12 @@ def test_global_settings_neither_matter_nor_change():
         assert_same(bowl(), plain)
 
 
-def test_lanes_cover_every_row_once_and_pass_errors_on():
+def test_threads_cover_every_row_once_and_pass_errors_on():
     pool, seen = threads.TilePool([None] * 3), []
-    pool.run(lambda device, rows: seen.extend(rows), np.arange(1000), 1, 16)
+    pool.run(lambda device, rows: seen.extend(rows), np.arange(1000), 1, Tile(16))
     assert sorted(seen) == list(range(1000))
     with pytest.raises(ZeroDivisionError):
-        pool.run(lambda device, rows: 1 / 0, np.arange(10), 1, 16)
+        pool.run(lambda device, rows: 1 / 0, np.arange(10), 1, Tile(16))
 
 
 def test_an_objective_with_a_barrier_in_a_small_loop_compiles():

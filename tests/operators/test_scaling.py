@@ -4,7 +4,7 @@ import pytest
 
 import jaxga
 from jaxga import operators as ops
-from jaxga.algorithms.scored import aggregate, objective_weights
+from jaxga.algorithms.fitness import aggregate, objective_weights
 from jaxga.operators.downsizing import downsize
 from jaxga.operators.scaling import scaled_shares
 from tests.support import context, key, population

@@ -1,30 +1,36 @@
 """A search that is driven by hand, for objectives that are experiments."""
 
+from collections.abc import Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxga._core.arrays import one_row
+from jaxga._core.docstrings import meanings_in, spelt_out, with_arguments
 from jaxga.algorithms.base import Algorithm
-from jaxga.engine.compiled import one_row
 from jaxga.engine.host.evaluator import Request
 from jaxga.engine.host.point_function import individuals
-from jaxga.engine.host.stepper import Stepper
-from jaxga.engine.options import LIMITS, Options, require_known
+from jaxga.engine.host.stepper import Stepper, Turn
+from jaxga.engine.keywords import SearchKeywords
+from jaxga.engine.options import DEFAULTS, Options, require_known
 from jaxga.engine.plan import Plan
 from jaxga.engine.run_table import RunTable, named_leaves
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import declared_space
+from jaxga.problem.layout import SpaceLike, declared_space
+from jaxga.problem.space import Individual
 from jaxga.pure.objective import Evaluation, as_objectives, total_violation
 from jaxga.pure.state import UNEVALUATED
 from jaxga.pure.stopping import Status
 from jaxga.results import storage
 from jaxga.results.history import HistoryTable
-from jaxga.results.provenance import describe_study, rebuild
+from jaxga.results.provenance import rebuild
 from jaxga.results.result import Result
+from jaxga.results.settings import RunFacts
 
-_OPTIONS = (*LIMITS, "seed", "dtype")
+_OPTIONS = tuple(SearchKeywords.__annotations__)
 _ROW = np.zeros(1, int)
 
 
@@ -35,30 +41,37 @@ def experiment(x: Any) -> None:
 class AskTell:
     """Ask for individuals, evaluate them however you like, and tell their values.
 
-    >>> search = AskTell([(-1, 1)], generations=20)
-    >>> while not search.done:
-    ...     search.tell([abs(x[0] - 0.5) for x in search.ask()])
-    >>> round(float(search.result.x[0]), 2)
-    0.5
-
     Args:
+        space: A list or dict of genes, as for `minimize`.
+        algorithm: Such as `jaxga.GA()`; by default one that suits the number of objectives.
         objectives: How many values each individual gets.
         constraints: Whether each also gets constraint values, feasible where all are at most 0.
-        maximize: As for `Problem`, and so is `initial`.
-        options: `seed`, `dtype`, and the stopping rules of `solve` that need no code or clock.
+        maximize: Whether higher is better: one flag, or one for each objective.
+        initial: Starting individuals: one `x`, a list of them, or an `x` with a leading axis.
+
+    Example:
+        >>> search = AskTell([(-1, 1)], generations=20)
+        >>> while not search.done:
+        ...     search.tell([abs(x[0] - 0.5) for x in search.ask()])
+        >>> round(float(search.result.x[0]), 2)
+        0.5
     """
 
+    __doc__ = with_arguments(__doc__ or "", meanings_in(SearchKeywords))
+
+    @spelt_out(SearchKeywords, DEFAULTS)
     def __init__(
         self,
-        space: Any,
+        space: SpaceLike,
         algorithm: Algorithm | None = None,
         *,
         objectives: int = 1,
         constraints: bool = False,
-        maximize: Any = False,
-        initial: Any = None,
-        **options: Any,
+        maximize: bool | Sequence[bool] = False,
+        initial: Individual | Sequence[Individual] | None = None,
+        **options: Unpack[SearchKeywords],
     ) -> None:
+        """The class describes the other arguments."""
         require_known(options, _OPTIONS)
         problem = Problem(
             experiment,
@@ -69,40 +82,43 @@ class AskTell:
             host=True,
         )
         self._plan = Plan(problem, algorithm, Options(**options))
-        self._stepper = Stepper(self._plan.task_for(objectives))
+        self._stepper = Stepper(self._plan.task_for(objectives), self._plan.batch)
         self._search = self._stepper.task.search
         if self._search.algorithm.local_search is not None:
             raise ValueError(
                 "a local search needs to call the objective, so AskTell cannot use one"
             )
-        self._inputs, self._objectives = self._plan.batch.inputs(_ROW), objectives
-        self._state: Any = None
-        self._ledger: Any = None
-        self._request = Request(self._stepper.ask(self._inputs, None))
+        self._table: Any = None
+        self._turn = self._stepper.ask(_ROW, None)
 
     @property
     def done(self) -> bool:
-        return self._ledger is not None and self._ledger.status[0] != Status.RUNNING
+        """Whether a stopping rule has ended the search."""
+        return self._table is not None and self._table.status[0] != Status.RUNNING
 
     @property
     def result(self) -> Result:
         """The search as of its last whole generation."""
-        if self._ledger is None:
+        if self._table is None:
             raise ValueError("there is no result before the first tell")
-        facts = {"platform": self._stepper.device.platform, "tile_width": 1, "errors": {}}
-        times = {"seconds": 0.0, "setup_seconds": 0.0}
-        result = self._plan.result(self._stepper.task, self._ledger, facts | times, np.copy)
+        platform = self._stepper.device.platform
+        facts = RunFacts(platform=platform, tile_width=1, errors={}, seconds=0.0, setup_seconds=0.0)
+        result = self._plan.result(self._stepper.task, self._table, facts, np.copy)
         result.problem = None
         return result
 
-    def ask(self) -> list[Any]:
+    def ask(self) -> list[Individual]:
         """The individuals to evaluate, each in the form of `x`; the same until they are told."""
-        wanted = self._request.wanted[:0] if self.done else self._request.wanted
-        return individuals(self._search.space, self._request.values[wanted])
+        wanted = self._turn.request.wanted[:0] if self.done else self._turn.request.wanted
+        return individuals(self._search.space, self._turn.request.values[wanted])
 
-    def tell(self, fun: Any, constraints: Any = None) -> None:
+    def tell(
+        self,
+        fun: Sequence[ArrayLike] | np.ndarray,
+        constraints: Sequence[ArrayLike] | np.ndarray | None = None,
+    ) -> None:
         """Give one value, or one vector, for each individual asked; NaN marks a failure."""
-        wanted = self._request.wanted
+        wanted = self._turn.request.wanted
         if self.done:
             raise ValueError(f"the search has ended: {self.result.message}")
         if (constraints is not None) != self._search.objective.is_constrained:
@@ -123,30 +139,26 @@ class AskTell:
             if constraints is None
             else [total_violation(np, g, ()) for g in constraints]
         )
-        self._request.outcomes = dict(zip(wanted, map(Evaluation, values, excess), strict=True))
+        self._turn.request.outcomes = dict(
+            zip(wanted, map(Evaluation, values, excess), strict=True)
+        )
         self._advance()
-        while not self.done and len(self._request.wanted) == 0:
+        while not self.done and len(self._turn.request.wanted) == 0:
             self._advance()
 
     def _advance(self) -> None:
-        answer = self._request.answer(
-            self._objectives, self._search.objective.is_constrained, False
-        )
-        report = self._stepper.tell(self._inputs, self._state, *answer)
-        self._state, is_first = report[0], self._ledger is None
+        report, is_first = self._stepper.tell(self._turn), self._table is None
         if is_first:
-            self._ledger = RunTable(one_row(self._state), 1, report[2].shape[-1], 1)
-        if self._state.stage == 0:
-            self._ledger.history.reserve(int(self._state.generation[0]), 0, self._ledger.generation)
-            self._ledger.write(_ROW, *report, first=is_first)
-        self._request = Request(self._stepper.ask(self._inputs, self._state))
+            self._table = RunTable(one_row(report), 1, 1)
+        if report.state.stage == 0:
+            self._table.append(_ROW, report, first=is_first)
+        self._turn = self._stepper.ask(_ROW, report.state)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the search to one npz file, with the individuals that await their values."""
-        plan = self._plan
-        settings = describe_study(plan.problem, self._search, plan.options, plan.batch)
-        settings["stage"] = self._state.stage if self._state else UNEVALUATED
-        settings["history"] = self._ledger.history.every if self._ledger else 1
+        settings: dict[str, Any] = dict(self._plan.describe(self._stepper.task))
+        settings["stage"] = self._turn.state.stage if self._turn.state else UNEVALUATED
+        settings["history"] = self._table.history.every if self._table else 1
         storage.write(path, "asktell", settings, named_leaves(self._parts()))
 
     @classmethod
@@ -169,13 +181,13 @@ class AskTell:
             return search
 
     def _parts(self) -> dict[str, Any]:
-        table = self._ledger
+        table = self._table
         whole = table and {
             "state": table.arrays,
             "status": table.status,
             "history": table.history.table,
         }
-        return {"asked": self._request.candidates, "state": self._state, "whole": whole}
+        return {"asked": self._turn.request.candidates, "state": self._turn.state, "whole": whole}
 
     def _restore(self, arrays: dict[str, np.ndarray], history_every: int) -> None:
         expected = named_leaves(self._parts())
@@ -187,8 +199,8 @@ class AskTell:
         parts = jax.tree.unflatten(
             jax.tree.structure(self._parts()), [arrays[name] for name in expected]
         )
-        self._request, self._state = Request(parts["asked"]), parts["state"]
+        self._turn = Turn(_ROW, parts["state"], Request(parts["asked"]))
         if whole := parts["whole"]:
-            self._ledger.arrays.update(whole["state"])
-            self._ledger.status = whole["status"]
-            self._ledger.history = HistoryTable(whole["history"], history_every)
+            self._table.arrays.update(whole["state"])
+            self._table.status = whole["status"]
+            self._table.history = HistoryTable(whole["history"], history_every)

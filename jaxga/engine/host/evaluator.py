@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.slsqp import SlsqpFunction
-from jaxga.engine.host.workers import Failure, Halt, attempt, open_workers
-from jaxga.engine.resume.repeating import Point, as_witness
+from jaxga.engine.host.workers import Failure, attempt, open_workers
+from jaxga.engine.resume.repeating import as_witness
+from jaxga.engine.runner import Halt, Point
 from jaxga.engine.verification.plain import numbers_of
 from jaxga.pure.objective import Evaluation, ReturnError
 from jaxga.pure.search import Candidates
@@ -43,7 +44,7 @@ class Request:
     def answer(
         self, objectives: int, is_constrained: bool, can_move: bool
     ) -> tuple[Candidates, Evaluation]:
-        """The arguments of `Stepper.tell`; only those that were reached count as changed."""
+        """What to tell the search. Only those that were reached count as changed."""
         size = len(self.values)
         fun, violation = np.full((size, objectives), np.nan), np.zeros(size)
         values, is_done, spent = self.values.copy(), np.zeros(size, bool), 0

@@ -31,7 +31,7 @@ class Neighbourhood:
         self._focus = focus
         self._budget = budget
         self._start, self._genes = start, space.encode(start)
-        self._is_free = ~space.discrete & (space.width > 0)
+        self._is_free = space.movable
         self.spent = self.failures = 0
         self.best = Evaluation(np.full(1, np.nan), np.inf, start)
         self.best_standing = (np.inf, np.inf)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga._core.arrays import one_row
 from jaxga._kernels import random
 from jaxga.backend import shipping
 from jaxga.backend.local import LocalPrograms
@@ -49,7 +50,7 @@ class PointFunction:
             block = self(
                 values[None], dataset, jax.tree.map(lambda a: np.asarray(a)[None], context)
             )
-            return jax.tree.map(lambda rows: rows[0], block)
+            return one_row(block)
         if self.is_host:
             return self.objective.call(np, self.space, values, self.data(dataset), context)
         if dataset not in self._compiled:
@@ -83,13 +84,13 @@ class PointFunction:
         objective, device = self.objective, thread_devices(1)[0]
         if self._datasets:
             objective = objective.replace(data=self._datasets.traced(dataset))
-        site = LocalPrograms((objective, self.space), Tile(), [device])
-        site.prepare(evaluate_point, (self.space.low, plain_context(objective)), is_tuned=False)
+        programs = LocalPrograms((objective, self.space), Tile(), [device])
+        programs.prepare(evaluate_point, (self.space.low, plain_context(objective)), is_tuned=False)
 
         def call(values: np.ndarray, context: Any) -> Evaluation:
             row = (values.astype(self.space.dtype), context)
             rows = jax.tree.map(lambda each: np.asarray(each)[None], row)
-            return jax.tree.map(lambda rows: rows[0], site.call(evaluate_point, device, rows))
+            return one_row(programs.call(evaluate_point, device, rows))
 
         return call
 
@@ -99,7 +100,7 @@ def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Eva
     if context is not None:
         context = context._replace(key=random.to_key(context.key))
     block = objective(space, *jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context)))
-    return jax.tree.map(lambda rows: rows[0], block)
+    return one_row(block)
 
 
 @functools.lru_cache(maxsize=2)

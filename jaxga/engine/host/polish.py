@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxga._core import checks
 from jaxga.engine.batch import datasets_of
@@ -19,6 +20,7 @@ from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import bound_objective
 from jaxga.pure.objective import Evaluation
 from jaxga.results.result import Result
+from jaxga.results.views import members_best_first
 
 EVALUATIONS_PER_GENE = 1000
 _FIRST_STEP = 0.02
@@ -28,7 +30,7 @@ def trimga(
     result: Result,
     problem: Problem | None = None,
     *,
-    max_evaluations: Any = None,
+    max_evaluations: ArrayLike | None = None,
     tolerance: float = 1e-10,
 ) -> Result:
     """Refine the best point of every run with the Nelder-Mead simplex, on the host.
@@ -38,9 +40,19 @@ def trimga(
     refined point has rejoined the population, so `resume=` or `initial=` carries on from it.
 
     Args:
+        result: Of one objective.
         problem: Needed only for a result that was loaded from a file.
         max_evaluations: For each run; by default 1000 for each gene. They are added to `nfev`.
         tolerance: The size of the final simplex, as a share of each gene's range.
+
+    Returns:
+        A new `Result`.
+
+    Example:
+        >>> import jaxga
+        >>> rough = jaxga.minimize(lambda x: (x[0] - 0.3) ** 2, [(0, 1)], generations=1)
+        >>> round(float(trimga(rough).x[0]), 6)
+        0.3
     """
     problem = problem or result.problem
     if problem is None:
@@ -55,16 +67,15 @@ def trimga(
     if describe_space(space) != result.settings["space"]:
         raise ValueError("the problem's genes are not those of the result")
     signs = tuple(-1.0 if sense else 1.0 for sense in result.settings["maximize"])
-    objective, plain, doubt = objective.replace(signs=signs), None, ""
+    objective, doubt = objective.replace(signs=signs), ""
     if not problem.host:
         objective, doubt = with_sound_integers(objective, space)
-        plain = PlainObjective(objective, space, problem, datasets)
-    function = plain.compiled if plain else PointFunction(objective, space, problem, datasets)
+    function = PointFunction(objective, space, problem, datasets)
     limit = EVALUATIONS_PER_GENE * space.size if max_evaluations is None else max_evaluations
     trimmed = polished(result, function, limit, checks.real_number("tolerance", tolerance, 0))
     trimmed.problem = problem
     trimmed.settings["doubt"] = doubt or result.settings.get("doubt", "")
-    return verified(trimmed, plain)
+    return verified(trimmed, None if problem.host else PlainObjective(function))
 
 
 def polished(
@@ -74,7 +85,7 @@ def polished(
     began, budgets = time.perf_counter(), np.broadcast_to(budgets, result.shape)
     tolerance = max(tolerance, float(np.finfo(result.space.dtype).eps))
     arrays = {name: np.array(a) if name != "history" else a for name, a in result._arrays.items()}
-    trimmed = Result(arrays, dict(result.settings), function.space, result.problem)
+    trimmed = Result(arrays, result.settings.copy(), function.space, result.problem)
     with contextlib.suppress(KeyboardInterrupt):  # the runs not yet reached keep their results
         for index in np.ndindex(result.shape):
             budget = checks.whole_number("max_evaluations", budgets[index])
@@ -87,7 +98,7 @@ def _trim_run(run: Result, function: PointFunction, budget: int, tolerance: floa
     """`run` holds views, which are changed in place."""
     dataset, focus = int(run.coordinates.get("dataset", 0)), run.settings["focus"]
     region, spent = _region_of_best(run, function, dataset, budget)
-    context = plain_context(function.objective, run.nit, region or 0)
+    context = plain_context(function.objective, int(run.nit), region or 0)
     near = Neighbourhood(function, run.values, dataset, context, focus, budget - spent)
     before = near.consider(Evaluation(np.atleast_1d(run.fun), run.violation, run.values))
     try:
@@ -111,7 +122,7 @@ def _region_of_best(
         return None, 0
     recorded, gaps = np.append(run.fun, run.violation), []
     for region in range(regions):
-        context = plain_context(function.objective, run.nit, region)
+        context = plain_context(function.objective, int(run.nit), region)
         outcome = attempt(function, run.values, dataset, context)
         found = numbers_of(outcome) if isinstance(outcome, Evaluation) else np.nan
         with np.errstate(invalid="ignore"):
@@ -161,7 +172,7 @@ def _restart_simplex(near: Neighbourhood, tolerance: float) -> None:
 def _rejoin(run: Result, best: Evaluation, signs: np.ndarray, row: int, region: int | None) -> None:
     """The refined point takes the place of the best member of its region."""
     arrays, costs = run._arrays, np.asarray(best.fun) * signs
-    ranked = np.lexsort((arrays["population.objectives"][:, row], run.population_violation))
+    ranked = members_best_first(run)
     size = len(ranked) // run.settings["algorithm"]["regions"]
     place = ranked[0] if region is None else ranked[ranked // size == region][0]
     arrays["best.values"][row] = best.values

@@ -34,7 +34,7 @@ class SlsqpFunction:
 
         # SLSQP's first step and its differences assume the user's units, not the unit cube.
         space = self._function.space
-        width = space.width[~space.discrete & (space.width > 0)].astype(float)
+        width = space.width[space.movable].astype(float)
         start, first = near.best_point * width, near.best_standing
 
         @functools.lru_cache(maxsize=2 * len(start) + 4)

@@ -1,10 +1,11 @@
-"""Compiled ask and tell for one run, with NumPy on the outside."""
+"""Compiled ask and tell for one run at a time, with NumPy on the outside."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxga._core.arrays import one_row
 from jaxga._core.component import assign
 from jaxga._kernels import random
 from jaxga._kernels.arrays import select_rows
@@ -12,13 +13,73 @@ from jaxga.backend.local import LocalPrograms
 from jaxga.backend.packing import on_packed, pack
 from jaxga.backend.programs import Tile
 from jaxga.backend.threads import thread_devices
-from jaxga.engine.batch import RunInputs
-from jaxga.engine.compiled import Task, one_row
-from jaxga.pure.objective import Evaluation
+from jaxga.engine.batch import Batch, RunInputs
+from jaxga.engine.host.evaluator import Request
+from jaxga.engine.task import Report, Task
+from jaxga.pure.objective import Evaluation, Objective
 from jaxga.pure.search import Candidates, Search
 from jaxga.pure.state import State
 
-Report = tuple[State, np.ndarray, np.ndarray]
+
+class Turn(NamedTuple):
+    """One run between an ask and its tell. `state` is None before the first population."""
+
+    row: np.ndarray
+    state: State | None
+    request: Request
+
+
+class Stepper:
+    """What `AskTell` and a host objective's runs are both driven by.
+
+    A `row` is an array of one row number, and every state has a leading axis of length 1, as the
+    table of runs reads and writes them.
+    """
+
+    def __init__(self, task: Task, batch: Batch) -> None:
+        self.task, self.device, self._batch = task, thread_devices(1)[0], batch
+        objective, local_search = task.search.objective, task.search.algorithm.local_search
+        self._can_move = objective.repairs or local_search is not None
+        # These programs never call the objective, so one compilation serves every function.
+        blank = Objective(
+            returns_constraints=objective.is_constrained,
+            context=objective.context,
+            signs=objective.signs,
+        )
+        self._shared = assign(task, "search.objective", blank)
+        self._programs: dict[Any, LocalPrograms] = {}
+
+    def ask(self, row: np.ndarray, state: State | None) -> Turn:
+        budget = self.task.search.stopping.evaluations
+        allowance = np.inf if budget is None else int(budget - (state.nfev[0] if state else 0))
+        dataset = int(self._batch.datasets_of(row)[0])
+        return Turn(row, state, Request(self._call(_ask, row, state), dataset, allowance))
+
+    def tell(self, turn: Turn) -> Report:
+        """Go on with the outcomes that the request has by now."""
+        objective = self.task.search.objective
+        candidates, evaluation = turn.request.answer(
+            len(objective.signs), objective.is_constrained, self._can_move
+        )
+        if turn.state is None:
+            # The first individuals have no earlier values. Their placeholder was shaped before the
+            # number of objectives was known, so it is replaced by one whose shape cannot vary.
+            origin = candidates.offspring.origin._replace(objectives=candidates.changed)
+            candidates = candidates._replace(offspring=candidates.offspring._replace(origin=origin))
+        return self._call(
+            _tell, turn.row, turn.state, candidates._replace(context=None), evaluation
+        )
+
+    def judge(self, row: np.ndarray, state: State) -> Report:
+        return self._call(_judge, row, state)
+
+    def _call(self, function: Any, row: np.ndarray, state: State | None, *more: Any) -> Any:
+        packed = pack(np, (self._batch.inputs(row), state, *more), (1,))
+        kind = function, state and state.stage
+        if kind not in self._programs:
+            self._programs[kind] = LocalPrograms(self._shared, Tile(), [self.device])
+            self._programs[kind].prepare(on_packed(function), one_row(packed))
+        return self._programs[kind].call(on_packed(function), self.device, packed).unpack()
 
 
 def _bound(task: Task, inputs: RunInputs, state: State | None) -> tuple[Search, State]:
@@ -26,7 +87,7 @@ def _bound(task: Task, inputs: RunInputs, state: State | None) -> tuple[Search, 
     return search, state or search.init(random.to_key(inputs.key), evaluate=False)
 
 
-def ask(task: Task, row: tuple[RunInputs, State | None]) -> Candidates:
+def _ask(task: Task, row: tuple[RunInputs, State | None]) -> Candidates:
     search, state = _bound(task, *row)
     candidates = search.ask(state)
     if candidates.context is None:
@@ -35,7 +96,7 @@ def ask(task: Task, row: tuple[RunInputs, State | None]) -> Candidates:
     return candidates._replace(context=candidates.context._replace(key=seeds))
 
 
-def tell(task: Task, row: tuple[RunInputs, State | None, Candidates, Evaluation]) -> Any:
+def _tell(task: Task, row: tuple[RunInputs, State | None, Candidates, Evaluation]) -> Report:
     inputs, before, candidates, evaluation = row
     search, state = _bound(task, inputs, before)
     # A changed individual that was never reached goes back to what it was made from.
@@ -45,40 +106,5 @@ def tell(task: Task, row: tuple[RunInputs, State | None, Candidates, Evaluation]
     return task.report(search, search.absorb(state, candidates, evaluation))
 
 
-def judge(task: Task, row: tuple[RunInputs, State]) -> Any:
+def _judge(task: Task, row: tuple[RunInputs, State]) -> Report:
     return task.report(*_bound(task, *row))
-
-
-class Stepper:
-    """Every argument and result has a leading axis of length 1, as the table reads and writes."""
-
-    def __init__(self, task: Task) -> None:
-        self.task, self.device = task, thread_devices(1)[0]
-        # These programs never call the objective, so one compilation serves every function.
-        objective = task.search.objective
-        blank = objective.replace(
-            function=None, constraints=(), returns_constraints=objective.is_constrained, data=None
-        )
-        self._shared = assign(task, "search.objective", blank)
-        self._sites: dict[Any, LocalPrograms] = {}
-
-    def ask(self, inputs: RunInputs, state: State | None) -> Candidates:
-        return self._call(ask, inputs, state)
-
-    def tell(
-        self, inputs: RunInputs, state: State | None, candidates: Candidates, evaluation: Evaluation
-    ) -> Report:
-        if state is None:  # these were shaped before the number of objectives was known
-            origin = candidates.offspring.origin._replace(objectives=candidates.changed)
-            candidates = candidates._replace(offspring=candidates.offspring._replace(origin=origin))
-        return self._call(tell, inputs, state, candidates._replace(context=None), evaluation)
-
-    def judge(self, inputs: RunInputs, state: State) -> Report:
-        return self._call(judge, inputs, state)
-
-    def _call(self, function: Any, *tile: Any) -> Any:
-        kind, packed = (function, tile[1] and tile[1].stage), pack(np, tile, (1,))
-        if kind not in self._sites:
-            self._sites[kind] = LocalPrograms(self._shared, Tile(), [self.device])
-            self._sites[kind].prepare(on_packed(function), one_row(packed))
-        return self._sites[kind].call(on_packed(function), self.device, packed).unpack()

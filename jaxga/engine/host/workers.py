@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from jaxga.backend.local import is_dask_client
+from jaxga.backend.cluster import is_dask_client
+from jaxga.engine.runner import Halt
 from jaxga.pure.objective import ReturnError
 
 _POLL_SECONDS = 0.05
 Job = tuple[Any, ...]
-Halt = Callable[[], bool]
 
 
 class Failure(NamedTuple):

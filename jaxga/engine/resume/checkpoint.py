@@ -21,9 +21,9 @@ class Checkpoint:
             raise OSError(f"cannot write the checkpoint {path}: {folder} is not a writable folder")
         self._due, self._is_failing = 0.0, False
 
-    def save_if_due(self, snapshot: Callable[[], Result]) -> None:
+    def save_if_due(self, current: Callable[[], Result]) -> None:
         if time.perf_counter() >= self._due:
-            self.save(snapshot())
+            self.save(current())
 
     def save(self, result: Result) -> None:
         """A failure is a warning: the run goes on, and the previous file stands."""

@@ -3,16 +3,16 @@
 import hashlib
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga._core.held import digest, name_of
-from jaxga.engine.run_table import CannotResume
 from jaxga.engine.verification.plain import PlainObjective
 from jaxga.problem.definition import Problem
+from jaxga.results.result import CannotResume
 
 _FIXED = ("space", "maximize", "constrained", "dtype", "axes", "seed", "focus")
 _CHANGEABLE = ("algorithm", "sweep", "starts")
@@ -67,7 +67,7 @@ def _code_parts(function: Any) -> Iterator[Any]:
 
 
 def require_same_study(
-    saved: dict[str, Any], now: dict[str, Any], allow_changes: bool, source: str
+    saved: Mapping[str, Any], now: Mapping[str, Any], allow_changes: bool, source: str
 ) -> bool:
     """Raise, naming the first difference, unless the saved run can be continued.
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._core.arrays import best_first
 from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.run_table import RunTable
+from jaxga.engine.runner import Point
 from jaxga.engine.verification.plain import numbers_of
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
 from jaxga.pure.search import Search
 from jaxga.results.result import Result
 
-# The values of an individual, its dataset, and its context or None.
-Point = tuple[np.ndarray, int, Any]
 # An `Evaluation` for each point, or something else where the call failed.
 Evaluate = Callable[[Sequence[Point]], list[Any]]
 _REPEATS = 2
@@ -98,7 +98,7 @@ def rescore(table: RunTable, search: Search, datasets: np.ndarray, evaluate: Eva
                 values[row] = values[row] if outcome.values is None else outcome.values
                 if np.all(np.multiply(fun, objective.signs) < np.inf) and violation >= 0:
                     costs[row], violations[row] = np.multiply(fun, objective.signs), violation
-        winners = [np.lexsort((column, violations))[0] for column in costs.T]
+        winners = [best_first(column, violations)[0] for column in costs.T]
         changes = {
             "population.objectives": costs[:-count],
             "population.violation": violations[:-count],

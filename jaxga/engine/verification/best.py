@@ -62,7 +62,7 @@ def _disagreement(result: Result, plain: PlainObjective) -> str:
 
 def _overflow_sign(result: Result) -> str:
     """For a host objective, which is not called again: whether its best looks like wraparound."""
-    names = [slot.name for slot in result.space.slots if slot.kind == "integer"]
+    names = result.space.integer_names
     sizes = np.abs(result._arrays["best.objectives"])
     if not (names and np.any((sizes >= _NEAR_OVERFLOW[0]) & (sizes <= _NEAR_OVERFLOW[1]))):
         return ""
@@ -123,7 +123,7 @@ def _nudged(space: Any, values: np.ndarray, step: float) -> np.ndarray:
     """Points on all sides, a share `step` away. Discrete genes move only for a large step."""
     sides = np.random.default_rng(0).choice([-1, 1], (_NUDGES, space.size))
     size = np.maximum(np.abs(values), np.minimum(space.high - space.low, 1))
-    size = np.where(space.is_kind("log"), values, size)
+    size = np.where(space.logarithmic, values, size)
     moves = np.where(space.discrete, step > 1e-3, step * size) * np.vstack([sides, -sides])
     return np.clip(values + moves, space.low, space.high).astype(space.dtype)
 

@@ -56,7 +56,7 @@ def with_sound_integers(objective: Objective, space: Space) -> tuple[Objective, 
         )
     if not (names := probe.culprits(points, _Fault.ARITHMETIC)):
         return objective, ""
-    integers = tuple(slot.name for slot in space.slots if slot.kind == "integer")
+    integers = space.integer_names
     for chosen in dict.fromkeys([tuple(name for name in names if name in integers), integers]):
         mended = objective.replace(as_reals=chosen)
         try:
@@ -107,8 +107,8 @@ class _Probe:
     def __init__(self, objective: Objective, space: Space) -> None:
         self._space, self._context = space, plain_context(objective)
         self._device = thread_devices(1)[0]
-        self._site = LocalPrograms((objective, space), Tile(_POINTS), [self._device])
-        self._site.prepare(_altered, (space.low, self._context, np.int32(0)), is_tuned=False)
+        self._programs = LocalPrograms((objective, space), Tile(_POINTS), [self._device])
+        self._programs.prepare(_altered, (space.low, self._context, np.int32(0)), is_tuned=False)
 
     def is_faulty(self, points: np.ndarray, fault: _Fault) -> np.ndarray:
         """Whether the fault changes each point's numbers; an infeasible point's do not count."""
@@ -122,7 +122,7 @@ class _Probe:
     def culprits(self, points: np.ndarray, fault: _Fault) -> list[str]:
         """The discrete genes whose values cause the fault at any of the points."""
         is_faulty, space = self.is_faulty(points, fault), self._space
-        slots = [slot for slot in space.slots if space.discrete[slot.columns].any()]
+        slots = [slot for slot in space.slots if slot.gene.is_discrete]
         if not is_faulty.any() or is_faulty.all():
             return [slot.name for slot in slots if is_faulty.all()]
         faulty, sound = points[is_faulty], points[~is_faulty]
@@ -144,7 +144,7 @@ class _Probe:
             return np.repeat(np.asarray(value)[None], len(points), axis=0)
 
         rows = (points, *jax.tree.map(repeated, (self._context, np.int32(fault))))
-        return self._site.call(_altered, self._device, rows)
+        return self._programs.call(_altered, self._device, rows)
 
 
 def _altered(shared: tuple[Objective, Space], row: tuple[Any, Any, Array]) -> Evaluation:

@@ -7,13 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._core.arrays import one_row
 from jaxga._core.tracing.jaxprs import equations, inner_jaxprs, is_library_call
-from jaxga.engine.batch import Datasets
 from jaxga.engine.host.point_function import PointFunction, plain_context
-from jaxga.problem.definition import Problem
-from jaxga.problem.space import Space
 from jaxga.pure.data import for_plain_call
-from jaxga.pure.objective import Evaluation, Objective
+from jaxga.pure.objective import Evaluation
 
 # Outside a program JAX compiles each kind of operation by itself, which takes some 15 ms.
 _MOST_KINDS_OF_OPERATION, _MOST_OPERATIONS = 30, 300
@@ -26,12 +24,10 @@ class PlainObjective:
     not suit, is compiled alone and without our compiler options.
     """
 
-    def __init__(
-        self, objective: Objective, space: Space, problem: Problem, datasets: Datasets | None
-    ) -> None:
-        self.objective, self.space, self.traced = objective, space, objective.trace(space)
-        self.compiled = PointFunction(objective, space, problem, datasets)
-        self._is_direct = not objective.context and _is_short(self.traced.trace.jaxpr)
+    def __init__(self, function: PointFunction) -> None:
+        self.compiled, self.objective, self.space = function, function.objective, function.space
+        self.traced = self.objective.trace(self.space)
+        self._is_direct = not self.objective.context and _is_short(self.traced.trace.jaxpr)
 
     def __call__(self, values: np.ndarray, dataset: int, region: int = 0) -> np.ndarray:
         return numbers_of(self.evaluate(values, dataset, region))
@@ -57,7 +53,7 @@ class PlainObjective:
         with jax.enable_x64(True), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             found = self.objective.call(np, self.space, block, data, None)
-        return jax.tree.map(lambda rows: rows[0], found) if self.objective.vectorized else found
+        return one_row(found) if self.objective.vectorized else found
 
 
 def numbers_of(evaluation: Evaluation) -> np.ndarray:

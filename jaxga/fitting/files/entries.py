@@ -9,16 +9,17 @@ import numpy as np
 
 from jaxga.fitting.api import fit
 from jaxga.fitting.curves import Curve
-from jaxga.fitting.files.diagnosis import check_response_form, conjugate_note, orient_diode
 from jaxga.fitting.losses import parse_loss
-from jaxga.fitting.models.diodes import PowerDiode
-from jaxga.fitting.models.transfer import TransferFunction
+from jaxga.fitting.models.base import Model
 from jaxga.fitting.outcome import Fit
 from jaxga.fitting.preparation import usable_part
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.curves.reader import read_curves
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.sources import read_bytes
+from jaxga.plots.canvas import literal
+
+_MOST_DOTS = 5000
 
 
 @dataclasses.dataclass
@@ -40,48 +41,48 @@ class Entry:
 
     @property
     def message(self) -> str:
-        return self.fault or (self.fit.message if self.fit else "")
+        return self.fault or (str(self.fit.message) if self.fit else "")
 
+    def figure(self) -> Any:
+        """The model's picture of the fit, as a Matplotlib figure."""
+        from matplotlib.figure import Figure
 
-def kind_of(model: Any) -> str:
-    return "transfer" if isinstance(model, TransferFunction) else "diode"
-
-
-def model_axes(model: Any, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
-    """The model's x and y; the power diode gives the voltage from the current."""
-    return (data.y, data.x) if isinstance(model, PowerDiode) else (data.x, data.y)
+        assert self.fit is not None and self.data is not None
+        x, y = self.fit.model.axes(self.data)
+        rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+        rows, figure = rows[:: len(rows) // _MOST_DOTS + 1], Figure(layout="constrained")
+        with np.errstate(all="ignore"):
+            self.fit.model.draw(figure, self.fit, x[rows], y[rows])
+        figure.axes[0].legend(frameon=False)
+        figure.suptitle(literal(self.title))
+        return figure
 
 
 def read_file(
-    name: str, model: Any, options: ReadOptions, content: bytes | None = None
+    name: str, model: Model, options: ReadOptions, content: bytes | None = None
 ) -> list[Entry]:
     """A file that cannot be read gives one entry with the cause, and never an exception."""
     try:
         curves = read_curves(
-            name, read_bytes(name) if content is None else content, kind_of(model), options
+            name, read_bytes(name) if content is None else content, model.kind, options
         )
         for curve in curves:
-            if kind_of(model) == "transfer":
-                check_response_form(curve)
-            else:
-                orient_diode(curve, model)
+            model.inspect(curve)
     except ReadError as error:
         return [Entry(name, fault=f"{name}: {error}")]
     return [Entry(name, curve) for curve in curves]
 
 
-def fit_entries(entries: Iterable[Entry], model: Any, **options: Any) -> None:
+def fit_entries(entries: Iterable[Entry], model: Model, **options: Any) -> None:
     """Fit each entry that has data; curves that settle on the same model go in one batch."""
     loss = parse_loss(options.get("loss") or model.usual_loss)
     batches = collections.defaultdict(list)
     for entry in entries:
         if entry.data is None:
             continue
-        x, y = model_axes(model, entry.data)
+        x, y = model.axes(entry.data)
         usable = usable_part(Curve(x, y, np.ones(len(x))), model, loss)[0]
         settled = model.resolve([usable], loss)
-        if isinstance(settled, TransferFunction):
-            entry.data.notes += conjugate_note(usable, model.order)
         batches[settled].append((entry, x, y))
     for settled, batch in batches.items():
         members, xs, ys = zip(*batch, strict=True)

@@ -1,23 +1,39 @@
 """What a built-in model adds to a plain function."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._core.component import Component
+from jaxga._core.component import Component, is_foreign, subclasses
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
+from jaxga.fitting.models.drawing import draw_plain
+from jaxga.io.curves.measurement import Measurement
 from jaxga.problem.space import Space
+
+if TYPE_CHECKING:
+    from jaxga.fitting.outcome import Fit
 
 Params = dict[str, Any]
 
 
 class Model(Component):
-    """Callable as `model(x, params)`, inside or outside compiled code."""
+    """A formula that knows its parameters and their bounds, so that `fit` needs nothing else.
+
+    A subclass writes `formula` and `genes`; docs/extending.md has an example. It is callable as
+    `model(x, params)`, inside or outside compiled code. A built-in one also sets `name` and `kind`,
+    which puts it into `jaxga fit` and the dashboard, with a flag or a field for each setting.
+    """
+
+    is_only_called = True
+    # What `jaxga fit --model` calls it, and which curves of a file it fits: "diode" or "transfer".
+    name: ClassVar[str] = ""
+    kind: ClassVar[str] = ""
+    is_usual_for_kind: ClassVar[bool] = False
 
     usual_loss: ClassVar[str] = "squared"
     units: ClassVar[dict[str, str]] = {}
@@ -34,15 +50,16 @@ class Model(Component):
             return np.asarray(self.formula(jnp.asarray(x, float), given))
 
     def formula(self, x: Array, params: Params) -> Array:
+        """The value at each x, written with `jax.numpy`."""
         raise NotImplementedError
 
     def genes(self) -> dict[str, Any]:
-        """The kind and shape of each parameter; the bounds are placeholders."""
+        """The kind and shape of each parameter; the bounds hold unless `bounds` gives others."""
         raise NotImplementedError
 
     def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
         """(low, high) of each parameter; a third number is the size below which a sign may turn."""
-        raise NotImplementedError
+        return {}
 
     def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
         """This model with its open choices, such as the order, settled from the data."""
@@ -58,6 +75,17 @@ class Model(Component):
         """A first point for the search to try."""
         return None
 
+    def axes(self, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
+        """The model's x and y, from a curve of a file."""
+        return data.x, data.y
+
+    def inspect(self, data: Measurement) -> None:
+        """Mend or remark on a curve of a file, where its numbers show what its header does not."""
+
+    def draw(self, figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray) -> None:
+        """Fill a Matplotlib figure with the fit over its data."""
+        draw_plain(figure, fit, x, y)
+
     def canonical_order(self, space: Space, values: np.ndarray) -> np.ndarray:
         """The permutation of the flat parameters that sorts the terms."""
         order, slots = np.arange(space.size), {slot.name: slot for slot in space.slots}
@@ -67,3 +95,10 @@ class Model(Component):
                 for name in group:
                     order[slots[name].columns] = slots[name].start + sequence
         return order
+
+
+def built_in_models(kind: str | None = None) -> list[type[Model]]:
+    """Those that the command and the dashboard offer, the usual one of each kind first."""
+    named = [each for each in subclasses(Model) if vars(each).get("name") and not is_foreign(each)]
+    ordered = sorted(named, key=lambda each: (each.kind, not vars(each).get("is_usual_for_kind")))
+    return [each for each in ordered if kind in (None, each.kind)]

@@ -12,6 +12,9 @@ from jaxga._core.component import count, number, option
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model, Params
+from jaxga.fitting.models.drawing import draw_diode
+from jaxga.fitting.models.inspection import check_column_order
+from jaxga.io.curves.measurement import Measurement
 from jaxga.problem.genes import Log, Real
 
 _VOLTS_PER_KELVIN = 1.380649e-23 / 1.602176634e-19
@@ -19,6 +22,14 @@ _LEAST_IDEALITY = 0.3
 
 
 class DiodeModel(Model):
+    kind = "diode"
+
+    def inspect(self, data: Measurement) -> None:
+        check_column_order(data)
+
+    def draw(self, figure: Any, fit: Any, x: np.ndarray, y: np.ndarray) -> None:
+        draw_diode(figure, fit, x, y, is_inverse=False, shows_power=False)
+
     def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
         if np.iscomplexobj(curves[0].y):
             raise ValueError(f"{type(self).__name__} fits real data, and y is complex")
@@ -31,6 +42,7 @@ class PowerDiode(DiodeModel):
     Its usual loss is the manual's, so `fit.cost / fit.points` is the manual's error.
     """
 
+    name = "power"
     usual_loss = "relative-absolute"
     units: ClassVar[dict[str, str]] = {"a": "ohm", "b": "1/A"}
 
@@ -41,6 +53,12 @@ class PowerDiode(DiodeModel):
 
     def genes(self) -> dict[str, Any]:
         return {"a": Real(0, 1), "b": Log(1, 1), "c": Log(1, 1)}
+
+    def axes(self, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
+        return data.y, data.x
+
+    def draw(self, figure: Any, fit: Any, x: np.ndarray, y: np.ndarray) -> None:
+        draw_diode(figure, fit, x, y, is_inverse=True, shows_power=False)
 
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray:
         return curve.x > 0 if loss.kind == "log" else curve.x >= 0
@@ -58,7 +76,11 @@ class PowerDiode(DiodeModel):
 
 @jax.custom_jvp
 def _finer_if_differentiated(rough: Array, fine: Array) -> Array:
-    """A constant. A Newton step squares its error in the value, but not in the gradient."""
+    """A starting point for a Newton step, with no derivative of its own.
+
+    The step squares the start's error in the value but not in the gradient, so the finer start,
+    which costs another step, is used only where a gradient is asked for.
+    """
     return rough
 
 
@@ -117,6 +139,8 @@ class Shockley(DiodeModel):
     shunt: bool = option(False, "Include a resistance in parallel with the junction.")
     temperature: float = number(300.0, "In kelvin; it sets the thermal voltage Vt.", low=1)
 
+    name = "shockley"
+    is_usual_for_kind = True
     usual_loss = "log"
     units: ClassVar[dict[str, str]] = {"Is": "A", "Rs": "ohm", "Rsh": "ohm"}
 
@@ -161,6 +185,7 @@ class SolarCell(DiodeModel):
     cells: int = count(1, "Cells in series; n is that of one cell.")
     temperature: float = number(300.0, "In kelvin; it sets the thermal voltage Vt.", low=1)
 
+    name = "solar"
     units: ClassVar[dict[str, str]] = Shockley.units | {"Iph": "A"}
 
     def formula(self, x: Array, params: Params) -> Array:
@@ -172,6 +197,15 @@ class SolarCell(DiodeModel):
 
     def genes(self) -> dict[str, Any]:
         return {"Iph": Real(0, 1)} | Shockley(shunt=True).genes()
+
+    def inspect(self, data: Measurement) -> None:
+        is_whole = np.isfinite(data.x) & np.isfinite(data.y)
+        if is_whole.sum() > 2 and data.y[is_whole][np.abs(data.x[is_whole]).argmin()] < 0:
+            data.y = -data.y
+            data.notes.append("the current is negative at short circuit, so its sign was reversed")
+
+    def draw(self, figure: Any, fit: Any, x: np.ndarray, y: np.ndarray) -> None:
+        draw_diode(figure, fit, x, y, is_inverse=False, shows_power=True)
 
     def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
         volts, amps = curve.x.max(), curve.y[np.abs(curve.x).argmin()]

@@ -14,6 +14,9 @@ from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models import poles
 from jaxga.fitting.models.base import Model, Params
+from jaxga.fitting.models.drawing import draw_response
+from jaxga.fitting.models.inspection import check_response_form, conjugate_note
+from jaxga.io.curves.measurement import Measurement
 from jaxga.problem.genes import Log, Real
 
 # How far beyond the measured band a pole may lie.
@@ -24,6 +27,7 @@ _ORDER = "The number of poles; by default the lowest that fits about as well as 
 
 
 class TransferFunction(Model):
+    kind = "transfer"
     usual_loss = "relative"
     units: ClassVar[dict[str, str]] = {"tau": "s", "frequency": "Hz"}
 
@@ -41,6 +45,13 @@ class TransferFunction(Model):
 
     def _settled(self, curves: Sequence[Curve]) -> Self:
         raise NotImplementedError
+
+    def inspect(self, data: Measurement) -> None:
+        check_response_form(data)
+        data.notes += conjugate_note(data, getattr(self, "order", None))
+
+    def draw(self, figure: Any, fit: Any, x: np.ndarray, y: np.ndarray) -> None:
+        draw_response(figure, fit, x, y)
 
     def fractions(self, params: Params) -> list[tuple[Polynomial, Polynomial]]:
         """Each term's numerator and denominator in s."""
@@ -92,6 +103,7 @@ class FirstOrderSum(TransferFunction):
 
     order: int | None = count(None, _ORDER)
 
+    name = "sum"
     terms = (("tau", "gain"),)
 
     def formula(self, x: Array, params: Params) -> Array:
@@ -134,6 +146,8 @@ class Rational(TransferFunction):
         None, "How many of the poles form complex pairs; by default as the data suggest.", low=0
     )
 
+    name = "rational"
+    is_usual_for_kind = True
     linear = ("constant", "gain", "lowpass", "bandpass")
     terms = (("tau", "gain"), ("frequency", "damping", "lowpass", "bandpass"))
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxga._core import checks
+from jaxga._core.arrays import module_of
 from jaxga._core.component import Component, declare, number, option
 from jaxga.operators.base import Operator
 from jaxga.problem.space import Space
@@ -38,7 +39,7 @@ class Grid(Component):
 
     def to_numbers(self, genes: Any) -> Any:
         """The nearest legal whole numbers; continuous digits stay fractions of the range."""
-        xp, genes = np if isinstance(genes, np.ndarray) else jnp, genes.astype(np.float64)
+        xp, genes = module_of(genes), genes.astype(np.float64)
         if self.kind == "continuous":
             return genes
         return xp.clip(

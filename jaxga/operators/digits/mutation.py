@@ -151,9 +151,13 @@ class DigitMutation(Mutation):
                 hits + is_hit,
             )
 
+        def is_ticking(carry: Any) -> Array:
+            _, clock, *_ = carry
+            return jnp.any(clock < jnp.inf)
+
         no_hits = jnp.zeros(genes.shape, jnp.int32)
         start = (jnp.int32(0), jnp.zeros(genes.shape), grid.to_numbers(genes), no_hits)
-        *_, numbers, hits = lax.while_loop(lambda carry: jnp.any(carry[1] < jnp.inf), tick, start)
+        *_, numbers, hits = lax.while_loop(is_ticking, tick, start)
         return jnp.where(hits > 0, grid.to_genes(numbers, genes.dtype), genes), hits
 
 

@@ -1,12 +1,9 @@
 """Checks on what a curve's numbers look like, for what its file does not say."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.models import poles
-from jaxga.fitting.models.diodes import SolarCell
 from jaxga.io.curves.layouts import UNNAMED_DIODE, UNNAMED_RESPONSE
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.options import ReadError
@@ -19,6 +16,7 @@ _TELLING_ORDER = 4
 def _error(x: np.ndarray, y: np.ndarray, order: int | None = None) -> float:
     curve = Curve(x, y, np.ones(len(x)))
     curve = curve.subset(curve.present)
+    curve = curve.subset(np.argsort(curve.x, kind="stable"))
     order = min(order or _TELLING_ORDER, _TELLING_ORDER, poles.highest_order(curve))
     return poles.estimate_poles(curve, order).error
 
@@ -27,7 +25,7 @@ def _place(data: Measurement) -> str:
     return f"line {data.lines[0] if data.lines else 1}"
 
 
-def conjugate_note(curve: Curve, order: int | None) -> list[str]:
+def conjugate_note(curve: Measurement, order: int | None) -> list[str]:
     as_read, conjugated = _error(curve.x, curve.y, order), _error(curve.x, curve.y.conj(), order)
     if not _FAR_BETTER * conjugated < as_read:
         return []
@@ -64,17 +62,11 @@ def check_response_form(data: Measurement) -> None:
         )
 
 
-def orient_diode(data: Measurement, model: Any) -> None:
-    """Settle the sign of a solar cell's current, and the order of a diode's unnamed columns."""
+def check_column_order(data: Measurement) -> None:
+    """Refuse a diode's unnamed columns if the first looks like the current."""
     is_whole = np.isfinite(data.x) & np.isfinite(data.y)
     x, y = data.x[is_whole], data.y[is_whole]
-    if len(x) < 3 or not (np.ptp(x) and np.ptp(y)):
-        return
-    if isinstance(model, SolarCell):
-        if y[np.abs(x).argmin()] < 0:
-            data.y = -data.y
-            data.notes.append("the current is negative at short circuit, so its sign was reversed")
-    elif UNNAMED_DIODE in data.notes:
+    if UNNAMED_DIODE in data.notes:
         # Current grows faster than voltage, so its curve lies under the chord between its ends.
         x, y = x[x >= 0], y[x >= 0]
         if (

@@ -1,32 +1,27 @@
-"""A fitted curve over its data, with the residuals."""
+"""A fitted curve over its data, with the residuals. Each model picks one of these pictures."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxga.fitting.files.entries import Entry, kind_of, model_axes
-from jaxga.fitting.models.diodes import PowerDiode, SolarCell
-from jaxga.plots.canvas import axes, literal
+from jaxga.plots.canvas import axes
 
-_MOST_DOTS = 5000
+if TYPE_CHECKING:
+    from jaxga.fitting.outcome import Fit
 
 
-def draw(entry: Entry) -> Any:
-    """I-V on linear and logarithmic axes, or Bode and Nyquist; the entry must have a good fit."""
-    from matplotlib.figure import Figure
+def _panels(figure: Any, rows: int, columns: int, size: tuple[float, float]) -> list[Any]:
+    figure.set_size_inches(size)
+    return [axes(ax) for ax in np.ravel(figure.subplots(rows, columns))]
 
-    assert entry.fit is not None and entry.data is not None
-    x, y = model_axes(entry.fit.model, entry.data)
-    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
-    rows = rows[:: len(rows) // _MOST_DOTS + 1]
-    is_transfer = kind_of(entry.fit.model) == "transfer"
-    figure = Figure(figsize=(10, 6.6) if is_transfer else (11, 3.8), layout="constrained")
-    panels = [axes(ax) for ax in np.ravel(figure.subplots(*((2, 2) if is_transfer else (1, 3))))]
-    with np.errstate(all="ignore"):
-        (_draw_transfer if is_transfer else _draw_diode)(panels, entry.fit, x[rows], y[rows])
-    panels[0].legend(frameon=False)
-    figure.suptitle(literal(entry.title))
-    return figure
+
+def draw_plain(figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray) -> None:
+    curve, residuals = _panels(figure, 1, 2, (9, 3.8))
+    grid = np.linspace(x.min(), x.max(), 400)
+    _pair(curve, (x, y), (grid, fit.predict(grid)), xlabel="x", ylabel="y")
+    residuals.axhline(0, color="C1")
+    residuals.plot(x, y - fit.predict(x), "o", markersize=3.5)
+    residuals.set(xlabel="x", ylabel="residual")
 
 
 def _pair(ax: Any, measured: Any, fitted: Any, **labels: Any) -> None:
@@ -35,13 +30,16 @@ def _pair(ax: Any, measured: Any, fitted: Any, **labels: Any) -> None:
     ax.set(**labels)
 
 
-def _draw_diode(panels: list[Any], fit: Any, x: np.ndarray, y: np.ndarray) -> None:
-    is_inverse = isinstance(fit.model, PowerDiode)
+def draw_diode(
+    figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray, *, is_inverse: bool, shows_power: bool
+) -> None:
+    """Current against voltage, then its logarithm or the power. `is_inverse` if x is in A."""
+    panels = _panels(figure, 1, 3, (11, 3.8))
     grid = np.unique(np.r_[np.linspace(x.min(), x.max(), 400), x])
     flip = slice(None, None, -1 if is_inverse else 1)
     measured, fitted = (x, y)[flip], (grid, fit.predict(grid))[flip]
     _pair(panels[0], measured, fitted, xlabel="voltage (V)", ylabel="current (A)")
-    if isinstance(fit.model, SolarCell):
+    if shows_power:
         _pair(
             panels[1],
             (x, x * y),
@@ -72,7 +70,9 @@ def _draw_diode(panels: list[Any], fit: Any, x: np.ndarray, y: np.ndarray) -> No
     panels[2].set(xlabel="voltage (V)", ylabel=label)
 
 
-def _draw_transfer(panels: list[Any], fit: Any, x: np.ndarray, y: np.ndarray) -> None:
+def draw_response(figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray) -> None:
+    """Bode and Nyquist plots."""
+    panels = _panels(figure, 2, 2, (10, 6.6))
     order = np.argsort(x)
     order = order[x[order] > 0]
     x, y = x[order], y[order]

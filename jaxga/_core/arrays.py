@@ -1,0 +1,25 @@
+"""For code that serves both NumPy on the host and JAX inside a program."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Numbers: TypeAlias = np.ndarray | Array
+
+
+def module_of(array: Numbers) -> Any:
+    """np or jnp, whichever the array belongs to."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def best_first(costs: np.ndarray, violations: np.ndarray) -> np.ndarray:
+    """The order of individuals on the host: the feasible first, and then by cost."""
+    return np.lexsort((costs, violations))
+
+
+def one_row(tree: Any) -> Any:
+    """The first row of every array in a pytree."""
+    return jax.tree.map(lambda rows: rows[0], tree)

@@ -1,0 +1,76 @@
+"""Putting the meaning of each option into `help()`, from the one place where it is written."""
+
+import ast
+import contextlib
+import functools
+import inspect
+import itertools
+import sys
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar, get_type_hints
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# The sections that follow the arguments in a docstring.
+_LATER_SECTIONS = ("Returns:", "Example:", ">>>")
+
+
+def with_arguments(text: str, meanings: dict[str, str]) -> str:
+    """A docstring with more entries under its `Args:` heading, which is added if need be."""
+    lines = inspect.cleandoc(text).splitlines()
+    place = next(
+        (i for i, line in enumerate(lines) if line.startswith(_LATER_SECTIONS)), len(lines)
+    )
+    before, after = "\n".join(lines[:place]).rstrip(), "\n".join(lines[place:])
+    entries = [
+        textwrap.fill(f"{name}: {meaning}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for name, meaning in meanings.items()
+    ]
+    heading = [] if "Args:" in lines else ["", "Args:"]
+    return "\n".join([before, *heading, *entries, "", after]).strip()
+
+
+def meanings_in(options: type) -> dict[str, str]:
+    """The string under each key of a `TypedDict`, where editors find it too."""
+    found = {}
+    with contextlib.suppress(OSError):  # there may be no source
+        for node in ast.walk(_parsed(options.__module__)):
+            for key, text in itertools.pairwise(
+                node.body if isinstance(node, ast.ClassDef) else ()
+            ):
+                if isinstance(key, ast.AnnAssign) and isinstance(text, ast.Expr):
+                    found[ast.unparse(key.target)] = " ".join(ast.literal_eval(text.value).split())
+    return {name: found.get(name, "") for name in options.__annotations__}
+
+
+@functools.cache
+def _parsed(module: str) -> ast.Module:
+    return ast.parse(inspect.getsource(sys.modules[module]))
+
+
+def spelt_out(options: type, defaults: dict[str, Any]) -> Callable[[Function], Function]:
+    """Show the keywords of `**options: Unpack[options]` in a function's signature and docstring."""
+
+    def decorate(function: Any) -> Any:
+        signature = inspect.signature(without_catch_all(function))
+        keywords = [
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name], annotation=kind
+            )
+            for name, kind in get_type_hints(options).items()
+        ]
+        function.__signature__ = signature.replace(
+            parameters=[*signature.parameters.values(), *keywords]
+        )
+        function.__doc__ = with_arguments(function.__doc__ or "", meanings_in(options))
+        return function
+
+    return decorate
+
+
+def without_catch_all(function: Function) -> Function:
+    """Hide a `**unknown` that is there only to refuse other libraries' keywords helpfully."""
+    signature = inspect.signature(function)
+    named = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
+    return function

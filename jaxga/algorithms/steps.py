@@ -1,0 +1,170 @@
+"""The steps that a generation is written with.
+
+Each calls one operator, checks what it returns, and tells XLA which results to store. That keeps
+the algorithms' own files as plain as their papers' pseudocode.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import materialize, positions, select_rows, take
+from jaxga.algorithms.base import Offspring
+from jaxga.operators.base import Context, apply, invoke, is_users
+from jaxga.operators.death import heirs
+from jaxga.operators.fitness import fitness_of
+from jaxga.operators.random_search import RandomSearch
+from jaxga.operators.repair import Clip
+
+SELECTION_HELP = "Chooses the parents."
+CROSSOVER_HELP = "Recombines pairs of parents."
+MUTATION_HELP = "Perturbs the children."
+REPAIR_HELP = "Returns stray genes to their range."
+SURVIVAL_HELP = "Forms the next generation."
+OFFSPRING_HELP = "Children in each region and generation; by default as many as it has members."
+
+Counts = dict[str, Array]
+
+
+def select(selection: Any, key: Array, fitness: Array, count: int, context: Context) -> Array:
+    """The indices of `count` parents."""
+    chosen = apply("selection", selection, key, fitness, count, context=context)
+    return _checked_indices("selection", chosen, count)
+
+
+def draw_pairs(first_key: Array, gap_key: Array, pool: Array, pairs: int) -> Array:
+    """Pairs from two different places of a mating pool: all first parents, then all second ones."""
+    first = random.integers(first_key, (pairs,), len(pool))
+    second = (first + 1 + random.integers(gap_key, (pairs,), len(pool) - 1)) % len(pool)
+    return materialize(take(pool, jnp.concatenate([first, second])))
+
+
+def members_at(rows: Array, context: Context) -> Population:
+    return materialize(context.population.take(rows))
+
+
+def genes_at(rows: Array, context: Context) -> Array:
+    return materialize(take(context.population.genes, rows))
+
+
+def cross(
+    crossover: Any,
+    repair: Any,
+    key: Array,
+    parents: Array,
+    context: Context,
+    counts: Counts | None = None,
+) -> Array:
+    """Cross the first half of `parents` with the second; each child takes its parent's row.
+
+    An operator that counts its events adds them to `counts`.
+    """
+    if crossover is None:
+        return parents
+    first, second = jnp.split(parents, 2)
+    children = _vary("crossover", crossover, (key, first, second), context, counts)
+    if not isinstance(children, tuple | list) or len(children) != 2:
+        raise ValueError("the crossover operator must return two arrays of children")
+    repaired = [_repaired("crossover", repair, genes, first, context) for genes in children]
+    return materialize(jnp.concatenate(repaired))
+
+
+def mutate(
+    mutation: Any,
+    repair: Any,
+    key: Array,
+    genes: Array,
+    context: Context,
+    counts: Counts | None = None,
+) -> Array:
+    if mutation is None:
+        return genes
+    mutated = _vary("mutation", mutation, (key, genes), context, counts)
+    return _repaired("mutation", repair, mutated, genes, context)
+
+
+def last_repair(repair: Any) -> Any:
+    """For the last change to the children. The engine clips them anyway, so `Clip` is left out."""
+    return None if type(repair) is Clip else repair
+
+
+def replace_dead(
+    death: Any, key: Array, fitness: Array, children: Array, share: float, context: Context
+) -> Offspring:
+    """The population, with a `share` of its places given to `children`, pair by pair.
+
+    There are children enough for every place and only the first are born, so the share can be
+    swept without compiling.
+    """
+    members, parents, size = context.population, context.parents, context.population.size
+    birth_order = positions(len(children)).reshape(2, -1).T.ravel()[:size]
+    dead = apply("death", death, key, fitness, take(parents, birth_order), context=context)
+    heir = heirs(_checked_indices("death", dead, size), size, jnp.round(share * size))
+    child, is_new = materialize((take(birth_order, jnp.maximum(heir, 0)), heir >= 0))
+    origin = members.take(materialize(jnp.where(is_new, take(parents, child), positions(size))))
+    origin = materialize(origin._replace(age=jnp.where(is_new, 1, origin.age)))
+    return Offspring(select_rows(is_new, take(children, child), members.genes), origin)
+
+
+def survive(
+    survival: Any, key: Array, offspring: Population, context: Context, stage: str = "survival"
+) -> Population:
+    parents = context.population
+    survivors = apply(stage, survival, key, parents, offspring, context=context)
+    if not isinstance(survivors, Population) or survivors.size != parents.size:
+        raise ValueError(f"the {stage} operator must return a Population of {parents.size}")
+    return survivors
+
+
+def replace_worst_by_best(selected: Array, changed: Population, context: Context) -> Population:
+    """The `selected` members, the first of them `changed`, with the old best for the new worst."""
+    return apply("elitism", _with_old_best, context.population, selected, changed)
+
+
+def mutants_of_best(search: RandomSearch, repair: Any, key: Array, context: Context) -> Offspring:
+    genes, origin = apply("random search", RandomSearch.mutants, search, key, context=context)
+    return Offspring(invoke(repair, genes, context=context), origin)
+
+
+def adopt_best_mutant(search: RandomSearch, mutants: Population, context: Context) -> Population:
+    return apply("random search", RandomSearch.adopt, search, mutants, context=context)
+
+
+def _with_old_best(members: Population, selected: Array, changed: Population) -> Population:
+    places = positions(members.size)
+    source = jnp.where(places < changed.size, members.size + places, selected)
+    worst = jnp.argmin(fitness_of(members.take_from_both(changed, source)))
+    source = materialize(jnp.where(places == worst, members.best(), source))
+    return members.take_from_both(changed, source)
+
+
+def _vary(
+    stage: str, operator: Any, arguments: tuple[Any, ...], context: Context, counts: Counts | None
+) -> Any:
+    if counts is None or is_users(operator) or not hasattr(operator, "counted"):
+        return apply(stage, operator, *arguments, context=context)
+    result, events = apply(stage, type(operator).counted, operator, *arguments, context=context)
+    counts.update(events)
+    return result
+
+
+def _checked_indices(stage: str, indices: Any, count: int) -> Array:
+    indices = jnp.asarray(indices)
+    if indices.shape != (count,) or not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError(
+            f"the {stage} operator must return {count} integer indices, "
+            f"got {indices.dtype} of shape {indices.shape}"
+        )
+    return materialize(indices.astype(jnp.int32))
+
+
+def _repaired(stage: str, repair: Any, genes: Array, like: Array, context: Context) -> Array:
+    if jnp.shape(genes) != like.shape:
+        raise ValueError(
+            f"the {stage} operator must keep the shape {like.shape}, got {jnp.shape(genes)}"
+        )
+    genes = genes.astype(like.dtype)
+    return genes if repair is None else invoke(repair, genes, context=context)

@@ -1,0 +1,72 @@
+"""The functions of one run that the engine compiles: its start, and a chunk of generations."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga._core.component import Component
+from jaxga._kernels import random
+from jaxga._kernels.arrays import write
+from jaxga.engine.batch import RunInputs
+from jaxga.pure.search import Search
+from jaxga.pure.state import State
+from jaxga.pure.stopping import Status
+from jaxga.results import history
+
+# The most generations in one call; it is the length of the block of statistics.
+CHUNK = 256
+
+
+class Report(NamedTuple):
+    """Where a run stands, and a row of statistics for each generation that led there."""
+
+    state: State
+    status: Array
+    statistics: Array
+
+
+class Chunk(NamedTuple):
+    """A run that is to go on to generation `until`, at most `CHUNK` ahead."""
+
+    inputs: RunInputs
+    state: State
+    until: Array | np.ndarray | np.int64
+
+
+class Task(Component):
+    """What all runs of a call share."""
+
+    search: Search
+    keeps_history: bool
+    keeps_x: bool
+
+    def report(self, search: Search, state: State) -> Report:
+        """On one generation. `search` is this task's, with the run's own settings and data."""
+        if not self.keeps_history:
+            return Report(state, search.status(state), jnp.zeros((1, 0)))
+        row = history.pack(search.statistics(state), self.keeps_x)
+        return Report(state, search.status(state), row[None])
+
+
+def start(task: Task, inputs: RunInputs) -> Report:
+    search = inputs.applied_to(task.search)
+    return task.report(search, search.init(random.to_key(inputs.key)))
+
+
+def advance(task: Task, chunk: Chunk) -> Report:
+    """Run until a stopping rule fires or the chunk ends."""
+    search = chunk.inputs.applied_to(task.search)
+
+    def goes_on(now: Report) -> Array:
+        return (now.status == Status.RUNNING.value) & (now.state.generation < chunk.until)
+
+    def generation(now: Report) -> Report:
+        state, _ = search.step(now.state)
+        after, row = task.report(search, state), now.state.generation - chunk.state.generation
+        return after._replace(statistics=write(now.statistics, row, after.statistics[0]))
+
+    first = task.report(search, chunk.state)
+    block = jnp.zeros((CHUNK, first.statistics.shape[1]))
+    return lax.while_loop(goes_on, generation, first._replace(statistics=block))

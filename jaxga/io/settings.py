@@ -1,0 +1,22 @@
+"""What a command line or a form needs to list, check and change the settings of any part."""
+
+from jaxga._core.checks import one_of, real_number, unknown, whole_number
+from jaxga._core.component import Component, assign, fields, subclasses
+from jaxga._core.held import Held, name_of
+from jaxga.algorithms.catalogue import ALGORITHMS
+from jaxga.operators.base import Custom
+
+__all__ = [
+    "ALGORITHMS",
+    "Component",
+    "Custom",
+    "Held",
+    "assign",
+    "fields",
+    "name_of",
+    "one_of",
+    "real_number",
+    "subclasses",
+    "unknown",
+    "whole_number",
+]
