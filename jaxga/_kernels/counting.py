@@ -38,7 +38,8 @@ def count_by_pairs(*keys: Array) -> Array:
         return lax.select(precedes(other, [key[None] for key in keys]), counts + 1, counts)
 
     largest = [jnp.inf if _is_float(key) else jnp.iinfo(key.dtype).max for key in keys]
-    # Counters as wide as the keys share their vector lanes, and as floats they add under a mask.
+    # Counting in floats of the keys' width lets the processor compare and add in the same vector
+    # registers, with no conversion in between.
     zeros = jnp.zeros(len(keys[0]), jnp.float64 if keys[0].dtype.itemsize == 8 else jnp.float32)
     return fold_over(keys, largest, zeros, meet, lax.add).astype(jnp.int32)
 

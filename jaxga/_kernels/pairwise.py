@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxga._kernels.arrays import materialize, read
 
-# A step meets `_UNROLL` others in each of up to `_ROWS` rows. XLA would run a reduction over the
-# others one number at a time; written out, it vectorises over the entries.
+# XLA would run a reduction over the other vector one number at a time. So that vector is cut into
+# up to `_ROWS` rows of `_UNROLL` numbers, and the work on each row is written out, which XLA then
+# vectorises over the entries of the first vector.
 _UNROLL = 10
 _ROWS = 26
 

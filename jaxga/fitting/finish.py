@@ -63,7 +63,7 @@ def _variance(target: Target, residuals: Array, noise: Array) -> Array:
     count = is_used.sum() * len(residuals)
     if penalty == "squared":
         return jnp.sum(residuals**2) / count
-    if penalty == "absolute":  # its inefficiency on normal noise
+    if penalty == "absolute":  # on normal noise a median varies this much more than a mean
         return noise**2 * (jnp.pi / 2 if len(residuals) == 1 else 4 / jnp.pi)
 
     def influence(residuals: Array) -> Array:

@@ -114,7 +114,7 @@ class GradientSteps(LocalSearch):
             values, moments, best = carry
             gradient, here = jax.grad(descent, has_aux=True)(values)
             best = select_rows((index == 0) | here.beats(best), here, best)
-            gradient *= slope_of_decode + (1 - slope_of_decode) * values  # by the logarithm
+            gradient *= slope_of_decode + (1 - slope_of_decode) * values  # a log gene's axis
             direction, moments = adam.update(
                 jnp.where(jnp.isfinite(gradient), gradient, 0), moments
             )

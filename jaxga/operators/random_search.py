@@ -45,7 +45,7 @@ def _objective(context: Context) -> Array | int:
     count = context.population.objectives.shape[1]
     if count == 1 or context.focus is not None:
         return context.focus or 0
-    # The same when the mutants are made and when they are judged.
+    # Drawn from the generation's number, so that making the mutants and judging them agree on it.
     return random.integers(random.fold_in(context.run_key, -context.generation), (), count)
 
 

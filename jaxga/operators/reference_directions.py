@@ -46,7 +46,8 @@ def _nearest(points: Array, axes: np.ndarray) -> Array:
     """The axis on which each point, with no negative coordinate, has the longest projection."""
     columns, index_mask = materialize(tuple(points.T)), 2 ** len(axes).bit_length() - 1
 
-    # Such floats order as their bits do, and the axis's index rides along in the lowest bits.
+    # Floats that are not negative have the same order as their bits. With the axis's index written
+    # into the lowest bits, one maximum finds both the longest projection and its axis.
     def meet(longest: Array, axis: Sequence[Array]) -> Array:
         along = functools.reduce(lax.add, map(jnp.multiply, axis[:-1], (c[None] for c in columns)))
         bits = lax.bitcast_convert_type(along, jnp.int64)

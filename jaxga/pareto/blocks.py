@@ -30,7 +30,8 @@ def rank_by_blocks(points: Array, shares_rank: Array | None) -> Array:
         return [column.reshape(count, width) for column in padded.T]
 
     compared = points[:, 1:] if points.shape[1] > 1 else points
-    # A copy that shares its original's rank leaves the dominating to it: NaN dominates nothing.
+    # Equal points must not dominate each other. A copy gets NaN, which dominates nothing, and at
+    # the end takes its original's rank.
     able = compared if shares_rank is None else jnp.where(shares_rank[:, None], jnp.nan, compared)
     columns, rivals = materialize((in_blocks(compared), in_blocks(able)))
 

@@ -34,7 +34,8 @@ class Statistics(NamedTuple):
 def statistics_of(state: State, signs: np.ndarray) -> Statistics:
     members, best, signs = state.population, state.best, signs.astype(float)
     valid = members.valid
-    scale = 2.0 ** members.size.bit_length()  # exact, and the sum cannot overflow
+    # Dividing by a power of 2 loses no bit, and keeps the sum from overflowing.
+    scale = 2.0 ** members.size.bit_length()
     count, *sums = totals(valid, *(jnp.where(valid, c / scale, 0) for c in members.objectives.T))
     mean = jnp.where(count > 0, jnp.stack(sums) / count * scale, jnp.inf)
     middle = jnp.stack([median(column, valid) for column in members.objectives.T])

@@ -148,7 +148,7 @@ def build_stopping(
     if generations is None and not is_bounded:
         generations = SAFETY_GENERATIONS
         if all(rule is None for rule in (target, stall, convergence, stop)):
-            # Only comparisons enter the default, so shifting or scaling f changes nothing.
+            # The default rules have no tolerance, so shifting or scaling f changes nothing.
             generations = DEFAULT_PARETO_GENERATIONS if is_pareto else DEFAULT_GENERATIONS
             stall = None if is_pareto or usual_generations else usual_stall
             generations = usual_generations or generations

@@ -65,7 +65,7 @@ class PowerDiode(DiodeModel):
 
     def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
         amps, volts = curve.x.max(), np.abs(curve.y).max()
-        # At c = 0.01, b i has to reach v^100.
+        # The smallest exponent is 0.01, and (b i)^0.01 equals v only if b i is v^100.
         reach = np.clip(np.array([volts / 3, volts]) ** 100, 1e-100, 1e100)
         return {
             "a": (0, 2 * volts / amps),
@@ -103,8 +103,8 @@ def junction_current(
 
     def diode(exponent: Array) -> Array:
         near = jnp.clip(exponent, -0.1, 0.1)
-        taylor = near
-        for order in range(9, 1, -1):  # of expm1, which itself costs several times more
+        taylor = near  # the series of expm1, as that function costs several times more
+        for order in range(9, 1, -1):
             taylor = near + taylor * near * (1 / order)
         whole = jnp.exp(exponent + log_saturation) - saturation
         return jnp.where(jnp.abs(exponent) < 0.1, saturation * taylor, whole)
