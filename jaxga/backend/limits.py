@@ -1,25 +1,75 @@
-"""Refusing a request that cannot fit, and sizing tiles."""
+"""How much memory and how many cores this process may use."""
 
 import contextlib
+import math
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from jaxga.backend.programs import Tile
-
-# A tile of this size amortises the cost of a call, and is still cheap to pad.
-_TILE_BYTES, _TILE_ROWS = 2**19, 64
 # A generation holds about this many arrays the size of its population at once.
 WORKING_COPIES = 12
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The files with a group's limit and its usage, and the key of the cached files that it could drop.
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+# Of an accelerator's free memory; its allocator cannot use every byte.
+_USABLE_SHARE = 0.85
 
 
 def available_bytes() -> int:
+    """The machine's free memory, or what is left under a container's or a job's limit."""
     available = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
-        with contextlib.suppress(OSError, ValueError):
-            available = min(available, int(Path("/sys/fs/cgroup", name).read_text()))
+    for group in _groups("memory"):
+        for limit_file, usage_file, cached in _MEMORY_FILES:
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                limit, used = int((group / limit_file).read_text()), 0
+                with contextlib.suppress(OSError, ValueError):
+                    used = int((group / usage_file).read_text())
+                    lines = (group / "memory.stat").read_text().splitlines()
+                    used -= int(dict(map(str.split, lines)).get(cached, 0))
+                available = min(available, max(limit - used, 0))
     return available
+
+
+def core_count() -> int:
+    """The cores that this process may run on, or fewer under a quota of processor time."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    count = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    for group in _groups("cpu"):
+        for names in ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((group / n).read_text() for n in names).split())
+                count = min(count, math.ceil(quota / period)) if quota > 0 else count
+    return count
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folder of this process's control group, and of every group around it."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                yield from (_CGROUPS / controllers / each for each in (own, *own.parents))
+
+
+def is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu"
+
+
+def device_bytes(device: Any) -> int:
+    """What a call may use of an accelerator's memory."""
+    figures = device.memory_stats() or {}
+    return int(_USABLE_SHARE * (figures.get("bytes_limit", 2**32) - figures.get("bytes_in_use", 0)))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
 def require_room(needed: float, what: str) -> None:
@@ -29,14 +79,3 @@ def require_room(needed: float, what: str) -> None:
             f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and "
             f"{available / 2**30:,.1f} GiB is available; ask for fewer runs or a smaller population"
         )
-
-
-def tile_shape(device: Any, row_bytes: int, rows: int, width: int | None) -> Tile:
-    """Rows in a tile, and whether they are vmapped. On a CPU neither depends on `rows`."""
-    if width is None and device.platform != "cpu":
-        limit = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        fitting = max(limit // (2 * WORKING_COPIES * row_bytes), 1)
-        width = min(1 << (fitting.bit_length() - 1), 1 << (rows - 1).bit_length())
-    if width is not None and width > 1:
-        return Tile(width, side_by_side=True)
-    return Tile(min(max(_TILE_BYTES // row_bytes, 1), _TILE_ROWS))
