@@ -79,10 +79,14 @@ def select_rows(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def rows_differ(first: Array, second: Array) -> Array:
-    """Which rows of two float arrays differ in any bit, in half the time of `!=` and `any`."""
+    """Which rows of two float arrays differ. On a CPU, comparing bits takes half the time."""
     word = jnp.int64 if first.dtype.itemsize == 8 else jnp.int32
-    difference = lax.bitcast_convert_type(first, word) ^ lax.bitcast_convert_type(second, word)
-    return lax.reduce_or(difference, (1,)) != 0
+
+    def by_bits(first: Array, second: Array) -> Array:
+        difference = lax.bitcast_convert_type(first, word) ^ lax.bitcast_convert_type(second, word)
+        return lax.reduce_or(difference, (1,)) != 0
+
+    return on_cpu(by_bits, lambda a, b: jnp.any(a != b, axis=1), first, second)
 
 
 def totals(*vectors: Array) -> tuple[Array, ...]:
@@ -122,6 +126,17 @@ def one_by_one(function: Callable[..., Array]) -> Callable[..., Array]:
     """
     looped = jax.custom_batching.sequential_vmap(function)
     return functools.wraps(function)(lambda *args: looped(*lax.stop_gradient(args)))
+
+
+@jax.custom_batching.custom_vmap
+def any_in_tile(flag: Array) -> Array:
+    """The flag itself; under vmap, one flag for all rows, which is true if any is."""
+    return flag
+
+
+@any_in_tile.def_vmap
+def _any_of_rows(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_tile(flags.any()), False
 
 
 def on_cpu(cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:

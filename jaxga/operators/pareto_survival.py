@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga._core.population import Population
-from jaxga._kernels.arrays import lowest, materialize, positions, read, running_sum, take
+from jaxga._kernels.arrays import lowest, materialize, on_cpu, positions, read, running_sum, take
 from jaxga._kernels.counting import count_each
 from jaxga._kernels.ordering import order
 from jaxga.operators.base import Survival
@@ -91,7 +91,16 @@ class PrunedCrowding(ParetoSurvival):
 
         links = chains(fronts)
         first = _Round(squash(crowding(fronts, links)), links, is_contested)
-        return lax.while_loop(is_undecided, prune, first).merit
+
+        def until_decided(first: _Round) -> Array:
+            return lax.while_loop(is_undecided, prune, first).merit
+
+        def in_fixed_rounds(first: _Round) -> Array:
+            """An accelerator must not ask after each round. What is left keeps its distance."""
+            rounds = 2 * len(index).bit_length()
+            return lax.scan(lambda round_, _: (prune(round_), None), first, length=rounds)[0].merit
+
+        return on_cpu(until_decided, in_fixed_rounds, first)
 
 
 class _Round(NamedTuple):

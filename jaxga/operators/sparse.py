@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels import random
-from jaxga._kernels.arrays import positions, running_sum, scatter, take
+from jaxga._kernels.arrays import on_cpu, positions, running_sum, scatter, take
 
 Carry = TypeVar("Carry")
 
@@ -26,8 +26,29 @@ def visit_hits(
 
     The gaps between picks are geometric, so they are drawn directly, `block` at a time, and
     `visit(key, hits, carry)` is called for each block. Hits from `total` on are padding.
+    An accelerator would have to ask the host whether there is another block, so there a coin is
+    tossed for every position instead.
     """
-    block = min(block, total)
+
+    def all_at_once(key: Array, rate: Any, carry: Carry) -> Carry:
+        hit_key, visit_key = random.split(key)
+        is_hit = random.bernoulli(hit_key, rate, (total,))
+        return visit(visit_key, jnp.where(is_hit, positions(total), total), carry)
+
+    def by_gaps(key: Array, rate: Any, carry: Carry) -> Carry:
+        return _visit_by_gaps(key, total, rate, min(block, total), visit, carry)
+
+    return on_cpu(by_gaps, all_at_once, key, rate, carry)
+
+
+def _visit_by_gaps(
+    key: Array,
+    total: int,
+    rate: Any,
+    block: int,
+    visit: Callable[[Array, Array, Carry], Carry],
+    carry: Carry,
+) -> Carry:
     index_type = jnp.int32 if (total + 1) * (block + 1) < 2**31 else jnp.int64
     scale = (1 / jnp.log1p(-jnp.asarray(rate, jnp.float64))).astype(jnp.float32)
 
@@ -62,7 +83,17 @@ def change_genes(
         columns = lax.rem(hits, jnp.asarray(genes.shape[1], hits.dtype))
         return scatter(flat, hits, change(key, take(flat, hits), columns).astype(flat.dtype))
 
-    return visit_hits(key, genes.size, rate, block, visit, genes.ravel()).reshape(genes.shape)
+    def sparse(key: Array, rate: Any, flat: Array) -> Array:
+        return _visit_by_gaps(key, genes.size, rate, min(block, genes.size), visit, flat)
+
+    def dense(key: Array, rate: Any, flat: Array) -> Array:
+        hit_key, change_key = random.split(key)
+        changed = change(change_key, flat, positions(genes.size) % genes.shape[1])
+        return jnp.where(
+            random.bernoulli(hit_key, rate, flat.shape), changed.astype(flat.dtype), flat
+        )
+
+    return on_cpu(sparse, dense, key, rate, genes.ravel()).reshape(genes.shape)
 
 
 def change_one_gene(

@@ -20,6 +20,7 @@ from jaxga._kernels.arrays import (
 )
 from jaxga._kernels.ordering import order
 from jaxga.pareto.blocks import rank_by_blocks
+from jaxga.pareto.chains import rank_by_chains
 
 
 class Fronts(NamedTuple):
@@ -77,10 +78,8 @@ def sort_into_fronts(objectives: Array, *, demote_copies: bool = False) -> Front
     points = materialize(take(objectives, sequence))
     is_copy = jnp.all(points == jnp.roll(points, 1, axis=0), axis=1) & (positions(len(points)) > 0)
     shares_rank = None if demote_copies else is_copy
-    if points.shape[1] <= 2:
-        ranks = on_cpu(rank_by_search, rank_by_blocks, points, shares_rank)
-    else:
-        ranks = rank_by_blocks(points, shares_rank)
+    sequential = rank_by_search if points.shape[1] <= 2 else rank_by_blocks
+    ranks = on_cpu(sequential, rank_by_chains, points, shares_rank)
     return Fronts(sequence, points, ranks)
 
 
