@@ -1,54 +1,91 @@
-"""Computing tiles on a Dask cluster."""
+"""Waiting on a Dask cluster whose workers may come and go."""
 
-import functools
-from collections.abc import Callable
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import cloudpickle
-import jax
+POLL_SECONDS = 0.05
+# A task that takes longer than this makes us ask whether the cluster has any worker.
+_PATIENCE_SECONDS = 1.0
 
-from jaxga.backend import shipping
-from jaxga.backend.local import LocalPrograms
-from jaxga.backend.programs import Tile
-from jaxga.backend.threads import thread_devices
+
+class WorkersLost(Exception):
+    """The user's executor or cluster can take no more work."""
 
 
 def is_dask_client(workers: Any) -> bool:
     return hasattr(workers, "get_executor") and hasattr(workers, "nthreads")
 
 
-class ClusterPrograms:
-    """Each tile is one Dask task, so Dask itself reruns the tiles of a worker that dies."""
+class Cluster:
+    """A client, and one value that every task needs. Dask sends that once to each worker."""
 
-    def __init__(self, client: Any, shared: Any, shape: Tile) -> None:
-        if not is_dask_client(client):
-            raise TypeError(
-                "a compiled objective already uses every core (see threads=); workers= needs "
-                "host=True, or a Dask client"
-            )
-        self._client = client
-        # A task rather than scattered data, so that it can be recomputed when its worker is lost.
-        self._shared = client.submit(bytes, shipping.pack((shared, shape)))
-        self.threads = 2 * max(sum(client.nthreads().values()), 1)  # one computes, one travels
+    def __init__(self, client: Any, shared: bytes) -> None:
+        self._client, self._has_warned = client, False
+        # A task rather than scattered data, so that Dask makes it again if its worker is lost.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            self._shared = client.submit(bytes, shared, pure=False)
 
-    def call(self, function: Callable[..., Any], device: Any, tile: Any) -> Any:
-        work = cloudpickle.dumps((function, tile))
-        return cloudpickle.loads(
-            self._client.submit(_on_worker, self._shared, work, pure=False).result()
-        )
+    @property
+    def threads(self) -> int:
+        """Of all workers together, or 1 while there is none; the first time, that is said."""
+        with self._while_open():
+            count = sum(self._client.nthreads().values())
+        if not (count or self._has_warned):
+            self._has_warned = True
+            warnings.warn("the Dask cluster has no worker; waiting for one", stacklevel=2)
+        return max(count, 1)
 
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A future for `function(shared, *arguments)`."""
+        with self._while_open():
+            return self._client.submit(function, self._shared, *arguments, pure=False)
 
-def _on_worker(shared: bytes, work: bytes) -> bytes:
-    function, rows = cloudpickle.loads(work)
-    programs, device = _programs_for(shared)
-    if not programs.has(function):
-        programs.prepare(function, jax.tree.map(lambda column: column[0], rows))
-    return cloudpickle.dumps(programs.call(function, device, rows))
+    def wait(self, future: Any, gives_up: Callable[[], bool]) -> bool:
+        """Whether the future is done; False as soon as `gives_up()`."""
+        from distributed import wait
 
+        next_check = time.monotonic() + _PATIENCE_SECONDS
+        with self._while_open():
+            while not future.done():
+                if gives_up():
+                    return False
+                if time.monotonic() > next_check:
+                    next_check, _ = time.monotonic() + _PATIENCE_SECONDS, self.threads
+                with contextlib.suppress(TimeoutError):
+                    wait(future, POLL_SECONDS)
+        return True
 
-@functools.lru_cache(maxsize=2)
-def _programs_for(payload: bytes) -> tuple[LocalPrograms, Any]:
-    """One for each request; no two requests have the same payload."""
-    shared, tile = shipping.unpack(payload)
-    device = thread_devices(1)[0]
-    return LocalPrograms(shared, tile, [device]), device
+    def result(self, future: Any) -> Any:
+        with self._while_open():
+            return future.result()
+
+    def is_running(self, future: Any) -> bool:
+        """Whether a worker has begun the task, which may have waited in a queue."""
+        with self._while_open():
+            # Asking for one key fails while the scheduler has not heard of it.
+            return any(future.key in keys for keys in self._client.call_stack().values())
+
+    def cancel(self, futures: list[Any]) -> None:
+        if futures and self._client.status == "running":
+            with contextlib.suppress(Exception):
+                self._client.cancel(futures)
+
+    @contextlib.contextmanager
+    def _while_open(self) -> Iterator[None]:
+        """A closed client shows as any of several errors, some of them not an `Exception`."""
+        try:
+            if self._client.status in ("closing", "closed"):
+                raise ConnectionError
+            yield
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            if self._client.status == "running" and "Cancelled" not in type(error).__name__:
+                raise
+            raise WorkersLost(
+                "the connection to the Dask cluster has ended; this is the best so far"
+            ) from error

@@ -1,13 +1,19 @@
 """Running pure functions over many rows, on this machine's threads and devices or on a cluster."""
 
+import contextlib
+import functools
+import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import jax
 import numpy as np
 
-from jaxga.backend import limits
-from jaxga.backend.cluster import ClusterPrograms
+from jaxga._core.arrays import one_row
+from jaxga.backend import limits, shipping, tiles
+from jaxga.backend.cluster import Cluster, is_dask_client
 from jaxga.backend.local import LocalPrograms
 from jaxga.backend.programs import Tile, bytes_of
 from jaxga.backend.staging import Staged
@@ -15,99 +21,249 @@ from jaxga.backend.threads import TilePool, thread_devices
 
 # `function(shared, row)`, a function at the top level of one of our modules.
 RowFunction = Callable[[Any, Any], Any]
+Read = Callable[[np.ndarray], Any]
+Write = Callable[[np.ndarray, Any], None]
+
+
+def _never() -> bool:
+    return False
 
 
 class Executor:
-    """Both `solve` and `fit` do their compiled work through this.
+    """Both `solve` and `fit` do their compiled work through this. `open_executor` makes one.
 
     Args:
         shared: The first argument of every function.
         rows: The most rows that will be asked for.
         threads: By default one for each core or accelerator.
-        tile_width: Rows that are vmapped together.
-        workers: A Dask client, or None for this machine.
+        tile_width: Rows that are vmapped together; by default what suits the device.
     """
 
     def __init__(
-        self,
-        shared: Any,
-        rows: int,
-        threads: int | None = None,
-        tile_width: int | None = None,
-        workers: Any = None,
+        self, shared: Any, rows: int, threads: int | None = None, tile_width: int | None = None
     ) -> None:
-        self._shared, self._rows, self._threads = shared, rows, threads
-        self._tile_width, self._workers = tile_width, workers
-        self._devices = thread_devices(threads)[:rows]
+        self._shared, self._rows, self._tile_width = shared, rows, tile_width
+        self.pool = TilePool(thread_devices(threads)[:rows])
+        self.devices = list(dict.fromkeys(self.pool.devices))
+        self.platform, self.tile = self.devices[0].platform, Tile()
         self._staged: dict[RowFunction, Staged] = {}
-        self.platform = self._devices[0].platform if workers is None else "cluster"
-        self.tile, self.pool = Tile(), TilePool(self._devices)
+
+    @property
+    def is_side_by_side(self) -> bool:
+        if self._tile_width is None:
+            return limits.is_accelerator(self.devices[0])
+        return self._tile_width > 1
 
     def outputs_of(self, function: RowFunction, row: Any) -> Any:
         """The shapes of what a function returns for a row like this one."""
         return self._stage(function, row).outputs
 
     def prepare(self, examples: dict[RowFunction, Any]) -> None:
-        """Begin to compile each function for rows like its example."""
-        row_bytes = max(map(bytes_of, examples.values()))
-        self.tile = limits.tile_shape(self._devices[0], row_bytes, self._rows, self._tile_width)
-        self._programs: LocalPrograms | ClusterPrograms
-        if self._workers is None:
-            self._programs = LocalPrograms(self._shared, self.tile, self._devices)
-            for function, row in examples.items():
-                self._programs.add(self._stage(function, row))
+        """Choose the tile, and begin to compile each function for rows like its example."""
+        self._examples = examples
+        if not self.is_side_by_side:
+            self._use(tiles.one_after_another(max(map(bytes_of, examples.values()))))
+        elif self._tile_width:
+            self._use(Tile(self._tile_width, side_by_side=True))
         else:
-            self._programs = ClusterPrograms(self._workers, self._shared, self.tile)
-            self.pool = TilePool([None] * (self._threads or self._programs.threads))
+            share = math.ceil(self._rows / len(self.devices))
+            budget = min(map(limits.device_bytes, self.devices))
+            self._use(tiles.side_by_side(share, budget, self._bytes_at))
 
     def wait(self) -> int:
-        """Until the programs are ready. Returns the bytes of this machine's memory they work in."""
-        if isinstance(self._programs, ClusterPrograms):
-            return 0
-        self._programs.wait()
-        return self._programs.working_bytes() * len(self._devices)
+        """Until the programs are ready. Returns the bytes of host memory that they work in."""
+        self.programs.wait()
+        is_on_host = self.platform == "cpu"
+        return self.programs.bytes_of_call() * len(self.pool.devices) if is_on_host else 0
+
+    def narrow(self, error: Exception) -> None:
+        """Halve the tile after the device ran out of memory; any other error is raised."""
+        if not limits.is_out_of_memory(error):
+            raise error
+        if self._tile_width or self.tile.width == 1:
+            raise MemoryError(
+                f"the device ran out of memory with {self.tile.width:,} run(s) side by side; ask "
+                "for a smaller tile_width or population"
+            ) from error
+        self._use(Tile(math.ceil(self.tile.width / 2), side_by_side=True))
 
     def run(
         self,
         function: RowFunction,
         rows: np.ndarray,
-        read: Callable[[np.ndarray], Any],
-        write: Callable[[np.ndarray, Any], None],
+        read: Read,
+        write: Write,
         steps: int = 1,
-        should_halt: Callable[[], bool] = lambda: False,
+        should_halt: Callable[[], bool] = _never,
     ) -> None:
         """`write(tile, function(shared, read(tile)))` for tiles of the numbered rows.
 
         `steps` says how much work each row is, so that tiles can be sized by earlier timings.
         """
+        written = [rows[:0]]
 
         def work(device: Any, tile: np.ndarray) -> None:
-            write(tile, self._programs.call(function, device, read(tile)))
+            if (outputs := self._call(function, device, read(tile))) is not None:
+                write(tile, outputs)
+                written.append(tile)
 
-        self.pool.run(work, rows, steps, self.tile, should_halt=should_halt)
+        try:
+            self.pool.run(work, rows, steps, self.tile, should_halt=should_halt)
+        except Exception as error:
+            self.narrow(error)
+            left = np.setdiff1d(rows, np.concatenate(written))
+            self.run(function, left, read, write, steps, should_halt)
 
-    def map(self, function: RowFunction, rows: Any, on_progress: Callable[[float], None]) -> Any:
+    def map(self, function: RowFunction, rows: Any) -> Any:
         """The outputs for all `rows`, a pytree of arrays with one leading axis."""
-        count, finished = len(jax.tree.leaves(rows)[0]), dict[int, Any]()
-
-        def read(tile: np.ndarray) -> Any:
-            return jax.tree.map(lambda column: column[tile], rows)
-
-        def report() -> bool:
-            on_progress(max(list(finished), default=0) / count)
-            return False
-
-        self.pool.step_seconds = None
-        self.run(
-            function, np.arange(count), read, lambda t, o: finished.update({t[0]: o}), 1, report
-        )
-        parts = [finished[first] for first in sorted(finished)]
-        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        count, shapes = len(jax.tree.leaves(rows)[0]), self.outputs_of(function, one_row(rows))
+        outputs = jax.tree.map(lambda each: np.empty((count, *each.shape), each.dtype), shapes)
+        self.run(function, np.arange(count), reader(rows), writer(outputs))
+        return outputs
 
     def close(self) -> None:
         self.pool.close()
 
+    def _call(self, function: RowFunction, device: Any, rows: Any) -> Any:
+        return self.programs.call(function, device, rows)
+
     def _stage(self, function: RowFunction, row: Any) -> Staged:
         if function not in self._staged:
-            self._staged[function] = Staged(function, self._shared, row, self._devices[0].platform)
+            self._staged[function] = Staged(function, self._shared, row, self.devices[0].platform)
         return self._staged[function]
+
+    def _use(self, tile: Tile) -> None:
+        self.tile, self.programs = tile, self._programs_for(tile, self.devices)
+
+    def _bytes_at(self, width: int) -> int:
+        return self._programs_for(Tile(width, side_by_side=True), self.devices[:1]).bytes_of_call()
+
+    def _programs_for(self, tile: Tile, devices: list[Any]) -> LocalPrograms:
+        programs = LocalPrograms(self._shared, tile, devices)
+        for function, row in self._examples.items():
+            programs.add(self._stage(function, row))
+        return programs
+
+
+class ClusterExecutor(Executor):
+    """Each batch of rows is one Dask task, so Dask itself reruns those of a worker that dies.
+
+    A worker puts what it gets through its own `Executor`, with the tile that suits its device.
+    """
+
+    def __init__(self, client: Any, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._client, self._threads, self.platform = client, arguments[2], "cluster"
+        self._has_asked = False
+
+    @property
+    def is_side_by_side(self) -> bool:
+        return False
+
+    def prepare(self, examples: dict[RowFunction, Any]) -> None:
+        self._examples = examples
+        share = math.ceil(self._rows / max(len(self._client.nthreads()), 1))
+        request = shipping.pack((self._shared, share, self._tile_width, examples))
+        self._cluster = Cluster(self._client, request)
+        # Two for each of the cluster's threads: one task computes while the other travels.
+        self.pool = TilePool([None] * (self._threads or 2 * self._cluster.threads))
+
+    def wait(self) -> int:
+        return 0
+
+    def on_this_machine(self) -> Executor:
+        """For the little that must be finished after the cluster has gone."""
+        local = Executor(self._shared, self._rows, None, self._tile_width)
+        local.prepare(self._examples)
+        return local
+
+    def run(
+        self,
+        function: RowFunction,
+        rows: np.ndarray,
+        read: Read,
+        write: Write,
+        steps: int = 1,
+        should_halt: Callable[[], bool] = _never,
+    ) -> None:
+        if not self._has_asked:  # batches are as large as the first worker's tile
+            answer = self._cluster.submit(_tile_of_worker)
+            if not self._cluster.wait(answer, should_halt):
+                return
+            self.tile, self._has_asked = self._cluster.result(answer), True
+        super().run(function, rows, read, write, steps, should_halt)
+
+    def narrow(self, error: Exception) -> None:
+        raise error  # the worker has tried that
+
+    def _call(self, function: RowFunction, device: Any, rows: Any) -> Any:
+        future = self._cluster.submit(_on_worker, cloudpickle.dumps((function, rows)))
+        if not self._cluster.wait(future, self.pool.halted.is_set):
+            self._cluster.cancel([future])
+            return None
+        return cloudpickle.loads(self._cluster.result(future))
+
+
+def open_executor(
+    shared: Any, rows: int, threads: int | None, tile_width: int | None = None, workers: Any = None
+) -> Executor:
+    if workers is None:
+        return Executor(shared, rows, threads, tile_width)
+    if not is_dask_client(workers):
+        raise TypeError(
+            "compiled code already uses every core (see threads=); workers= needs a Dask client, "
+            "or an objective with host=True"
+        )
+    return ClusterExecutor(workers, shared, rows, threads, tile_width)
+
+
+@contextlib.contextmanager
+def here(executor: Executor) -> Any:
+    """The executor itself, or in place of a cluster one on this machine."""
+    if not isinstance(executor, ClusterExecutor):
+        yield executor
+        return
+    with contextlib.closing(executor.on_this_machine()) as local:
+        yield local
+
+
+def reader(table: Any) -> Read:
+    """For a pytree of arrays with one leading axis."""
+    return lambda rows: jax.tree.map(lambda column: column[rows], table)
+
+
+def writer(table: Any) -> Write:
+    def write(rows: np.ndarray, outputs: Any) -> None:
+        for column, new in zip(jax.tree.leaves(table), jax.tree.leaves(outputs), strict=True):
+            column[rows] = new
+
+    return write
+
+
+_WORKER_LOCK = threading.Lock()
+
+
+@functools.lru_cache(maxsize=2)
+def _worker_executors(request: bytes) -> threading.local:
+    """One for each of a worker's threads; no two requests have the same bytes."""
+    return threading.local()
+
+
+def _worker_executor(request: bytes) -> Executor:
+    own = _worker_executors(request)
+    if not hasattr(own, "executor"):
+        with _WORKER_LOCK:  # so that only the first thread compiles
+            shared, rows, tile_width, examples = shipping.unpack(request)
+            executor = Executor(shared, rows, 1, tile_width)
+            executor.prepare(examples)
+            executor.wait()
+            own.executor = executor
+    return own.executor
+
+
+def _tile_of_worker(request: bytes) -> Tile:
+    return _worker_executor(request).tile
+
+
+def _on_worker(request: bytes, work: bytes) -> bytes:
+    return cloudpickle.dumps(_worker_executor(request).map(*cloudpickle.loads(work)))

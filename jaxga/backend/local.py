@@ -29,9 +29,6 @@ class LocalPrograms:
             program = Program(staged, self._tile, device, is_tuned=is_tuned)
             self._programs[staged.function, device] = program
 
-    def has(self, function: Callable[..., Any]) -> bool:
-        return (function, self._devices[0]) in self._programs
-
     def wait(self) -> None:
         for program in self._programs.values():
             _ = program.compiled
@@ -39,7 +36,9 @@ class LocalPrograms:
     def call(self, function: Callable[..., Any], device: Any, rows: Any) -> Any:
         return self._programs[function, device](self._leaves[device], rows)
 
-    def working_bytes(self) -> int:
-        """Host memory for one call."""
-        on_host = (each for (_, at), each in self._programs.items() if at.platform == "cpu")
-        return max((each.working_bytes() for each in on_host), default=0)
+    def launch(self, function: Callable[..., Any], device: Any, rows: Any) -> Any:
+        return self._programs[function, device].launch(self._leaves[device], rows)
+
+    def bytes_of_call(self) -> int:
+        """Of the program that needs most."""
+        return max(each.bytes_of_call() for each in self._programs.values())

@@ -1,7 +1,7 @@
 """Compiling a function of one run into a program over a tile of runs."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -38,6 +38,14 @@ def bytes_of(tree: Any) -> int:
     )
 
 
+def bytes_of_call(compiled: Any) -> int:
+    """The memory of one call by the compiler's account: arguments, results and work space."""
+    if (usage := compiled.memory_analysis()) is None:
+        return 0
+    held = usage.argument_size_in_bytes + usage.output_size_in_bytes - usage.alias_size_in_bytes
+    return held + usage.temp_size_in_bytes
+
+
 class Program:
     """A staged function over tiles, on one device. It loads or compiles in the background.
 
@@ -69,19 +77,22 @@ class Program:
         """NumPy outputs for `rows`; `shared` holds leaves, best already on the device."""
         columns = jax.tree.leaves(rows)
         count = len(columns[0])
-        with jax.enable_x64(True):
-            padded = map(self._pad, columns)
-            outputs = self.compiled(np.int32(count), *self._constants, *shared, *padded)
-            arrays = [np.asarray(output)[:count] for output in outputs]
-        return jax.tree.unflatten(self._output_structure, arrays)
+        outputs = self._run(count, shared, map(self._pad, columns))
+        return jax.tree.unflatten(self._output_structure, [np.asarray(a)[:count] for a in outputs])
 
-    def working_bytes(self) -> int:
-        """Memory for one call, by the compiler's account."""
+    def launch(self, shared: Sequence[Any], rows: Any) -> Any:
+        """For a full tile, and with the outputs left on the device."""
+        outputs = self._run(self._tile.capacity, shared, jax.tree.leaves(rows))
+        return jax.tree.unflatten(self._output_structure, outputs)
+
+    def _run(self, count: int, shared: Sequence[Any], columns: Iterable[Any]) -> list[Array]:
+        with jax.enable_x64(True):
+            return self.compiled(np.int32(count), *self._constants, *shared, *columns)
+
+    def bytes_of_call(self) -> int:
         key = fingerprint(self._key, "memory")
         if (size := cache.in_memory.get(key)) is None:
-            usage = self.compiled.memory_analysis()
-            size = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
-            cache.in_memory.put(key, size)
+            cache.in_memory.put(key, size := bytes_of_call(self.compiled))
         return size
 
     def _lower(self, staged: Staged) -> Callable[[], Any]:
@@ -115,7 +126,10 @@ class Program:
 
 
 def lower(staged: Staged, tile: Tile, device: Any) -> Any:
-    """The program, lowered for a device. Call it inside `xla.tracing`."""
+    """The program, lowered for a device. Call it inside `xla.tracing`.
+
+    If rows run side by side and have a field named `state`, its buffers are donated to the result.
+    """
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # older JAX has a class
     sharding = (make or jax.sharding.SingleDeviceSharding)(device)
 
@@ -125,9 +139,16 @@ def lower(staged: Staged, tile: Tile, device: Any) -> Any:
             for leaf in jax.tree.leaves(tree)
         ]
 
-    common, rows = placed((np.int32(0), staged.constants, staged.shared)), staged.row
+    common = placed((np.int32(0), staged.constants, staged.shared))
+    paths = [path for path, _ in jax.tree.flatten_with_path(staged.row)[0]]
+    donated = [
+        len(common) + index
+        for index, path in enumerate(paths)
+        if tile.side_by_side and path[:1] == (jax.tree_util.GetAttrKey("state"),)
+    ]
     over_tile = functools.partial(_over_tile, staged, tile)
-    return jax.jit(over_tile, keep_unused=True).lower(*common, *placed(rows, (tile.capacity,)))
+    program = jax.jit(over_tile, keep_unused=True, donate_argnums=donated)
+    return program.lower(*common, *placed(staged.row, (tile.capacity,)))
 
 
 def _over_tile(staged: Staged, tile: Tile, count: Array, *leaves: Array) -> list[Array]:

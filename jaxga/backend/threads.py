@@ -1,7 +1,6 @@
 """Spreading tiles over threads and devices."""
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -11,14 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.backend.limits import core_count
 from jaxga.backend.programs import Tile
 
 # Calls are kept about this short, so that Ctrl-C, time limits and progress stay responsive.
 CALL_SECONDS = 0.1
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_devices(threads: int | None) -> list[Any]:
@@ -38,6 +34,7 @@ class TilePool:
     def __init__(self, devices: list[Any]) -> None:
         self.devices = devices
         self.step_seconds: float | None = None  # of one step of one row
+        self.halted = threading.Event()  # tells the threads to take no more work
         self._pool = ThreadPoolExecutor(len(devices), "jaxga")
 
     def run(
@@ -54,7 +51,7 @@ class TilePool:
         On any exception, Ctrl-C included, the tiles under way finish before it is raised.
         """
         capacity, side_by_side = shape.capacity, shape.side_by_side
-        lock, halted = threading.Lock(), threading.Event()
+        lock = threading.Lock()
         taken, steps_done, busy_seconds = 0, 0, 0.0
 
         def next_tile() -> np.ndarray:
@@ -69,7 +66,7 @@ class TilePool:
 
         def drain(device: Any) -> None:
             nonlocal busy_seconds, steps_done
-            while not halted.is_set() and len(tile := next_tile()):
+            while not self.halted.is_set() and len(tile := next_tile()):
                 began = time.perf_counter()
                 work(device, tile)
                 with lock:
@@ -78,10 +75,17 @@ class TilePool:
                     # Runs that all stopped early must not make the next ones look free.
                     self.step_seconds = max(busy_seconds / steps_done, (self.step_seconds or 0) / 4)
 
+        self.on_each(drain, self.devices[: len(rows)], should_halt)
+
+    def on_each(
+        self, work: Callable[[Any], None], devices: list[Any], should_halt: Callable[[], bool]
+    ) -> None:
+        """Call `work(device)` for all at once. If `should_halt()`, `halted` is set for them."""
         futures = []
+        self.halted.clear()
         try:
-            for device in self.devices[: len(rows)]:
-                futures.append(self._pool.submit(drain, device))
+            for device in devices:
+                futures.append(self._pool.submit(work, device))
             while True:
                 done, pending = wait(futures, CALL_SECONDS / 2, FIRST_EXCEPTION)
                 for future in done:
@@ -89,7 +93,7 @@ class TilePool:
                 if not pending or should_halt():
                     break
         finally:
-            halted.set()
+            self.halted.set()
             wait(futures)
         for future in futures:
             future.result()

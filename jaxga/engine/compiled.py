@@ -1,5 +1,6 @@
 """Running a traceable objective: many generations in each call to compiled code."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from jaxga._core.arrays import one_row
 from jaxga.backend import limits
-from jaxga.backend.executor import Executor
+from jaxga.backend.cluster import WorkersLost
+from jaxga.backend.executor import Executor, here
 from jaxga.backend.programs import bytes_of
 from jaxga.backend.threads import CALL_SECONDS
 from jaxga.engine.plan import Plan
@@ -19,25 +21,29 @@ from jaxga.engine.task import CHUNK, Chunk, Report, advance, start
 _ROUND_SECONDS = 5.0
 # With fewer generations than this, moving a run to the device and back would show in the total.
 _WORTHWHILE_CHUNK = 100
+_LONGER_ON_CLUSTER = 20
 
 
 class CompiledRunner(Runner):
     """Takes tiles of runs from the table, advances them by a chunk, and puts them back."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.task, self._batch, options = plan.task, plan.batch, plan.options
+    advances_by = staticmethod(advance)
+
+    def __init__(self, plan: Plan, executor: Executor) -> None:
+        self.task, self._batch, self._executor = plan.task, plan.batch, executor
         self.errors, self.witnesses, self._function = {}, [], plan.point_function()
-        self._executor = executor = Executor(
-            self.task, self._batch.size, options.threads, options.tile_width, options.workers
-        )
         inputs = one_row(self._batch.inputs(np.zeros(1, int)))
         first: Report = executor.outputs_of(start, inputs)
-        chunk = Chunk(inputs, first.state, np.int64(0))
+        self._example = Chunk(inputs, first.state, np.int64(0))
         self._stored_bytes = self._batch.size * bytes_of(first.state)
         self._require_room(0)
-        executor.prepare({start: inputs, advance: chunk})
-        self.platform, self.tile_width = executor.platform, executor.tile.width
-        self.table = RunTable(first, self._batch.size, options.history)
+        executor.prepare({start: inputs, self.advances_by: self._example})
+        self.platform = executor.platform
+        self.table = RunTable(first, self._batch.size, plan.options.history)
+
+    @property
+    def tile_width(self) -> int:
+        return self._executor.tile.width
 
     @property
     def is_started(self) -> bool:
@@ -50,18 +56,24 @@ class CompiledRunner(Runner):
         limits.require_room(self._stored_bytes + working_bytes, f"{self._batch.size:,} run(s)")
 
     def start(self, should_halt: Halt) -> None:
-        """This is finished even after Ctrl-C: without members, a run has nothing to return."""
+        """This is finished even after an early end: without members, a run has no result."""
         is_waiting = np.ones(self._batch.size, bool)
 
         def record(rows: np.ndarray, report: Report) -> None:
             self.table.write(rows, report, first=True)
             is_waiting[rows] = False
 
+        def start_waiting(executor: Executor, halt: Halt) -> None:
+            executor.run(start, np.flatnonzero(is_waiting), self._batch.inputs, record, 1, halt)
+
         try:
-            self._executor.run(start, np.flatnonzero(is_waiting), self._batch.inputs, record)
-        except KeyboardInterrupt:
-            self._executor.run(start, np.flatnonzero(is_waiting), self._batch.inputs, record)
-            raise
+            start_waiting(self._executor, should_halt)
+        finally:
+            if is_waiting.any() and isinstance(
+                sys.exception(), KeyboardInterrupt | WorkersLost | None
+            ):
+                with here(self._executor) as local:
+                    start_waiting(local, lambda: False)
 
     def judge(self) -> None:
         self.advance(self.table.live, 0, lambda: False)
@@ -71,6 +83,8 @@ class CompiledRunner(Runner):
         if (step := pool.step_seconds) is None:
             return 1
         in_one_call = CALL_SECONDS / (step * self.tile_width)
+        if self.platform == "cluster":  # a task's journey may take that long already
+            in_one_call *= _LONGER_ON_CLUSTER
         per_second = min(len(pool.devices), live) / (step * live)
         in_one_round = max(_ROUND_SECONDS * per_second, _WORTHWHILE_CHUNK)
         return int(max(min(in_one_call, in_one_round, seconds * per_second, CHUNK), 1))

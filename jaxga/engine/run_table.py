@@ -11,6 +11,9 @@ from jaxga.pure.stopping import Status
 from jaxga.results.history import HistoryTable
 from jaxga.results.result import CannotResume, Result
 
+# What the run loop and the progress bar read between chunks.
+SUMMARY = ("generation", "nfev", "best.objectives")
+
 
 def named_leaves(tree: Any) -> dict[str, Any]:
     """The leaves by dotted path, such as "population.genes"."""
@@ -21,8 +24,8 @@ def named_leaves(tree: Any) -> dict[str, Any]:
 class RunTable:
     """One array for each leaf of `State`, with a row for each run.
 
-    Tiles are drawn afresh from the live rows, so finished runs cost nothing, and the device never
-    holds more than a tile.
+    On a CPU, tiles are drawn afresh from the live rows, so finished runs cost nothing. On an
+    accelerator the table lags behind the device until the runner's `gather`.
     """
 
     def __init__(self, example: Report, rows: int, history_every: int) -> None:
@@ -49,14 +52,28 @@ class RunTable:
 
     def write(self, rows: np.ndarray, report: Report, *, first: bool = False) -> None:
         """Take over what a tile returned. The history must have room for it."""
-        state, before = report.state, self.generation[rows] - first
-        self.history.record(
-            rows, before, np.asarray(state.generation), np.asarray(report.statistics)
-        )
+        self._record(rows, report, first)
+        self.write_state(rows, report.state)
+
+    def write_summary(self, rows: np.ndarray, report: Report, *, first: bool = False) -> None:
+        """Like `write`, but of the state only the `SUMMARY`. The report may have spare rows."""
+        self._record(rows, report, first)
+        leaves = named_leaves(report.state)
+        for name in SUMMARY:
+            self.arrays[name][rows] = np.asarray(leaves[name])[: len(rows)]
+
+    def write_state(self, rows: np.ndarray, state: State) -> None:
         at = slice(rows[0], rows[0] + 1) if len(rows) == 1 else rows  # a slice is the faster index
         for array, leaf in zip(self.arrays.values(), jax.tree.leaves(state), strict=True):
-            array[at] = leaf
-        self.status[rows] = report.status
+            array[at] = leaf[: len(rows)]
+
+    def _record(self, rows: np.ndarray, report: Report, first: bool) -> None:
+        after, status, statistics = (
+            np.asarray(each)[: len(rows)]
+            for each in (report.state.generation, report.status, report.statistics)
+        )
+        self.history.record(rows, self.generation[rows] - first, after, statistics)
+        self.status[rows] = status
 
     def append(self, row: np.ndarray, report: Report, *, first: bool) -> None:
         """`write` for one run, after making room in the history."""

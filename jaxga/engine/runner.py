@@ -21,7 +21,6 @@ class Runner(Protocol):
     Attributes:
         table: The state of every run. A host objective has none until it has returned a value.
         platform: Where the runs are computed, such as "cpu".
-        tile_width: How many runs are computed side by side.
         errors: How often each exception, crash or timeout came.
         witnesses: Calls of a host objective, by which a resumed run can know it again.
     """
@@ -29,9 +28,13 @@ class Runner(Protocol):
     task: Task
     table: RunTable
     platform: str
-    tile_width: int
     errors: dict[str, int]
     witnesses: list[dict[str, Any]]
+
+    @property
+    def tile_width(self) -> int:
+        """How many runs are computed side by side."""
+        return 1
 
     @property
     def is_started(self) -> bool:
@@ -58,6 +61,10 @@ class Runner(Protocol):
 
     def advance(self, rows: np.ndarray, until: int, should_halt: Halt) -> None:
         """Bring these runs to generation `until`, unless they end first."""
+
+    def gather(self) -> None:
+        """Bring the table up to date, if the states are kept elsewhere."""
+        return
 
     def evaluate(self, points: Sequence[Point]) -> list[Any]:
         """An `Evaluation` for each point, or a `Failure`."""

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from jaxga.algorithms.base import Algorithm
+from jaxga.backend.cluster import WorkersLost
+from jaxga.backend.executor import open_executor
 from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.polish import EVALUATIONS_PER_GENE, polished
 from jaxga.engine.host.runner import HostRunner
-from jaxga.engine.host.workers import WorkersLost
 from jaxga.engine.observers import Observers
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.progress import progress_bar
+from jaxga.engine.resident import ResidentRunner
 from jaxga.engine.resume.checkpoint import Checkpoint
 from jaxga.engine.resume.identity import OTHER_VALUES, identify, mismatch, require_same_study
 from jaxga.engine.resume.repeating import has_host_changed, rescore
@@ -86,7 +88,7 @@ class Study:
                 self._checkpoint.save(self._result())
             runner.salvage()
             runner.table.end(ending)
-        result = self._result()
+            result = self._result()
         if result.errors:
             text = "; ".join(f"{times} × {error}" for error, times in result.errors.items())
             warnings.warn(f"some evaluations failed: {text}", stacklevel=4)
@@ -101,7 +103,13 @@ class Study:
         return verified(result, self._plain)
 
     def _open(self) -> Runner:
-        return HostRunner(self._plan) if self._plan.needs_host else CompiledRunner(self._plan)
+        plan, options = self._plan, self._options
+        if plan.needs_host:
+            return HostRunner(plan)
+        executor = open_executor(
+            plan.task, plan.batch.size, options.threads, options.tile_width, options.workers
+        )
+        return (ResidentRunner if executor.is_side_by_side else CompiledRunner)(plan, executor)
 
     def _evolve(self) -> Status:
         """The reason that ended the runs that are still live."""
@@ -176,6 +184,7 @@ class Study:
 
     def _result(self, keep: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Result:
         runner = self._runner
+        runner.gather()
         witnesses = {"witnesses": runner.witnesses} if self._plan.problem.host else {}
         facts = RunFacts(
             platform=runner.platform,

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxga._core.component import Component
 from jaxga._kernels import random
-from jaxga._kernels.arrays import write
+from jaxga._kernels.arrays import any_in_tile, select_rows, write
 from jaxga.engine.batch import RunInputs
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
@@ -70,3 +70,32 @@ def advance(task: Task, chunk: Chunk) -> Report:
     first = task.report(search, chunk.state)
     block = jnp.zeros((CHUNK, first.statistics.shape[1]))
     return lax.while_loop(goes_on, generation, first._replace(statistics=block))
+
+
+def advance_together(task: Task, chunk: Chunk) -> Report:
+    """`advance` for runs that are vmapped: the loop goes on while any of them does.
+
+    A loop with a condition for each run would make JAX copy the whole block of statistics in every
+    generation. Here all runs write to the same row, and only a finished run's state is put back.
+    """
+    search = chunk.inputs.applied_to(task.search)
+
+    def is_live(now: Report) -> Array:
+        return (now.status == Status.RUNNING.value) & (now.state.generation < chunk.until)
+
+    def goes_on(carry: tuple[Array, Report]) -> Array:
+        _, now = carry
+        return any_in_tile(is_live(now))
+
+    def generation(carry: tuple[Array, Report]) -> tuple[Array, Report]:
+        row, now = carry
+        after = task.report(search, search.step(now.state)[0])
+        state, status = select_rows(
+            is_live(now), (after.state, after.status), (now.state, now.status)
+        )
+        return row + 1, Report(state, status, write(now.statistics, row, after.statistics[0]))
+
+    first = task.report(search, chunk.state)
+    block = jnp.zeros((CHUNK, first.statistics.shape[1]))
+    _, last = lax.while_loop(goes_on, generation, (jnp.int32(0), first._replace(statistics=block)))
+    return last

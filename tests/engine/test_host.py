@@ -209,3 +209,18 @@ def test_numeric_options_in_a_list_still_serve_in_arithmetic():
     result = jaxga.minimize(objective, [(0, 1), jaxga.Choice([50, 100])], TINY, host=True, runs=2)
     assert result.x.dtype == float and result.x.tolist()[0][1] == 50 and not result.errors
     assert result.fun[1] == objective(result.x[1])
+
+
+def test_a_worker_that_loads_a_large_model_is_kept_and_loads_it_once(tmp_path):
+    model, log = [], tmp_path / "loads"
+
+    def objective(x):
+        if x[0] != 0 and not model:  # after the first call, so that the process is seen to grow
+            model.append(np.ones(50_000_000))
+            with open(log, "a") as file:
+                file.write("loaded\n")
+            time.sleep(1.1)  # loky looks for leaks once a second
+        return distance(x)
+
+    assert solve(objective, workers=1, initial=[0, 0]).failures == 0
+    assert log.read_text() == "loaded\n"

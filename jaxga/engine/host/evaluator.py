@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.backend.cluster import is_dask_client
+from jaxga.engine.host.executors import DaskWorkers, ExecutorWorkers
 from jaxga.engine.host.point_function import PointFunction
+from jaxga.engine.host.processes import ProcessWorkers
 from jaxga.engine.host.slsqp import SlsqpFunction
-from jaxga.engine.host.workers import Failure, attempt, open_workers
+from jaxga.engine.host.workers import Failure, Workers, attempt
 from jaxga.engine.resume.repeating import as_witness
 from jaxga.engine.runner import Halt, Point
 from jaxga.engine.verification.plain import numbers_of
@@ -93,7 +96,7 @@ class Evaluator:
     ) -> None:
         self._function, self._is_serial = function, workers is None and timeout is None
         self._local = local_search and SlsqpFunction(function, *local_search)
-        self._workers = open_workers(self._local or function, workers, timeout)
+        self._workers = _open_workers(self._local or function, workers, timeout)
         self.errors: collections.Counter[str] = collections.Counter()
 
     def fill(self, requests: list[Request], should_halt: Halt) -> None:
@@ -187,3 +190,12 @@ def _by_member(members: Any, outcome: Any) -> dict[int, Any]:
         member: Evaluation(*(None if column is None else column[row] for column in outcome))
         for row, member in enumerate(members)
     }
+
+
+def _open_workers(function: Callable[..., Any], workers: Any, timeout: float | None) -> Workers:
+    if hasattr(workers, "submit"):
+        kind = DaskWorkers if is_dask_client(workers) else ExecutorWorkers
+        return kind(function, workers, timeout)
+    if workers is None and timeout is None:
+        return Workers(function)
+    return ProcessWorkers(function, workers or 1, timeout)  # only a process can be stopped in time

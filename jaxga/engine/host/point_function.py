@@ -1,6 +1,7 @@
 """Evaluating single individuals from Python, whether the objective is compiled or not."""
 
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -105,6 +106,8 @@ def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Eva
 
 @functools.lru_cache(maxsize=2)
 def _revived(payload: bytes) -> PointFunction:
+    # Or each worker whose objective touches JAX would reserve three quarters of a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     function = object.__new__(PointFunction)
     vars(function).update(shipping.unpack(payload))
     return function

@@ -29,7 +29,7 @@ class HostRunner(Runner):
             plan.point_function(), local_search, options.workers, options.timeout
         )
         self._stepper = Stepper(self.task, plan.batch)
-        self.platform, self.tile_width = self._stepper.device.platform, 1
+        self.platform = self._stepper.device.platform
         self.table, self.errors, self.witnesses = _NO_TABLE_YET, self._evaluator.errors, []
         self._unfinished: list[Turn] = []
         self._unstarted = list(np.arange(plan.batch.size)[:, None])
