@@ -1,11 +1,23 @@
 """Who may talk to the dashboard. It runs Python files, so only the holder of its address may."""
 
+import re
 import secrets
 from typing import Any
 
 from jaxga.io import MOST_BYTES
 
 MOST_UPLOAD_BYTES = MOST_BYTES + 2**16  # one file and its form
+# Any port, since a tunnel such as `ssh -L` may bring the page to another one than ours.
+_LOOPBACK = re.compile(rb"(127\.0\.0\.1|localhost|\[::1\])(:\d{1,5})?")
+
+
+def _policies(scope: Any) -> list[tuple[bytes, bytes]]:
+    """Headers that keep the page from loading, or being framed by, anything else."""
+    policy = (
+        b"default-src 'self' data: blob:; script-src 'self' 'unsafe-inline' 'unsafe-eval'; "
+        b"style-src 'self' 'unsafe-inline'; connect-src 'self' ws://%b; frame-ancestors 'none'"
+    ) % dict(scope["headers"])[b"host"]
+    return [(b"content-security-policy", policy), (b"referrer-policy", b"same-origin")]
 
 
 class Guard:
@@ -15,19 +27,8 @@ class Guard:
     every port of a host, other users' servers included.
     """
 
-    def __init__(self, app: Any, token: str, port: int) -> None:
+    def __init__(self, app: Any, token: str) -> None:
         self._app, self._token = app, token.encode()
-        self._hosts = {f"{name}:{port}".encode() for name in ("127.0.0.1", "localhost")}
-        sockets = " ".join(f"ws://{host.decode()}" for host in sorted(self._hosts))
-        policy = (
-            "default-src 'self' data: blob:; script-src 'self' 'unsafe-inline' 'unsafe-eval'; "
-            f"style-src 'self' 'unsafe-inline'; connect-src 'self' {sockets}; frame-ancestors "
-            "'none'"
-        )
-        self._headers = [
-            (b"content-security-policy", policy.encode()),
-            (b"referrer-policy", b"same-origin"),
-        ]
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         refusal = None if scope["type"] == "lifespan" else self._refusal(scope)
@@ -46,15 +47,20 @@ class Guard:
 
             async def send_with_headers(message: Any) -> None:
                 if message["type"] == "http.response.start":
-                    message = message | {"headers": [*message.get("headers", ()), *self._headers]}
+                    message = message | {
+                        "headers": [*message.get("headers", ()), *_policies(scope)]
+                    }
                 await send(message)
 
             await self._app(scope, receive, send_with_headers)
 
     def _refusal(self, scope: Any) -> tuple[int, str] | None:
         headers = dict(scope["headers"])
-        host, given = headers.get(b"host"), scope["path"].removeprefix("/").partition("/")[0]
-        if host not in self._hosts or headers.get(b"origin") not in (None, b"http://" + host):
+        host, given = headers.get(b"host", b""), scope["path"].removeprefix("/").partition("/")[0]
+        if not _LOOPBACK.fullmatch(host) or headers.get(b"origin") not in (
+            None,
+            b"http://" + host,
+        ):
             return 403, "Requests from other sites are refused."
         if not secrets.compare_digest(given.encode(errors="replace"), self._token):
             return 403, "Open the whole address that `jaxga gui` printed."

@@ -36,7 +36,7 @@ def serve(listener: socket.socket, token: str, file: Path | None) -> None:
         show_welcome_message=False,
         reconnect_timeout=30,
     )
-    guarded = Guard(app, token, listener.getsockname()[1])
+    guarded = Guard(app, token)
     try:
         uvicorn.Server(
             uvicorn.Config(
