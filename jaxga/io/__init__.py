@@ -1,6 +1,7 @@
 """Users' files and text: reading tables and problem files, and writing text that stays text."""
 
-from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names
+from jaxga.io.cells import parse_range
+from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names, reworded
 from jaxga.io.problem_file import ProblemFile
 from jaxga.io.text import csv_text, explain, printable, to_json, write_csv
 
@@ -12,7 +13,9 @@ __all__ = [
     "column_names",
     "csv_text",
     "explain",
+    "parse_range",
     "printable",
+    "reworded",
     "to_json",
     "write_csv",
 ]

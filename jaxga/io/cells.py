@@ -5,9 +5,9 @@ import csv
 import math
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxga.io.options import MOST_COLUMNS, ReadError, ReadOptions
+from jaxga.io.options import MOST_COLUMNS, Range, ReadError, ReadOptions
 from jaxga.io.units import parse_unit, plain
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -86,6 +86,8 @@ class CellParser:
             {decimal: ".", "d": "e", "D": "e"} | dict.fromkeys(",."[decimal == ","] + " '")
         )
         self._with_suffix = re.compile(rf"({number})\s*(.*)")
+        # A negative number as accountants write it. "(1)" is more likely to number a column.
+        self._accounting = re.compile(rf"\((?=.*[.,eE])(?![-+])({number})\)|(?![-+])({number})-")
         self._rectangular = re.compile(
             rf"\(?({number})\s*([-+])\s*({number})\s*[ij]\)?", re.IGNORECASE
         )
@@ -105,6 +107,8 @@ class CellParser:
         text = plain(text).removeprefix("=").strip("\"' ")
         if text.lower() in _MISSING or re.fullmatch(_SHEET_ERROR, text):
             return math.nan
+        if match := self._accounting.fullmatch(text):
+            return -self._float(match[1] or match[2])
         if match := self._rectangular.fullmatch(text):
             return complex(
                 self._float(match[1]), self._float(match[3]) * (-1 if match[2] == "-" else 1)
@@ -193,3 +197,16 @@ def require_clear_decimal(texts: Iterable[tuple[int, str]]) -> None:
             f"line {doubtful[0]}: the comma in {doubtful[1]!r} could be a decimal mark or group "
             "thousands; say which mark is decimal with --decimal"
         )
+
+
+def parse_range(text: str) -> Range:
+    """From `LOW:HIGH`, where either end may be left out or have a unit, as in `10:50kHz`."""
+    low, colon, high = text.partition(":")
+    cells = [
+        CellParser(".")(each) if each.strip() else side * math.inf
+        for each, side in ((low, -1), (high, 1))
+    ]
+    ends: list[Any] = [getattr(cell, "value", cell) for cell in cells]
+    if not colon or not all(isinstance(end, float) for end in ends) or not ends[0] < ends[1]:
+        raise ValueError(f"expected a range LOW:HIGH, such as 0.3:0.8, 1u: or :50k; got {text!r}")
+    return ends[0], ends[1]

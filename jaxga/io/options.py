@@ -1,11 +1,19 @@
 """What the user can tell the reader, and how it complains."""
 
 import dataclasses
+import re
+from collections.abc import Callable
 
 MOST_BYTES = 64 * 2**20
 MOST_ROWS = 1_000_000
 MOST_COLUMNS = 1000
 FORMATS = ("re-im", "re-negim", "mag-phase", "db-phase")
+Range = tuple[float, float]
+# A flag in a message, with the value that is suggested for it, if any.
+_FLAG = re.compile(
+    rf"(?<![\w'\"-])--([a-z]+(?:-[a-z]+)*)"
+    rf"(?: ({'|'.join(FORMATS)}|rad|solar|\d+(?:,\d+)*|[SYZ]|[mk][VA])\b)?"
+)
 
 
 class ReadError(ValueError):
@@ -29,6 +37,21 @@ class ReadOptions:
     response_unit: str | None = None
     phase_unit: str | None = None
     conjugate: bool = False
+    entry: tuple[str, ...] = ()  # of a Touchstone matrix, such as "21" or "Z11"
+    parameter: str | None = None  # "S", "Y" or "Z", for a Touchstone file
+    voltage_range: Range | None = None
+    current_range: Range | None = None
+    frequency_range: Range | None = None
+    no_split: bool = False  # keep stacked sweeps as one curve
+
+
+def flag_of(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def reworded(text: str, spell: Callable[[str, str], str]) -> str:
+    """A message for another front than the command: `spell(option, value)` replaces each flag."""
+    return _FLAG.sub(lambda match: spell(match[1].replace("-", "_"), match[2] or ""), text)
 
 
 def column_names(text: str) -> tuple[str, ...]:

@@ -1,12 +1,15 @@
 """From the bytes of a file to lines of text, or to the sheets of a workbook."""
 
 import codecs
+import collections
 import io
+import itertools
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from os import PathLike
+from typing import Any, NamedTuple
 
 from jaxga.io.options import MOST_BYTES, MOST_COLUMNS, MOST_ROWS, ReadError
 
@@ -18,6 +21,8 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "shift_jis", "gbk", "cp1253")
 _UNIT_SIGNS = re.compile(r"[µμ][AVS]|[(\[/\dkmM\t]\s?[Ω°]")
+_MOST_SHEET_ROWS = 2**20  # Excel's own limit
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x1f\x7f\ufffd]")
 _TOO_MANY_ROWS = f"it has more than {MOST_ROWS:,} rows, the limit"
 
 
@@ -50,8 +55,10 @@ def decode(content: bytes, encoding: str | None) -> str:
     except UnicodeError as error:
         raise ReadError(f"it is not valid {encoding} ({error}); name its --encoding") from None
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise ReadError("it is a binary file; export it as text or as .xlsx")
+    if "\x00" in text:  # some instruments pad their text with it
+        text = text.replace("\x00", "")
+        if len(_CONTROLS.findall(text[:100_000])) > min(len(text), 100_000) / 200:
+            raise ReadError("it is a binary file; export it as text or as .xlsx")
     return text
 
 
@@ -102,8 +109,15 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04")
 
 
-def sheets(content: bytes, wanted: str | None) -> Iterator[tuple[str, list[list[str]]]]:
-    """The name and the cells, as text, of each sheet."""
+class Sheet(NamedTuple):
+    """The cells as text. `unsaved` lists columns of formulas whose values the file lacks."""
+
+    title: str
+    cells: list[list[str]]
+    unsaved: list[int]
+
+
+def sheets(content: bytes, wanted: str | None) -> Iterator[Sheet]:
     import openpyxl
 
     try:
@@ -115,11 +129,12 @@ def sheets(content: bytes, wanted: str | None) -> Iterator[tuple[str, list[list[
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            found = [
-                (sheet.title, list(_cells(sheet)))
-                for sheet in book.worksheets
-                if wanted in (None, sheet.title)
-            ]
+            chosen = [sheet for sheet in book.worksheets if wanted in (None, sheet.title)]
+            found = [Sheet(sheet.title, _cells(sheet), []) for sheet in chosen]
+            if _has_formulas(content):
+                written = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
+                for each in found:
+                    each.unsaved.extend(_unsaved(each.cells, _cells(written[each.title])))
     except ReadError:
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -131,9 +146,31 @@ def sheets(content: bytes, wanted: str | None) -> Iterator[tuple[str, list[list[
     yield from found
 
 
-def _cells(sheet: object) -> Iterator[list[str]]:
-    sheet.reset_dimensions()  # type: ignore[attr-defined]  # the declared size is often wrong
-    for number, row in enumerate(sheet.iter_rows(values_only=True)):  # type: ignore[attr-defined]
-        if number >= MOST_ROWS:
+def _cells(sheet: Any) -> list[list[str]]:
+    """Up to the last row with a value; a sheet may have formatted rows far below that."""
+    sheet.reset_dimensions()  # the declared size is often wrong
+    rows: list[list[str]] = []
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        if number >= _MOST_SHEET_ROWS:
             raise ReadError(_TOO_MANY_ROWS)
-        yield ["" if cell is None else str(cell).strip() for cell in row[: MOST_COLUMNS + 1]]
+        if row and any(cell is not None for cell in row):
+            if number >= MOST_ROWS:
+                raise ReadError(_TOO_MANY_ROWS)
+            rows += [[]] * (number - len(rows))
+            rows.append(["" if c is None else str(c).strip() for c in row[: MOST_COLUMNS + 1]])
+    return rows
+
+
+def _has_formulas(content: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in names)
+
+
+def _unsaved(values: list[list[str]], written: list[list[str]]) -> list[int]:
+    counts: collections.Counter[int] = collections.Counter()
+    for saved, typed in itertools.zip_longest(values, written, fillvalue=list[str]()):
+        for place, (value, text) in enumerate(itertools.zip_longest(saved, typed, fillvalue="")):
+            if text.startswith("="):
+                counts[place] += 1 if not value else -len(written)  # some may rightly be empty
+    return sorted(place for place, count in counts.items() if count > 1)

@@ -59,12 +59,16 @@ class Table:
     cells: list[list[Cell]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     width: int = 0
+    commented: list[int] = dataclasses.field(default_factory=list)  # lines of numbers put aside
 
     def close(self) -> None:
         """Settle the width, once the rows are known."""
         while len(self.rows) > 1 and self._is_footer(-1):
             self.notes.append(f"line {self.rows.pop().line} is a footer and was skipped")
             self.cells.pop()
+        if self.commented:
+            lines = ", ".join(map(str, self.commented[:5])) + ", ..." * (len(self.commented) > 5)
+            self.notes.append(f"numbers that are commented out were skipped: line {lines}")
         lengths = collections.Counter(
             len(cells) if self.is_spaced else _filled(row.texts)
             for row, cells in zip(self.rows, self.cells, strict=True)
@@ -118,6 +122,12 @@ class Table:
             values.append(cell.value if isinstance(cell, Quantity) else cell * factor)
         return np.array(values)
 
+    def is_constant(self, column: int) -> bool:
+        cells = (self.cell(index, column) for index in range(len(self.rows)))
+        numbers = filter(is_number, cells)
+        first = next(numbers, None)
+        return len(self.rows) > 2 and all(cell == first for cell in numbers)
+
     def is_blank(self, columns: Iterable[int]) -> np.ndarray:
         columns = list(columns)
         return np.array(
@@ -139,6 +149,8 @@ class Table:
 
     def header_cells(self, row: Row) -> list[str] | None:
         """A line of the heading as one text for each column, if it can be split that way."""
+        if quoted := re.fullmatch(r'\s*"([^"]*)"\s*', row.raw):  # the whole line is one text
+            row = row._replace(raw=quoted[1], texts=[quoted[1]])
         numeric, texts = self.numeric_columns, row.texts
         if not self.is_spaced and any(texts[1:]):
             if row.is_comment and not texts[0] and _filled(texts) == self.width + 1:
@@ -225,6 +237,8 @@ def find_tables(
         )
         if not (continues or is_data):
             heading.append(row)
+            if table is not None and not is_broken and _is_data_put_aside(row, parse, table):
+                table.commented.append(row.line)
             is_broken |= not row.is_comment
         elif span is None or span[0] <= row.line <= span[1]:
             if table is None or is_broken or (heading and _starts_again(table, cells)):
@@ -240,6 +254,11 @@ def find_tables(
     for table in tables:
         table.close()
     return tables
+
+
+def _is_data_put_aside(row: Row, parse: CellParser, table: Table) -> bool:
+    usual = sum(map(is_number, table.cells[-1]))
+    return row.is_comment and sum(is_number(parse(text)) for text in row.texts) == usual
 
 
 def _is_damaged_data(row: Row, parse: CellParser, usual: list[Cell]) -> bool:

@@ -32,7 +32,7 @@ _WORDS = {
 _UNIT = re.compile(
     r"(?:[x×*]?\s*(?:10\s*(?:\^|\*\*)?|1e)\{?(?P<power>[-+]?\d{1,2})\}?\s*)?"
     rf"(?P<prefix>{'|'.join(_WORDS)}|[{''.join(_PREFIXES)}])??(?P<base>{'|'.join(_BASES.values())})"
-    r"(?P<area>\s*[/·*. ]\s*[cm]?m\^?-?2)?",
+    r"(?P<area>\s*[/·*. ]\s*[cm]?m\^?-?2)?(?:\s*dc)?",
     re.IGNORECASE,
 )
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxga.fitting.api import fit
 from jaxga.fitting.curves import Curve
+from jaxga.fitting.jobs import usable_parts
 from jaxga.fitting.losses import parse_loss
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.outcome import Fit
-from jaxga.fitting.preparation import usable_part
 from jaxga.io.curves.measurement import Measurement
-from jaxga.io.curves.reader import read_curves
+from jaxga.io.curves.reader import read_content
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.sources import read_bytes
 from jaxga.plots.canvas import literal
@@ -63,7 +63,7 @@ def read_file(
 ) -> list[Entry]:
     """A file that cannot be read gives one entry with the cause, and never an exception."""
     try:
-        curves = read_curves(
+        curves = read_content(
             name, read_bytes(name) if content is None else content, model.kind, options
         )
         for curve in curves:
@@ -81,8 +81,8 @@ def fit_entries(entries: Iterable[Entry], model: Model, **options: Any) -> None:
         if entry.data is None:
             continue
         x, y = model.axes(entry.data)
-        usable = usable_part(Curve(x, y, np.ones(len(x))), model, loss)[0]
-        settled = model.resolve([usable], loss)
+        usable = usable_parts([Curve(x, y, np.ones(len(x)))], model, loss)
+        settled = model.resolve(usable.curves, loss)
         batches[settled].append((entry, x, y))
     for settled, batch in batches.items():
         members, xs, ys = zip(*batch, strict=True)

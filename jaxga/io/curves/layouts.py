@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
+from jaxga.io.curves import choosing
+from jaxga.io.curves.choosing import Layout
 from jaxga.io.curves.roles import BASES, Column, is_complete
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.tables import Table
 from jaxga.io.units import parse_unit, split_label
 
-Layout = tuple[Column, ...]
 _FORMAT_ROLES = {
     "re-im": ("real", "imaginary"),
     "re-negim": ("real", "imaginary"),
@@ -28,7 +29,9 @@ _RESPONSE_ROLES = [
 ]
 
 
-def named_layouts(columns: list[Column], kind: str, options: ReadOptions) -> list[Layout]:
+def named_layouts(
+    table: Table, columns: list[Column], kind: str, options: ReadOptions
+) -> list[Layout]:
     """The curves that the header describes."""
     if not is_complete(columns, kind):
         return []
@@ -38,13 +41,11 @@ def named_layouts(columns: list[Column], kind: str, options: ReadOptions) -> lis
 
     if kind == "diode":
         volts, amps = having("voltage"), having("current")
-        measured = [column for column in volts if "meas" in column.label.lower()]
-        volts = measured if len(measured) == len(amps) else volts
-        if len(volts) not in (1, len(amps)):
+        if (pairs := choosing.measured_pairs(table, volts, amps)) is None:
             raise ReadError(
                 f"it has {_listed(volts + amps)}; name the voltage and the current with --columns"
             )
-        return list(zip(volts * (len(amps) // len(volts)), amps, strict=True))
+        return pairs
 
     forms = [("complex",), ("real", "imaginary"), ("magnitude", "phase")]
     wanted = _FORMAT_ROLES.get(options.format or "")
@@ -58,20 +59,22 @@ def named_layouts(columns: list[Column], kind: str, options: ReadOptions) -> lis
             (min(having(form[0]), key=lambda c: abs(c.place - last.place + 0.5)), last)
             for last in having(form[1])
         ]
-    # An admittance beside its impedance is the same curve again.
-    names = [split_label(response[0].label)[0].lower() for response in responses]
-    responses = [
-        r
-        for r, name in zip(responses, names, strict=True)
-        if "y" not in name or name.replace("y", "z") not in names
-    ]
 
     def frequency_for(response: Layout) -> Column:
         before = [column for column in having("frequency") if column.place < response[0].place]
         return before[-1] if before else having("frequency")[0]
 
     layouts = [(frequency_for(response), *response) for response in responses]
-    return [_in_format(layout, options.format) for layout in layouts]
+    return [
+        _in_format(each, options.format) for each in choosing.measured_responses(table, layouts)
+    ]
+
+
+def left_out(columns: list[Column], layouts: list[Layout]) -> list[str]:
+    """A note on the columns that look like part of a curve, but are in none."""
+    used = {column.place for layout in layouts for column in layout}
+    spare = [column for column in columns if column.role and column.place not in used]
+    return [f"{_listed(spare)} were left out; --columns chooses others"] if spare else []
 
 
 def chosen_layouts(columns: list[Column], kind: str, options: ReadOptions) -> list[Layout]:
@@ -95,6 +98,19 @@ def unnamed_layout(
     counter = table.values(numeric[0].place, 1) if len(numeric) == size + 1 else None
     if counter is not None and counter[0] in (0, 1) and np.all(np.diff(counter) == 1):
         numeric = numeric[1:]
+    notes = []
+    if kind == "diode" and len(vectors := choosing.without_repeated_sweep(table, numeric)) == size:
+        notes = [f"{_listed(numeric[::2])} repeat the sweep, and were left out"] * (
+            vectors != numeric
+        )
+        numeric = vectors
+    found = {column.role for column in numeric}
+    if kind == "transfer" and "frequency" in found and len(numeric) == 2 < size:
+        lacking = "imaginary part" if "real" in found else "phase"
+        raise ReadError(
+            f"line {table.rows[0].line}: the {lacking} is missing; a transfer function is fitted "
+            "to a magnitude with its phase, or to a real and an imaginary part"
+        )
     if len(numeric) != size:
         wanted = "a voltage and a current" if kind == "diode" else "a frequency and a response"
         raise ReadError(
@@ -106,14 +122,19 @@ def unnamed_layout(
         if "voltage" in roles[1:] or roles[0] == "current":
             numeric.reverse()
         note = [] if any(roles) else [UNNAMED_DIODE]
-        return _by_position(tuple(numeric), kind, options), note
+        return _by_position(tuple(numeric), kind, options), notes + note
+    if not any(roles) and (turned := choosing.frequency_first(table, numeric)) != numeric:
+        numeric, notes = (
+            turned,
+            ["the last column is evenly stepped, so it is taken as the frequency"],
+        )
     if size == 3 and not options.format and roles[1:] not in _RESPONSE_ROLES:
         raise ReadError(
             f"line {table.rows[0].line}: cannot tell what {_listed(numeric[1:])} hold; "
             "say so with --format"
         )
     is_known = size == 2 or options.format or any(roles[1:])
-    return _by_position(tuple(numeric), kind, options), [] if is_known else [UNNAMED_RESPONSE]
+    return _by_position(tuple(numeric), kind, options), notes + [UNNAMED_RESPONSE] * (not is_known)
 
 
 def _find(columns: list[Column], name: str) -> Column | None:

@@ -6,8 +6,10 @@ import re
 import numpy as np
 
 from jaxga.io.cells import Quantity, require_clear_decimal
-from jaxga.io.curves.layouts import Layout
+from jaxga.io.curves import stacking, temperatures
+from jaxga.io.curves.choosing import Layout
 from jaxga.io.curves.roles import BASES, Column
+from jaxga.io.curves.temperatures import Temperature
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.tables import Table
 from jaxga.io.units import parse_unit
@@ -17,12 +19,18 @@ _ASSUMED = {"voltage": "V", "current": "A", "frequency": "Hz", "phase": "deg"}
 
 @dataclasses.dataclass
 class Measurement:
-    """Volts and amperes, or hertz and a complex response. A missing value is NaN.
+    """One measured curve, in base units. A missing value is NaN.
 
     Attributes:
+        x: Volts, or hertz.
+        y: Amperes, or a complex response.
         name: What sets it apart from the other curves of its file, or "".
         lines: The first and last line that it was read from.
         columns: For each column used: its role, number, header and unit.
+        notes: What was assumed, and what was left out.
+        temperature: In kelvin, if the file gives one.
+        entry: For a Touchstone file: "S", "Y" or "Z", and the row and column, from 0.
+        references: And the reference resistance of each port.
     """
 
     x: np.ndarray
@@ -31,6 +39,17 @@ class Measurement:
     lines: tuple[int, int] | None
     columns: list[dict[str, object]]
     notes: list[str]
+    temperature: float | None = None
+    entry: tuple[str, int, int] | None = None
+    references: np.ndarray | None = None
+
+    def take_temperature(self, found: Temperature | None) -> None:
+        if found is not None and self.temperature is None:
+            self.temperature = found.kelvin
+            self.notes.append(found.note)
+
+    def is_unit_assumed(self, quantity: str) -> bool:
+        return any(note.startswith(f"the {quantity} has no unit") for note in self.notes)
 
     @property
     def account(self) -> str:
@@ -44,7 +63,10 @@ class Measurement:
         return "; ".join([lines, *map(describe, self.columns)])
 
 
-def measure(table: Table, layout: Layout, options: ReadOptions, notes: list[str]) -> Measurement:
+def measure(
+    table: Table, columns: list[Column], layout: Layout, options: ReadOptions, notes: list[str]
+) -> list[Measurement]:
+    """The curve in the layout's columns, or several if sweeps are stacked there."""
     table.require_even_rows()
     places = [column.place for column in layout]
     if options.decimal is None:
@@ -63,6 +85,9 @@ def measure(table: Table, layout: Layout, options: ReadOptions, notes: list[str]
         )
 
     x, y = values[0], values[1]
+    if layout[0].role == "voltage":  # an instrument's buffer swaps its columns with the source
+        is_swapped = _has_units(table, places, ("A", "V"))
+        x, y = np.where(is_swapped, y, x), np.where(is_swapped, x, y)
     if layout[0].role == "frequency" and not layout[0].label and (x < 0).any():
         line = table.rows[int(np.argmax(x < 0))].line
         raise ReadError(
@@ -83,9 +108,35 @@ def measure(table: Table, layout: Layout, options: ReadOptions, notes: list[str]
             y = (10 ** (y / 20) if is_in_decibels else y) * np.exp(1j * np.radians(values[2]))
     # Beside longer curves, a curve's own cells are blank. Alone, only a wholly blank row is no row.
     kept = np.flatnonzero(~table.is_blank(places))
-    lines = (table.rows[kept[0]].line, table.rows[kept[-1]].line) if len(kept) else None
+    x, y = x[kept], y[kept]
     title = next((column.title for column in reversed(layout) if column.title), "")
-    return Measurement(x[kept], y[kept], title or layout[1].label, lines, described, notes)
+    is_diode = layout[0].role == "voltage"
+    with np.errstate(all="ignore"):
+        swept = x if is_diode else np.log(np.abs(x))
+    others = [column for column in columns if column.place not in places]
+    sweeps, curves = stacking.sweeps(table, others, kept, swept, not options.no_split), []
+    if len(sweeps) > 1:
+        notes.append(f"the table holds {len(sweeps)} sweeps; --no-split takes them as one curve")
+    for number, (rows, name, temperature) in enumerate(sweeps, 1):
+        lines = [table.rows[row].line for row in kept[rows]]
+        span = (lines[0], lines[-1]) if lines else None
+        curve = Measurement(x[rows], y[rows], title or layout[1].label, span, described, [*notes])
+        if len(sweeps) > 1:
+            curve.name = name or f"sweep {number}"
+        if is_diode:
+            curve.take_temperature(temperature)
+            for text in (title, *(column.label for column in layout)):
+                curve.take_temperature(temperatures.in_text(text, is_title=True))
+        curves.append(curve)
+    return curves
+
+
+def _has_units(table: Table, places: list[int], bases: tuple[str, ...]) -> np.ndarray:
+    """The rows whose cells carry these units."""
+    if not isinstance(table.first_number(places[0]), Quantity):
+        return np.zeros(len(table.rows), bool)
+    cells = ([table.cell(row, place) for place in places] for row in range(len(table.rows)))
+    return np.array([tuple(getattr(cell, "base", "") for cell in row) == bases for row in cells])
 
 
 def _scale(

@@ -1,5 +1,7 @@
 """From a file to its curves."""
 
+import collections
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,45 +9,76 @@ import numpy as np
 
 from jaxga.io import sources
 from jaxga.io.cells import better_decimal, likely_dialects
-from jaxga.io.curves import layouts
+from jaxga.io.curves import layouts, temperatures
+from jaxga.io.curves.choosing import Layout
 from jaxga.io.curves.measurement import Measurement, measure
-from jaxga.io.curves.roles import Column, read_header
+from jaxga.io.curves.roles import Column, bare_name, is_complete, read_header, role_of
 from jaxga.io.curves.touchstone import is_touchstone, read_touchstone
-from jaxga.io.options import ReadError, ReadOptions
-from jaxga.io.tables import Table, find_tables, sheet_rows, text_rows
+from jaxga.io.options import ReadError, ReadOptions, flag_of
+from jaxga.io.tables import Row, Table, find_tables, sheet_rows, text_rows
 
 _MOST_TABLES = 2000
+# A line that announces the next sweep of a series.
+_STEP = re.compile(r"\w\s*=\s*[-+.\w]|\b(?:step|run|sweep|cycle|curve|sample|temp\w*)\W*\d", re.I)
+_STEP_WORDS = re.compile(r"Step Information:|\((?:Step|Run): \d+/\d+\)")
 
 
-def read_curves(name: str, content: bytes, kind: str, options: ReadOptions) -> list[Measurement]:
+def read_content(name: str, content: bytes, kind: str, options: ReadOptions) -> list[Measurement]:
     """Every "diode" or "transfer" curve in a file's content; `name` only hints at its format."""
     sources.require_readable(content)
-    if sources.is_workbook(content):
-        curves = _from_workbook(content, kind, options)
+    is_workbook = sources.is_workbook(content)
+    lines = [] if is_workbook else sources.split_lines(sources.decode(content, options.encoding))
+    if kind == "transfer" and not is_workbook and is_touchstone(name, lines):
+        curves = read_touchstone(name, lines, options)
+    elif options.entry or options.parameter:
+        raise ReadError("--entry and --parameter apply only to a Touchstone file")
     else:
-        lines = sources.split_lines(sources.decode(content, options.encoding))
-        if kind == "transfer" and not options.columns and is_touchstone(name, lines):
-            curves = read_touchstone(name, lines)
-        else:
-            curves = _from_lines(lines, kind, options)
-    names = [curve.name for curve in curves]
+        curves = (
+            _from_workbook(content, kind, options)
+            if is_workbook
+            else _from_lines(lines, kind, options)
+        )
+    counts = collections.Counter(curve.name for curve in curves)
     for number, curve in enumerate(curves, 1):
-        is_distinct = curve.name and names.count(curve.name) == 1
-        curve.name = "" if len(curves) == 1 else curve.name if is_distinct else f"curve {number}"
+        if len(curves) == 1:
+            curve.name = curve.name if curve.entry else ""
+        elif counts[curve.name] > 1 or not curve.name:
+            curve.name = f"curve {number}"
         if options.conjugate:
             curve.y = curve.y.conj()
             curve.notes.append("the response was conjugated, as asked")
+        _keep_ranges(curve, kind, options)
     return curves
+
+
+def _keep_ranges(curve: Measurement, kind: str, options: ReadOptions) -> None:
+    quantities = {"voltage": "x", "current": "y"} if kind == "diode" else {"frequency": "x"}
+    for quantity in ("voltage", "current", "frequency"):
+        option = f"{quantity}_range"
+        if (span := getattr(options, option)) is None:
+            continue
+        if quantity not in quantities:
+            raise ReadError(f"{flag_of(option)} does not apply to a {kind} curve")
+        values = getattr(curve, quantities[quantity])
+        is_outside = (values < span[0]) | (values > span[1])
+        if is_outside.all():
+            raise ReadError(
+                f"no row lies within {flag_of(option)}; the {quantity} runs from "
+                f"{values.min():.4g} to {values.max():.4g}"
+            )
+        curve.x, curve.y = curve.x[~is_outside], curve.y[~is_outside]
+        curve.notes.append(f"{is_outside.sum():,} row(s) outside {flag_of(option)} were left out")
 
 
 def _from_workbook(content: bytes, kind: str, options: ReadOptions) -> list[Measurement]:
     sheets = {}
-    for title, cells in sources.sheets(content, options.sheet):
-        decimal = options.decimal or better_decimal(cells)
-        sheets[title] = find_tables(sheet_rows(cells), decimal, False, options.rows)
+    for sheet in sources.sheets(content, options.sheet):
+        _refuse_unsaved_formulas(sheet, kind, options)
+        decimal = options.decimal or better_decimal(sheet.cells)
+        sheets[sheet.title] = find_tables(sheet_rows(sheet.cells), decimal, False, options.rows)
     # Sheets without a header count only if no sheet has one.
     for may_guess in (False, True):
-        curves = []
+        curves, unused = [], []
         for title, tables in sheets.items():
             try:
                 found = _from_tables(tables, kind, options, may_guess)
@@ -54,10 +87,28 @@ def _from_workbook(content: bytes, kind: str, options: ReadOptions) -> list[Meas
             for curve in found:
                 curve.name = f"{title}: {curve.name}" if len(found) > 1 else title
                 curve.notes += [f"read from sheet {title!r}"] * (len(sheets) > 1)
+                if kind == "diode":
+                    curve.take_temperature(temperatures.in_text(title, is_title=True))
             curves += found
+            unused += [repr(title)] * (bool(tables) and not found)
         if curves:
+            for curve in curves if unused else ():
+                curve.notes.append(f"the numbers in sheet {', '.join(unused[:5])} were not used")
             return curves
     raise _nothing_found(options)
+
+
+def _refuse_unsaved_formulas(sheet: sources.Sheet, kind: str, options: ReadOptions) -> None:
+    """Unless the column's name shows that it is no part of a curve, or --columns passes it by."""
+    chosen = {name.lower() for names in options.columns for name in names}
+    for place in sheet.unsaved:
+        label = next((row[place] for row in sheet.cells if "".join(row[place : place + 1])), "")
+        is_chosen = bool(chosen & {str(place + 1), label.lower(), bare_name(label)})
+        if is_chosen if chosen else not label or role_of(label, kind):
+            raise ReadError(
+                f"sheet {sheet.title!r}: column {place + 1} {label[:30]!r} holds formulas whose "
+                "values were not saved; open the workbook in a spreadsheet program and save it"
+            )
 
 
 def _from_lines(lines: list[str], kind: str, options: ReadOptions) -> list[Measurement]:
@@ -88,29 +139,64 @@ def _from_tables(
         )
     headed = list(_with_headers(tables, kind))
     longest = max(headed, key=lambda pair: len(pair[0].rows), default=None)
-    curves = []
+    curves, unused = [], []
     for table, columns in headed:
         # Columns given by number, like guessed ones, mean the main table and those like it.
         is_main = longest is not None and columns == longest[1]
+        found: list[Layout] = []
         notes: list[str] = []
         if options.columns:
             by_number = all(name.isdigit() for names in options.columns for name in names)
-            found = (
-                layouts.chosen_layouts(columns, kind, options) if is_main or not by_number else []
-            )
+            if is_main or not by_number:
+                found = layouts.chosen_layouts(columns, kind, options)
         elif not may_guess:
-            found = layouts.named_layouts(columns, kind, options)
+            found = layouts.named_layouts(table, columns, kind, options)
+            notes = layouts.left_out(columns, found)
         elif (is_main and len(table.rows) > 1) or len(tables) == 1:
             layout, notes = layouts.unnamed_layout(table, columns, kind, options)
             found = [layout]
-        else:
-            continue
+        unused += [table] * (not found)
+        title = _title(table, columns) if len(headed) > 1 else ""
         for layout in found:
-            curve = measure(table, layout, options, notes)
-            if len(headed) > 1 and len(found) == 1 and table.heading:
-                curve.name = table.heading[-1].raw.strip()[:60]
-            curves.append(curve)
+            measured = measure(table, columns, layout, options, notes)
+            for curve in measured:
+                own = [layout[1].label] * (len(found) > 1 < len(measured))
+                own += [curve.name] * (len(found) > 1 or len(measured) > 1 or not title)
+                curve.name = ": ".join(filter(None, [title, *own]))
+                if kind == "diode":
+                    curve.take_temperature(temperatures.in_text(title, is_title=True))
+                    curve.take_temperature(
+                        _stated_temperature([*tables[0].heading, *table.heading])
+                    )
+            curves += measured
+    for curve in curves if unused else ():
+        curve.notes.append(_unused_note(unused))
     return curves
+
+
+def _title(table: Table, columns: list[Column]) -> str:
+    """The nearest line above the table that is not its header, without a simulator's own words."""
+    names = {word for column in columns for word in column.label.split()}
+    for row in reversed(table.heading):
+        words = {word for text in row.texts for word in text.split()}
+        if not words <= names:
+            text = _STEP_WORDS.sub("", " ".join(filter(None, row.texts)))
+            return " ".join(text.split())[:60]
+    return ""
+
+
+def _stated_temperature(heading: list[Row]) -> temperatures.Temperature | None:
+    stated = (temperatures.in_text(row.raw, is_title=False) for row in reversed(heading))
+    return next(filter(None, stated), None)
+
+
+def _unused_note(tables: list[Table]) -> str:
+    spans = [(table.rows[0].line, table.rows[-1].line) for table in tables]
+    listed = [f"{first}" if first == last else f"{first} to {last}" for first, last in spans[:5]]
+    more = ", ..." * (len(spans) > 5)
+    return (
+        f"the numbers in line {', '.join(listed)}{more} are no part of a curve, and were not used"
+    )
 
 
 def _with_headers(tables: list[Table], kind: str) -> Iterator[tuple[Table, list[Column]]]:
@@ -121,9 +207,11 @@ def _with_headers(tables: list[Table], kind: str) -> Iterator[tuple[Table, list[
         if previous and previous[0].width == table.width and len(previous[0].rows) > 1:
             before, known = previous
             labels = [column.label for column in columns]
-            if not any(labels) or labels == [column.label for column in known]:
+            is_step = any(_STEP.search(row.raw) for row in table.heading)
+            has_no_names = not any(labels) or (is_step and not is_complete(columns, kind))
+            if has_no_names or labels == [column.label for column in known]:
                 columns = known
-                if _goes_on(before, table, known):
+                if not is_step and _goes_on(before, table, known):
                     before.notes.append(f"the text before line {table.rows[0].line} was skipped")
                     before.rows += table.rows
                     before.cells += table.cells

@@ -5,7 +5,7 @@ import unicodedata
 from typing import NamedTuple
 
 from jaxga.io.cells import Quantity
-from jaxga.io.tables import Table
+from jaxga.io.tables import Row, Table
 from jaxga.io.units import Unit, parse_unit, plain, split_label
 
 _SETTINGS = r"range|limit|compliance|\berr|\bstd|sigma|\bdev\b|uncert|\bfit\b|\bstep\b|offset"
@@ -22,9 +22,9 @@ _NAMES = {
     "phase": r"phase|fase|phz|theta|\bphi\b|angle|\barg\b|\bang|[θφϕ]|\bdeg\b",
     "magnitude": rf"\|.+\||mod\b|modul|\bmag|\b{_SYMBOL}mag|^{_SYMBOL}$"
     r"|\babs|gain|betrag|ampl|impedance|admittance|\bdb",
-    "voltage": r"volt|spannung|tension|potential|^bias$|^e(?:we)?$"
-    rf"|^[vu](?:[dfacsrgpbe]{{0,2}}|in|out|oc|meas|diode){_NUMBERED}",
-    "current": r"curr|strom|courant|corriente|\bamps?\b"
+    "voltage": r"volt|spannung|tension|potential|^bias$|^e(?:we)?$|\w{3} v(?:\(\d+\))?$"
+    rf"|^v[- ]sweep$|^[vu](?:[dfacsrgpbe]{{0,2}}|in|out|oc|meas|diode){_NUMBERED}",
+    "current": r"curr|strom|courant|corriente|\bamps?\b|\w{3} i(?:\(\d+\))?$"
     rf"|^[ij](?:[dface]|ds|meas|diode|out)?{_NUMBERED}",
 }
 _BY_UNIT = {
@@ -59,16 +59,21 @@ class Column(NamedTuple):
     title: str = ""  # such as a temperature, from another row of the header
 
 
+def bare_name(label: str) -> str:
+    """Without its unit and accents, in lower case, and with `AnodeV` as two words."""
+    name = re.sub(r"(?<=[a-z]{3})(?=[VI]\b)|(?<=[A-Z]{2}\d)(?=[VI]\b)", " ", split_label(label)[0])
+    letters = unicodedata.normalize("NFD", name.lower())
+    name = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return re.sub(r"[_.\s]+", " ", name).strip()
+
+
 def describe_column(table: Table, place: int, label: str, unit_text: str, kind: str) -> Column:
-    name, unit = split_label(label)
+    _, unit = split_label(label)
     cell = table.first_number(place)
     unit = parse_unit(unit_text) or unit
     if isinstance(cell, Quantity):
         unit = unit or parse_unit(cell.base)
-    name = "".join(
-        c for c in unicodedata.normalize("NFD", name.lower()) if not unicodedata.combining(c)
-    )
-    name = re.sub(r"[_.\s]+", " ", name).strip()
+    name = bare_name(label)
     negated = re.match(r"-\s*|minus ?|neg(?:ative)? ?", name)
     name = name[negated.end() :] if negated else name
     role = next((each for each in ROLES[kind] if re.search(_NAMES[each], name)), "")
@@ -146,3 +151,9 @@ def read_header(table: Table, kind: str) -> list[Column]:
     ]
     is_adjacent = bool(names) and lines[names[-1]] in map(table.header_cells, table.heading[-2:])
     return columns_of(names[-1] if is_adjacent else None)
+
+
+def role_of(label: str, kind: str) -> str:
+    """What a column with this label would be taken for, if it held numbers."""
+    numbers = Table([], False, [Row(0, "1", ["1"])], [[1.0]], width=1)
+    return describe_column(numbers, 0, label, "", kind).role

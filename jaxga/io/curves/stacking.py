@@ -1,0 +1,154 @@
+"""Telling apart the sweeps that stand one below the other in one table."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxga.io.curves import temperatures
+from jaxga.io.curves.roles import Column
+from jaxga.io.tables import Table
+
+_LABELS = re.compile(
+    r"cycle|zyklus|sample|specimen|probe|device|\bdut|diode|cell|wafer|\bdie\b|\bsite|\bid\b|name"
+    r"|label|\brun\b|curve|trace|series|sweep|scan|segment|loop|repeat|\bstep\b|batch|spectrum",
+    re.IGNORECASE,
+)
+_FEWEST_POINTS = 3
+# Temperatures closer than this belong to one sweep; a thermometer never reads quite the same.
+_KELVIN_APART = 1.0
+
+
+class Sweep(NamedTuple):
+    """Some rows of a table, counted among those that were read."""
+
+    rows: np.ndarray
+    name: str
+    temperature: temperatures.Temperature | None
+
+
+def sweeps(
+    table: Table, others: list[Column], rows: np.ndarray, swept: np.ndarray, splits: bool
+) -> list[Sweep]:
+    """Split by any column that labels the sweeps, and then wherever a sweep starts again.
+
+    Args:
+        others: The columns that are not part of the curve.
+        rows: The table's rows that were read.
+        swept: The voltage of each, or the logarithm of its frequency.
+    """
+    parts = [np.arange(len(rows))]
+    if splits:
+        for column in others:
+            if (keys := _keys(table, column, rows)) is not None:
+                parts = [each for part in parts for each in _by_key(part, keys, swept)]
+        parts = [each for part in parts for each in _by_restart(part, swept)]
+    telling = [each for each in others if _tells_apart(table, each, rows, parts)][:2]
+    found = []
+    for part in parts:
+        name = ", ".join(
+            f"{c.label} = {_text(table, rows[part[0]], c)}".lstrip("= ") for c in telling
+        )
+        found.append(Sweep(part, name, _temperature(table, others, rows[part])))
+    return found
+
+
+def _text(table: Table, row: int, column: Column) -> str:
+    text = "".join(table.rows[row].texts[column.place : column.place + 1])
+    cell = table.cells[row][column.place] if text else None
+    return f"{cell:.6g}" if isinstance(cell, float) else text[:40]
+
+
+def _numbers(table: Table, column: Column, rows: np.ndarray) -> np.ndarray:
+    cells = (table.cells[row][column.place : column.place + 1] or [None] for row in rows)
+    return np.array([cell if isinstance(cell, float) else np.nan for (cell,) in cells])
+
+
+def _keys(table: Table, column: Column, rows: np.ndarray) -> np.ndarray | None:
+    """A label for each row, if this column is one that labels sweeps."""
+    if temperatures.column_unit(column.label) is not None:
+        values = _numbers(table, column, rows)
+        levels = np.unique(values[np.isfinite(values)])
+        return np.searchsorted(levels[1:][np.diff(levels) > _KELVIN_APART], values, "right")
+    if column.role or not _LABELS.search(column.label):
+        return None
+    # A label may stand only in the first row of its sweep.
+    texts = np.array([_text(table, row, column) for row in rows])
+    return texts[np.maximum.accumulate(np.where(texts != "", np.arange(len(texts)), 0))]
+
+
+def _by_key(part: np.ndarray, keys: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+    labels, firsts = np.unique(keys[part], return_index=True)
+    if not 1 < len(labels) <= len(part) // _FEWEST_POINTS:
+        return [part]
+    groups = [part[keys[part] == label] for label in labels[np.argsort(firsts)]]
+    spans = [
+        np.ptp(x[group][np.isfinite(x[group])]) if np.isfinite(x[group]).any() else 0
+        for group in groups
+    ]
+    are_sweeps = np.median([len(np.unique(x[group])) for group in groups]) >= _FEWEST_POINTS
+    # Pieces of one sweep, as under a drifting temperature, do not cover the same range.
+    overlap = (
+        np.median(spans) > 0.5 * (np.nanmax(x[part]) - np.nanmin(x[part])) if are_sweeps else False
+    )
+    return groups if overlap and not _is_there_and_back(groups, x) else [part]
+
+
+def _is_there_and_back(groups: list[np.ndarray], x: np.ndarray) -> bool:
+    if len(groups) != 2:
+        return False
+    there, back = (x[group[-1]] - x[group[0]] for group in groups)
+    return bool(there * back < 0 and abs(x[groups[1][0]] - x[groups[0][-1]]) < 0.25 * abs(there))
+
+
+def _by_restart(part: np.ndarray, swept: np.ndarray) -> list[np.ndarray]:
+    """A restart is a jump back over most of the range, after which the sweep goes the same way."""
+    x = swept[part]
+    known = np.flatnonzero(np.isfinite(x))
+    steps = np.diff(x[known])
+    if len(steps) < 2 * _FEWEST_POINTS - 1:
+        return [part]
+    direction = np.sign(np.median(np.sign(steps)))
+    if np.mean(direction * steps > 0) < 0.7:  # samples in no order, or a sweep there and back
+        return [part]
+    furthest_back = np.max(-direction * steps)
+    is_jump = (-direction * steps > 0.5 * furthest_back) & (
+        furthest_back > 1.5 * np.median(np.abs(steps))
+    )
+    pieces = np.split(part, known[np.flatnonzero(is_jump) + 1])
+    if min(map(len, pieces)) < _FEWEST_POINTS:
+        return [part]
+    merged = [pieces[0]]
+    for piece in pieces[1:]:
+        if _overlap(swept[merged[-1]], swept[piece]):
+            merged.append(piece)
+        else:  # such as the negative half after the positive one
+            merged[-1] = np.r_[merged[-1], piece]
+    return merged
+
+
+def _overlap(one: np.ndarray, other: np.ndarray) -> bool:
+    lows, highs = (np.array([end(one), end(other)]) for end in (np.nanmin, np.nanmax))
+    return bool(highs.min() - lows.max() > 0.5 * (highs - lows).min())
+
+
+def _tells_apart(table: Table, column: Column, rows: np.ndarray, parts: list[np.ndarray]) -> bool:
+    """Whether the column is constant within each sweep, and differs between them."""
+    if len({_text(table, rows[part[0]], column) for part in parts}) < 2:
+        return False
+    return temperatures.column_unit(column.label) is not None or all(
+        {_text(table, row, column) for row in rows[part[1:]]}
+        <= {"", _text(table, rows[part[0]], column)}
+        for part in parts
+    )
+
+
+def _temperature(
+    table: Table, others: list[Column], rows: np.ndarray
+) -> temperatures.Temperature | None:
+    for column in others:
+        if (unit := temperatures.column_unit(column.label)) is not None:
+            values = _numbers(table, column, rows)
+            if np.isfinite(values).any():
+                return temperatures.in_kelvin(float(np.nanmedian(values)), unit or None)
+    return None
