@@ -53,10 +53,9 @@ def reference() -> None:
 
 def goset() -> None:
     import jaxga
-    from jaxga.io.problem_file import load_problem
 
     problems = Path(__file__).parent.parent / "problems"
-    diode, motor = (load_problem(problems / f"{n}.py").names for n in ("diode", "admittance"))
+    diode, motor = (jaxga.load_problem(problems / f"{n}.py").names for n in ("diode", "admittance"))
     fits = [
         jaxga.fit(jaxga.models.PowerDiode(), diode["AMPS"], diode["VOLTS"], seed=s)
         for s in range(10)
@@ -110,22 +109,42 @@ def scipy_fit(amps: np.ndarray) -> float:
 
 
 def scipy_side() -> dict[str, Any]:
-    return timed_on_all_cores(scipy_fit, noisy_curves(CURVES)[1], repeats=1)
+    return timed_on_all_cores(scipy_fit, noisy_curves(CURVES)[1])
 
 
-def jaxga_side(count: int, same_bounds: bool) -> dict[str, Any]:
+def own_model(volts: Any, p: dict[str, Any]) -> Any:
+    """The logarithm of `shockley` as a user would write it, with Newton's method for omega."""
+    import jax.numpy as jnp
+
+    saturation, slope = 10.0 ** p["exponent"], p["n"] * THERMAL_VOLTS
+    z = jnp.log(saturation * p["Rs"] / slope) + (volts + saturation * p["Rs"]) / slope
+    log_omega = jnp.where(z > 1, jnp.log(jnp.maximum(z, 1)), z)
+    for _ in range(6):
+        omega = jnp.exp(log_omega)
+        log_omega -= (omega + log_omega - z) / (omega + 1)
+    return jnp.log(slope / p["Rs"] * jnp.exp(log_omega) - saturation)
+
+
+def jaxga_side(count: int, form: str) -> dict[str, Any]:
     import jaxga
 
-    amps = noisy_curves(count)[1]
-    space = (
-        {"Is": 10.0 ** np.array(BOUNDS[0]), "n": BOUNDS[1], "Rs": BOUNDS[2]}
-        if same_bounds
-        else None
-    )
-    timing = timed(
-        lambda: jaxga.fit(jaxga.models.Shockley(), VOLTS, amps, space, progress=False).rss.tolist()
-    )
-    return timing | {"peak": peak_gib()}
+    amps, model = noisy_curves(count)[1], jaxga.models.Shockley()
+    arguments = {
+        "own": (
+            own_model,
+            VOLTS,
+            np.log(amps),
+            dict(zip(["exponent", "n", "Rs"], BOUNDS, strict=True)),
+        ),
+        "bounds": (
+            model,
+            VOLTS,
+            amps,
+            {"Is": 10.0 ** np.array(BOUNDS[0]), "n": BOUNDS[1], "Rs": BOUNDS[2]},
+        ),
+        "data": (model, VOLTS, amps),
+    }[form]
+    return timed(lambda: jaxga.fit(*arguments, progress=False).rss.tolist()) | {"peak": peak_gib()}
 
 
 def batch() -> None:
@@ -142,9 +161,10 @@ def batch() -> None:
     optima = {count: optimum(count) for count in (CURVES, 10 * CURVES)}
     sides = {
         "SciPy": in_new_process(scipy_side),
-        "jaxga, the same bounds": in_new_process(jaxga_side, CURVES, True),
-        "jaxga, bounds from the data": in_new_process(jaxga_side, CURVES, False),
-        "jaxga, bounds from the data, ten times": in_new_process(jaxga_side, 10 * CURVES, False),
+        "jaxga, a model of one's own": in_new_process(jaxga_side, CURVES, "own"),
+        "jaxga's Shockley, the same bounds": in_new_process(jaxga_side, CURVES, "bounds"),
+        "jaxga's Shockley, bounds from the data": in_new_process(jaxga_side, CURVES, "data"),
+        "the same, ten times as many": in_new_process(jaxga_side, 10 * CURVES, "data"),
     }
     rows = []
     for name, side in sides.items():

@@ -1,11 +1,10 @@
 """`fit`."""
 
-import collections
 import contextlib
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Never, TypeAlias
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,17 +12,16 @@ from jaxga._core import checks
 from jaxga._core.arrays import one_row
 from jaxga._core.docstrings import without_catch_all
 from jaxga._kernels import random
-from jaxga.backend.executor import Executor
+from jaxga.backend.executor import reader
+from jaxga.engine.keywords import Submitter
 from jaxga.engine.progress import progress_bar
 from jaxga.fitting import preparation
-from jaxga.fitting.curves import Curve, split_curves
-from jaxga.fitting.finish import Solution, finish
+from jaxga.fitting.curves import split_curves
+from jaxga.fitting.jobs import Bounds, Group, groups, usable_parts
 from jaxga.fitting.losses import Loss, parse_loss
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.outcome import Fit
-from jaxga.fitting.search import Job, search
-from jaxga.fitting.simplex import trim
-from jaxga.fitting.target import Recipe
+from jaxga.fitting.running import Clock, Found, GroupRunner
 from jaxga.fitting.uncertainty import uncertainty
 from jaxga.problem.layout import GeneLike, SpaceLike
 from jaxga.problem.space import Space
@@ -31,7 +29,18 @@ from jaxga.problem.space import Space
 # One curve's numbers, a stack of them, or a list of curves of any lengths.
 Series: TypeAlias = ArrayLike | Sequence[ArrayLike]
 _ON_BOUND = 1e-9
-_OPTIONS = ("space", "weights", "loss", "effort", "seed", "threads", "progress")
+_OPTIONS = (
+    "space",
+    "weights",
+    "loss",
+    "effort",
+    "seed",
+    "threads",
+    "progress",
+    "workers",
+    "max_time",
+    "cancel",
+)
 _EQUIVALENTS = {
     "p0 x0 initial guess": "it needs no starting guess, only bounds in space=",
     "bounds": "pass them as space=, one (low, high) for each parameter",
@@ -54,6 +63,9 @@ def fit(
     seed: int = 0,
     threads: int | None = None,
     progress: bool | None = None,
+    workers: Submitter | None = None,
+    max_time: float | None = None,
+    cancel: threading.Event | None = None,
     **unknown: Never,
 ) -> Fit:
     """Fit `model(x, params)` to one curve or to many, with no starting guess.
@@ -73,6 +85,10 @@ def fit(
         seed: A curve's fit depends on this and on its own data, not on its place in the batch.
         threads: Worker threads; by default one for each core or accelerator.
         progress: Show a progress bar; by default only on a terminal.
+        workers: A Dask client, to fit the curves on a cluster.
+        max_time: Seconds for the whole batch, not counting compilation.
+        cancel: Another thread may set this event to end the call, as Ctrl-C does. The curves that
+            are done keep their fits, and the others are no success.
 
     Returns:
         A `Fit`, with `params`, `stderr` and `status`; for several curves, along a leading axis.
@@ -89,34 +105,41 @@ def fit(
             f"the model must be a function or an instance such as Shockley(), got {model!r}"
         )
     key = random.run_words(checks.whole_number("seed", seed, 0, 2**64 - 1), np.zeros(1))[0]
-    effort = np.float64(checks.real_number("effort", effort, 0.01))
+    effort = checks.real_number("effort", effort, 0.01)
+    clock = Clock(max_time and checks.real_number("max_time", max_time, 0), cancel)
     threads = threads and checks.whole_number("threads", threads, 1)
     measure = parse_loss(getattr(model, "usual_loss", "squared") if loss is None else loss)
     given, is_batch = split_curves(x, y, weights)
-    curves, missing, unusable = zip(
-        *(preparation.usable_part(each, model, measure) for each in given), strict=True
-    )
+    curves, missing, unusable = usable_parts(given, model, measure)
     if isinstance(model, Model):
         model = model.resolve(curves, measure)
     space = preparation.with_numbers_fixed(space)
     genes = preparation.parameter_space(model, space)
 
     counts = np.array([[len(each.y) for each in given], missing, unusable])
-    outcome = _blank_outcome(model, measure, genes, counts)
-    groups = collections.defaultdict(dict)  # type: ignore[var-annotated]
-    for index, curve in enumerate(curves):
-        try:
-            job = _job(model, genes, space, curve, key, effort)
-        except ValueError as error:
-            outcome.fault[index] = str(error)
-            continue
-        is_long = len(curve.y) > preparation.SEARCH_POINTS
-        groups[is_long and preparation.padded_length(len(curve.y))][index] = job
+    outcome, bounds = (
+        _blank_outcome(model, measure, genes, counts),
+        Bounds(model, genes, space, curves),
+    )
+    outcome.fault[:] = bounds.faults
     with progress_bar(progress) as show:
-        for jobs in groups.values():
-            _fit_group(
-                outcome, jobs, measure, threads, lambda share: show(lambda: (share, "fitting"))
+
+        def on_progress(share: float) -> None:
+            show(lambda: (share, "fitting"))
+
+        for group in groups(curves, bounds, key, effort):
+            if clock.is_up():
+                outcome.fault[group.indices] = f"not fitted: {clock.reason}"
+                continue
+            with clock.paused():
+                recipe = preparation.make_recipe(
+                    model, genes, measure, one_row(group.thinned.curve)
+                )
+            runner = GroupRunner(
+                recipe, group, clock, on_progress, threads=threads, workers=workers
             )
+            with contextlib.closing(runner):
+                _record(outcome, group, runner.run(group), clock.reason)
     return outcome if is_batch else outcome[0]
 
 
@@ -142,87 +165,36 @@ def _blank_outcome(model: Any, loss: Loss, space: Space, counts: np.ndarray) -> 
     )
 
 
-def _observations(curve: Curve) -> int:
-    return len(curve.y) * (2 if np.iscomplexobj(curve.y) else 1)
-
-
-def _job(model: Any, space: Space, declared: Any, curve: Curve, key: Any, effort: Any) -> Job:
-    if len(curve.y) == 0:
-        raise ValueError("no usable points")
-    box = preparation.box_for(model, space, declared, curve)
-    if _observations(curve) < (free := np.sum(box.high > box.low)):
-        raise ValueError(f"{len(curve.y)} usable point(s) cannot determine {free} parameters")
-    guess = model.guess(curve) if isinstance(model, Model) else None
-    start = np.full(space.size, np.nan) if guess is None else box.to_unit(space.pack(guess), np)
-    return Job(curve, box, start, key, effort)
-
-
-def _stacked(jobs: list[Job], most_points: int) -> Job:
-    curves = [job.curve.thinned(most_points) for job in jobs]
-    length = preparation.padded_length(max(len(curve.y) for curve in curves))
-    padded = [
-        job._replace(curve=curve.padded(length)) for job, curve in zip(jobs, curves, strict=True)
-    ]
-    return jax.tree.map(lambda *rows: np.array(rows), *padded)
-
-
-def _fit_group(
-    outcome: Fit, jobs: dict[int, Job], loss: Loss, threads: int | None, on_progress: Any
-) -> None:
-    """Fit curves of similar length together, and write their rows of `outcome`."""
-    listed = list(jobs.values())
-    whole = thinned = _stacked(listed, 2**62)
-    if whole.curve.y.shape[1] > preparation.SEARCH_POINTS:
-        thinned = _stacked(listed, preparation.SEARCH_POINTS)
-    recipe = preparation.make_recipe(outcome.model, outcome.space, loss, one_row(thinned.curve))
-    with contextlib.closing(Executor(recipe, len(jobs), threads)) as executor:
-        executor.prepare({search: one_row(thinned), finish: one_row(whole)})
-        executor.wait()
-        found, runs = executor.map(search, thinned, on_progress)
-        solution = executor.map(finish, whole._replace(start=found), lambda _: None)
-        solution = _trim_where_needed(executor, recipe, whole, solution)
-
-    is_movable = whole.box.movable(outcome.space)
-    observations = np.array([_observations(job.curve) for job in listed])
+def _record(outcome: Fit, group: Group, found: Found, early_end: str) -> None:
+    """Write a group's rows of `outcome`."""
+    finding, space = found.finding, outcome.space
+    outcome.runs[group.indices] = finding.runs
+    outcome.fault[group.indices] = np.select(
+        [finding.runs == 0, ~finding.is_done, ~(found.solution.cost < np.inf)],
+        [
+            f"not fitted: {early_end}",
+            f"{early_end}; this is the best fit so far",
+            "the model gave NaN or infinity wherever it was tried",
+        ],
+        "",
+    )
+    rows = np.flatnonzero(found.solution.cost < np.inf)
+    indices, (solution, jobs) = group.indices[rows], reader((found.solution, group.whole))(rows)
+    is_movable, curve = jobs.box.movable(space), jobs.curve
+    observations = np.sum(curve.weights > 0, axis=1) * (2 if np.iscomplexobj(curve.y) else 1)
     errors = uncertainty(solution, is_movable, observations)
     on_bound = is_movable & (np.minimum(solution.unit, 1 - solution.unit) <= _ON_BOUND)
-    for row, index in enumerate(jobs):
-        outcome.runs[index] = runs[row]
-        if solution.cost[row] == np.inf:
-            outcome.fault[index] = "the model gave NaN or infinity wherever it was tried"
-            continue
-        order = (
-            outcome.model.canonical_order(outcome.space, np.asarray(solution.values[row]))
-            if isinstance(outcome.model, Model)
-            else np.arange(outcome.space.size)
-        )
-        outcome.values[index] = solution.values[row, order]
-        outcome.errors[index] = errors.stderr[row, order]
-        outcome.correlation[index] = errors.correlation[row, order][:, order]
-        outcome.at_bound[index] = on_bound[row, order]
-        outcome.identifiable[index] = errors.identifiable[row, order]
-        outcome.rss[index], outcome.cost[index] = solution.rss[row], solution.cost[row]
-        outcome.freedom[index] = observations[row] - is_movable[row].sum()
 
-
-def _trim_where_needed(
-    executor: Executor, recipe: Recipe, jobs: Job, solution: Solution
-) -> Solution:
-    """Nelder-Mead where the loss has a kink at the optimum or a parameter shows no slope."""
-    is_blind = (~solution.triangle.any(axis=1) & jobs.box.movable(recipe.space)).any(axis=1)
-    is_rough = recipe.loss.penalty == "absolute" or not recipe.is_differentiable
-    rows = np.flatnonzero((is_blind | is_rough) & (solution.cost < np.inf))
-    if len(rows) == 0:
-        return solution
-    chosen = jax.tree.map(lambda column: column[rows], jobs._replace(start=solution.unit))
-    trimmed = [
-        trim(recipe, jax.tree.map(lambda column, row=row: column[row], chosen))
-        for row in range(len(rows))
+    order = np.broadcast_to(np.arange(space.size), solution.values.shape)
+    if isinstance(outcome.model, Model):
+        order = outcome.model.canonical_order(space, solution.values)
+    each = np.arange(len(rows))[:, None]
+    outcome.values[indices] = solution.values[each, order]
+    outcome.errors[indices] = errors.stderr[each, order]
+    outcome.correlation[indices] = errors.correlation[
+        each[..., None], order[..., None], order[:, None]
     ]
-    effort = chosen.effort * (recipe.loss.penalty != "absolute")
-    again = executor.map(
-        finish, chosen._replace(start=np.array(trimmed), effort=effort), lambda _: None
-    )
-    for column, new in zip(solution, again, strict=True):
-        column[rows] = new  # type: ignore[index]
-    return solution
+    outcome.at_bound[indices] = on_bound[each, order]
+    outcome.identifiable[indices] = errors.identifiable[each, order]
+    outcome.rss[indices], outcome.cost[indices] = solution.rss, solution.cost
+    outcome.freedom[indices] = observations - is_movable.sum(axis=1)

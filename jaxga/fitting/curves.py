@@ -21,11 +21,10 @@ class Curve(NamedTuple):
         has_x = np.isfinite(self.x).all(axis=tuple(range(1, self.x.ndim)))
         return has_x & np.isfinite(self.y) & np.isfinite(self.weights) & (self.weights > 0)
 
-    def padded(self, length: int) -> "Curve":
-        """Spare rows repeat a real point, so a model can only fail there if it fails anyway."""
-        rows = np.arange(length)
-        longer = self.subset(np.minimum(rows, len(self.y) - 1))
-        return longer._replace(weights=np.where(rows < len(self.y), longer.weights, 0))
+    @property
+    def observations(self) -> int:
+        """A complex point counts twice."""
+        return len(self.y) * (2 if self.y.dtype.kind == "c" else 1)
 
     def thinned(self, most: int) -> "Curve":
         """At most `most` rows: one at random from each stretch, so that no period aliases."""
@@ -48,10 +47,11 @@ def split_curves(x: Any, y: Any, weights: Any) -> tuple[list[Curve], bool]:
     xs = _for_each_curve("x", _numbers("x", x), ys, is_batch, 2)
     weights = _numbers("weights", 1.0 if weights is None else weights)
     if not isinstance(weights, list) and weights.ndim == 0:
-        given = [np.full(len(each), weights) for each in ys]
+        same = {length: np.full(length, weights) for length in set(map(len, ys))}
+        given = [same[len(each)] for each in ys]
     else:
         given = _for_each_curve("weights", weights, ys, is_batch, 1)
-    if any(np.iscomplexobj(each) or (each < 0).any() for each in given):
+    if np.iscomplexobj(joined := np.concatenate(given)) or (joined < 0).any():
         raise ValueError("weights must be real and not negative")
     if len({each.shape[1:] for each in xs}) > 1:
         raise ValueError("every dataset's x must have the same number of predictors")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga._kernels.arrays import materialize, select_rows
+from jaxga._kernels.linear import orthogonalise
 from jaxga.fitting.target import Target
 
 _PROBE = 0.1  # share of a step at which its curvature is sampled
@@ -92,8 +93,12 @@ def quasi_newton(target: Target, start: Array, noise: Array, iterations: int = 2
     pull = columns @ (residuals * emphasis).ravel()
     is_held = _presses_on_bound(start, pull)
     columns = jnp.where(is_held[:, None], 0, columns)
-    axes, stiffness, _ = jnp.linalg.svd(columns, full_matrices=False)
-    whitening = jnp.where(is_held[:, None], 0, axes) / jnp.maximum(stiffness, 1)
+    # The rows of the identity keep a flat direction from being stretched beyond the box.
+    identity = jnp.eye(len(start))
+    _, triangle = orthogonalise(jnp.concatenate([columns.T, identity]))
+    whitening = jnp.where(
+        is_held[:, None], 0, jax.scipy.linalg.solve_triangular(triangle, identity)
+    )
 
     def point(shift: Array) -> Array:
         return jnp.clip(start + whitening @ shift, 0, 1)

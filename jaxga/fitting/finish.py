@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._kernels.linear import orthogonalise
 from jaxga._kernels.ordering import median
 from jaxga.fitting.descent import levenberg_marquardt, quasi_newton
-from jaxga.fitting.search import Job
+from jaxga.fitting.jobs import Job
 from jaxga.fitting.target import Recipe, Target
 
 _ITERATIONS = 3000
@@ -45,8 +46,8 @@ def finish(recipe: Recipe, job: Job) -> Solution:
         residuals = target.residuals(unit)
 
     columns = target.jacobian(target.residuals, unit).reshape(len(unit), -1)
-    triangle = jnp.linalg.qr(
-        jnp.pad(columns.T, ((0, max(len(unit) - columns.shape[1], 0)), (0, 0))), mode="r"
+    _, triangle = orthogonalise(
+        jnp.pad(columns.T, ((0, max(len(unit) - columns.shape[1], 0)), (0, 0)))
     )
     values, slopes = jax.jvp(
         lambda u: job.box.to_values(u, recipe.space), (unit,), (jnp.ones_like(unit),)

@@ -1,4 +1,4 @@
-"""From a model, a space and curves to checked, padded jobs."""
+"""Checking a model and the space of its parameters."""
 
 import functools
 import numbers
@@ -12,7 +12,6 @@ from jaxga._core import checks
 from jaxga._core.held import Held
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga.backend import cache
-from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
@@ -21,36 +20,6 @@ from jaxga.problem.genes import Gene, Real
 from jaxga.problem.layout import build_space
 from jaxga.problem.space import Space
 from jaxga.pure.tracing import refuse_indices_out_of_bounds
-
-# The search sees at most this many points of a curve; the finish sees all.
-SEARCH_POINTS = 512
-
-
-def usable_part(curve: Curve, model: Any, loss: Loss) -> tuple[Curve, int, int]:
-    """The rows to fit, in order of x, and how many were missing and how many unusable."""
-    present = curve.subset(curve.present)
-    can_use = loss.can_use(present.y)
-    if isinstance(model, Model):
-        can_use &= model.can_use(present, loss)
-    kept = present.subset(can_use)
-    first_predictor = kept.x if kept.x.ndim == 1 else kept.x[:, 0]
-    order = np.lexsort(
-        (
-            kept.weights,
-            kept.y.imag,
-            kept.y.real,
-            np.abs(first_predictor) if np.iscomplexobj(kept.x) else first_predictor,
-        )
-    )
-    return kept.subset(order), len(curve.y) - len(present.y), len(present.y) - len(kept.y)
-
-
-def padded_length(points: int) -> int:
-    """Lengths are rounded up, so that similar curves share one compiled program."""
-    if points > SEARCH_POINTS:
-        return 1 << (points - 1).bit_length()
-    step = 8 if points <= 48 else 32 if points <= 128 else 128
-    return -(-points // step) * step
 
 
 def with_numbers_fixed(declared: Any) -> Any:
@@ -98,24 +67,6 @@ def parameter_space(model: Any, declared: Any) -> Space:
         )
         genes[name] = kind(low, high, genes[name].shape)
     return build_space(genes)
-
-
-def box_for(model: Any, space: Space, declared: Any, curve: Curve) -> Box:
-    low, high, knee = space.low.copy(), space.high.copy(), np.zeros(space.size)
-    if isinstance(model, Model):
-        with np.errstate(all="ignore"):
-            drawn = model.bounds(curve)
-        for slot in space.slots:
-            if slot.name in drawn and slot.name not in (declared or {}):
-                at = slot.columns
-                low[at], high[at], knee[at] = (*drawn[slot.name], 0)[:3]
-        if not (
-            np.isfinite([low, high]).all()
-            and np.all(low <= high)
-            and np.all(low[space.logarithmic] > 0)
-        ):
-            raise ValueError(f"no bounds for {type(model).__name__} can be drawn from these data")
-    return Box.between(space, low, high, knee)
 
 
 def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:

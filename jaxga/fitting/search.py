@@ -16,9 +16,8 @@ from jax import Array, lax
 from jaxga._kernels import random
 from jaxga._kernels.arrays import select_rows
 from jaxga.algorithms.ga import GA
-from jaxga.fitting.box import Box
-from jaxga.fitting.curves import Curve
 from jaxga.fitting.descent import levenberg_marquardt
+from jaxga.fitting.jobs import Job
 from jaxga.fitting.target import Recipe, Target
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
@@ -39,24 +38,43 @@ _PATIENCE_IF_CLEAN, _PATIENCE = 20, 60
 _AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND, _AGREEMENTS = 3, 6, 25
 
 
-class Job(NamedTuple):
-    """One curve's inputs. `start` is a point in the unit cube to try first, or NaN."""
-
-    curve: Curve
-    box: Box
-    start: Any
-    key: Any
-    effort: Any
-
-
 class Finding(NamedTuple):
+    """Where one curve's search stands.
+
+    Attributes:
+        unit: The best point in the unit cube, as the search sees it.
+        best: The same with the linear parameters solved for.
+        is_clean: Its residuals look like noise.
+        agreements: Fresh runs that ended on this fit.
+        dissents: Those that ended elsewhere.
+        fruitless: Runs since a better fit was found.
+    """
+
     unit: Array
+    best: Array
     cost: Array
-    is_clean: Array  # its residuals look like noise
-    agreements: Array  # fresh runs that ended on this fit
+    is_clean: Array
+    agreements: Array
     dissents: Array
     fruitless: Array
     runs: Array
+    is_done: Array
+
+
+class Round(NamedTuple):
+    """A search that is to go on until it is done or has made `until` runs."""
+
+    job: Job
+    finding: Finding
+    until: Any
+
+
+def no_finding(count: int, recipe: Recipe) -> Any:
+    """For `count` curves, in NumPy."""
+    points = (np.full((count, recipe.space.size), 0.5) for _ in range(2))
+    counters = (np.zeros(count, np.int32) for _ in range(4))
+    rest = np.full(count, np.inf), np.zeros(count, bool), *counters, np.zeros(count, bool)
+    return Finding._make([*points, *rest])
 
 
 class _Trial(NamedTuple):
@@ -83,8 +101,8 @@ class _TrialCost(Objective):
         return Evaluation(costs[:, None])
 
 
-def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
-    """The best point in the unit cube, and the number of runs that it took."""
+def search(recipe: Recipe, round_: Round) -> Finding:
+    job = round_.job
     target = Target(recipe.replace(loss=recipe.loss.for_search), job.curve, job.box)
     size, is_guessed = recipe.space.size, (job.box.high > job.box.low) & ~recipe.linear
     # Fits to noise-free data differ only by rounding, and must still count as the same.
@@ -115,15 +133,14 @@ def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
         is_same &= cost < jnp.inf
         is_new = (cost < best.cost) & ~is_same
         is_clean = (cost <= floor) | _looks_like_noise(residuals, job.curve.weights)
-        return Finding(
-            *select_rows(
-                cost < best.cost, (unit, cost, is_clean), (best.unit, best.cost, best.is_clean)
-            ),
+        better = best._replace(unit=unit, cost=cost, is_clean=is_clean)
+        best = select_rows(cost < best.cost, better, best)._replace(
             agreements=jnp.where(is_new, 0, best.agreements) + (is_fresh & (is_new | is_same)),
             dissents=best.dissents + jnp.where(is_new, best.agreements, is_fresh & ~is_same),
             fruitless=jnp.where(is_new, 0, best.fruitless + 1),
             runs=best.runs + 1,
         )
+        return best._replace(is_done=~goes_on(best))
 
     def goes_on(best: Finding) -> Array:
         # Resting on a bound may be a physical limit, or may be a wrong valley.
@@ -138,17 +155,11 @@ def search(recipe: Recipe, job: Job) -> tuple[Array, Array]:
         is_agreed = (best.agreements >= needed) & (best.agreements >= best.dissents)
         return ~is_agreed & (best.fruitless < patience) & (best.runs < 10 * patience)
 
-    zero = jnp.int32(0)
-    nothing = Finding(
-        jnp.full(size, 0.5), jnp.float64(jnp.inf), jnp.bool_(False), zero, zero, zero, zero
-    )
-    best = lax.while_loop(goes_on, run, nothing)
-    unit = (
-        jnp.where(recipe.linear, job.box.to_unit(target.projected(best.unit)[1]), best.unit)
-        if recipe.linear.any()
-        else best.unit
-    )
-    return unit, best.runs
+    last = lax.while_loop(lambda now: ~now.is_done & (now.runs < round_.until), run, round_.finding)
+    if not recipe.linear.any():
+        return last._replace(best=last.unit)
+    _, values = target.projected(last.unit)
+    return last._replace(best=jnp.where(recipe.linear, job.box.to_unit(values), last.unit))
 
 
 def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:

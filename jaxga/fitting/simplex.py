@@ -9,7 +9,7 @@ from jax import Array
 from jaxga.engine.host.neighbourhood import Neighbourhood
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.polish import EVALUATIONS_PER_GENE, descend
-from jaxga.fitting.search import Job
+from jaxga.fitting.jobs import Job
 from jaxga.fitting.target import Recipe, Target
 from jaxga.problem.genes import Real
 from jaxga.problem.layout import build_space

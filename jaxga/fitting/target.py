@@ -11,6 +11,7 @@ from jaxga._core.component import Component, is_foreign, static
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Call, TracedCall, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
+from jaxga._kernels.linear import orthogonalise
 from jaxga.backend.staging import shapes_of
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
@@ -96,7 +97,7 @@ class Target(NamedTuple):
         lengths = jnp.linalg.norm(columns, axis=1)
         lengths = jnp.where(lengths > 0, lengths, 1)
         # The faint ridge keeps coinciding poles solvable.
-        basis, triangle = jnp.linalg.qr(
+        basis, triangle = orthogonalise(
             jnp.concatenate([columns.T / lengths, 1e-10 * jnp.eye(len(linear))])
         )
         basis = basis[: len(offset)]

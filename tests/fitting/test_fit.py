@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,3 +189,25 @@ def test_a_bare_number_fixes_a_parameter():
     assert result.params == pytest.approx({"a": 3, "b": 2}) and result.stderr["b"] == 0
     with pytest.raises(TypeError, match="'sigma'; pass weights=1 / sigma"):
         jaxga.fit(lambda x, p: p[0] * x, x, x, [(0, 1)], sigma=x)
+
+
+@pytest.mark.parametrize("ending", ["max_time", "cancel", "ctrl-c"])
+def test_an_early_end_keeps_the_best_fits_so_far(ending):
+    x, cancel = np.linspace(0, 4, 9), threading.Event()
+    curves = [3 * x - 1, np.exp(x), 2 * x]
+    options = {"effort": 1e7} | {"max_time": {"max_time": 0.3}, "cancel": {"cancel": cancel}}.get(
+        ending, {}
+    )
+
+    def fit(**options):
+        space = {"a": (-99, 99), "b": (-99, 99)}
+        return jaxga.fit(lambda x, p: p["a"] * x + p["b"], x, curves, space, **options)
+
+    expected = fit()
+    end = cancel.set if ending == "cancel" else lambda: signal.raise_signal(signal.SIGINT)
+    if ending != "max_time":
+        threading.Timer(0.5, end).start()
+    result = fit(**options)
+    assert not result.success.any() and "best fit so far" in result.message[1]
+    np.testing.assert_allclose(result.values, expected.values, atol=1e-6)
+    assert fit(max_time=0).message[0].startswith("not fitted: the time limit")

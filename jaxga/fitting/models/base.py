@@ -68,7 +68,7 @@ class Model(Component):
         return self
 
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray | bool:
-        """The rows at which the model is defined for this loss."""
+        """Whether the model is defined at each row, for this loss; rows of many curves may come."""
         return True
 
     def guess(self, curve: Curve) -> Params | None:
@@ -87,13 +87,14 @@ class Model(Component):
         draw_plain(figure, fit, x, y)
 
     def canonical_order(self, space: Space, values: np.ndarray) -> np.ndarray:
-        """The permutation of the flat parameters that sorts the terms."""
-        order, slots = np.arange(space.size), {slot.name: slot for slot in space.slots}
+        """For each row of flat parameters, the permutation that sorts the terms."""
+        order = np.tile(np.arange(space.size), (len(values), 1))
+        slots = {slot.name: slot for slot in space.slots}
         for group in self.terms:
             if group[0] in slots:
-                sequence = np.argsort(values[slots[group[0]].columns], kind="stable")
+                sequence = np.argsort(values[:, slots[group[0]].columns], kind="stable")
                 for name in group:
-                    order[slots[name].columns] = slots[name].start + sequence
+                    order[:, slots[name].columns] = slots[name].start + sequence
         return order
 
 

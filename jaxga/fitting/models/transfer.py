@@ -32,9 +32,7 @@ class TransferFunction(Model):
     units: ClassVar[dict[str, str]] = {"tau": "s", "frequency": "Hz"}
 
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray:
-        return (
-            curve.x.real.reshape(len(curve.y), -1)[:, 0] >= 0 if len(curve.y) else np.ones(0, bool)
-        )
+        return (curve.x if curve.x.ndim == 1 else curve.x[:, 0]).real >= 0
 
     def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
         if not np.iscomplexobj(curves[0].y):

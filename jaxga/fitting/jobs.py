@@ -1,0 +1,155 @@
+"""From curves to the padded arrays that compiled code takes, a whole batch at a time."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxga.fitting.box import Box
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.models.base import Model
+from jaxga.problem.space import Space
+
+# The search sees at most this many points of a curve; the finish sees all.
+SEARCH_POINTS = 512
+
+
+class Job(NamedTuple):
+    """One curve's inputs. `start` is a point in the unit cube to try first, or NaN."""
+
+    curve: Curve
+    box: Box
+    start: Any
+    key: Any
+    effort: Any
+
+
+class Usable(NamedTuple):
+    """The rows to fit of each curve, in order of x, and how many were left out."""
+
+    curves: list[Curve]
+    missing: np.ndarray
+    unusable: np.ndarray
+
+
+def usable_parts(given: Sequence[Curve], model: Any, loss: Loss) -> Usable:
+    """Curves of one length are sorted together, since a batch may hold thousands."""
+    parts = Usable(list(given), np.zeros(len(given), int), np.zeros(len(given), int))
+    by_length = collections.defaultdict(list)
+    for index, curve in enumerate(given):
+        by_length[len(curve.y)].append(index)
+    for length, indices in by_length.items():
+        flat = Curve(*map(np.concatenate, zip(*(given[index] for index in indices), strict=True)))
+        is_present = flat.present
+        is_usable = is_present & loss.can_use(flat.y)
+        if isinstance(model, Model):
+            is_usable &= model.can_use(flat, loss)
+        first = flat.x if flat.x.ndim == 1 else flat.x[:, 0]
+        along = np.abs(first) if np.iscomplexobj(first) else first
+        keys = (flat.weights, flat.y.imag, flat.y.real, along, ~is_usable)
+        order = np.lexsort([key.reshape(len(indices), length) for key in keys])
+        x, y, weights = flat.subset(order + length * np.arange(len(indices))[:, None])
+        present, usable = (m.reshape(len(indices), length).sum(1) for m in (is_present, is_usable))
+        parts.missing[indices], parts.unusable[indices] = length - present, present - usable
+        for row, (index, count) in enumerate(zip(indices, usable.tolist(), strict=True)):
+            parts.curves[index] = Curve(x[row, :count], y[row, :count], weights[row, :count])
+    return parts
+
+
+def padded_length(points: int) -> int:
+    """Lengths are rounded up, so that similar curves share one compiled program."""
+    if points > SEARCH_POINTS:
+        return 1 << (points - 1).bit_length()
+    step = 8 if points <= 48 else 32 if points <= 128 else 128
+    return -(-points // step) * step
+
+
+def stacked(curves: Sequence[Curve]) -> Curve:
+    """With a leading axis, and padded to one length by repeats of the last point of weight 0.
+
+    A repeated point is a real one, so a model can only fail there if it fails anyway.
+    """
+    lengths = np.array([len(curve.y) for curve in curves])
+    places = np.arange(padded_length(int(lengths.max())))
+    rows = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(places, lengths[:, None] - 1)
+    padded = Curve(*map(np.concatenate, zip(*curves, strict=True))).subset(rows)
+    return padded._replace(weights=np.where(places < lengths[:, None], padded.weights, 0))
+
+
+class Bounds:
+    """Every curve's box and first guess.
+
+    Attributes:
+        faults: For each curve, why it cannot be fitted, or "".
+    """
+
+    def __init__(self, model: Any, space: Space, declared: Any, curves: Sequence[Curve]) -> None:
+        self._model, self._space, self._declared = model, space, declared or {}
+        count = len(curves)
+        low, high = np.tile(space.low, (count, 1)), np.tile(space.high, (count, 1))
+        knee, guesses = np.zeros(low.shape), np.full(low.shape, np.nan)
+        self.faults = np.array(["" if len(c.y) else "no usable points" for c in curves], object)
+        with np.errstate(all="ignore"):
+            for index in (
+                np.flatnonzero(self.faults == "").tolist() if isinstance(model, Model) else ()
+            ):
+                try:
+                    self._draw(curves[index], low[index], high[index], knee[index])
+                except ValueError as error:
+                    self.faults[index] = str(error)
+        is_sound = np.isfinite(low) & np.isfinite(high) & (low <= high)
+        is_sound = np.all(is_sound & ((low > 0) | ~space.logarithmic), axis=1)
+        no_bounds = f"no bounds for {type(model).__name__} can be drawn from these data"
+        self.faults[~is_sound & (self.faults == "")] = no_bounds
+        low[~is_sound], high[~is_sound] = space.low, space.high
+        self.box = Box.between(space, low, high, knee)
+
+        for index, free in enumerate(np.sum(high > low, axis=1).tolist()):
+            curve = curves[index]
+            if not self.faults[index] and curve.observations < free:
+                self.faults[index] = (
+                    f"{len(curve.y)} usable point(s) cannot determine {free} parameters"
+                )
+            if not self.faults[index] and isinstance(model, Model):
+                self._guess(curve, index, guesses)
+        self.starts = self.box.to_unit(guesses, np)
+
+    def _draw(self, curve: Curve, low: np.ndarray, high: np.ndarray, knee: np.ndarray) -> None:
+        drawn = self._model.bounds(curve)
+        for slot in self._space.slots:
+            if slot.name in drawn and slot.name not in self._declared:
+                at = slot.columns
+                low[at], high[at], knee[at] = (*drawn[slot.name], 0)[:3]
+
+    def _guess(self, curve: Curve, index: int, guesses: np.ndarray) -> None:
+        try:
+            if (guess := self._model.guess(curve)) is not None:
+                guesses[index] = self._space.pack(guess)
+        except ValueError as error:
+            self.faults[index] = str(error)
+
+
+class Group(NamedTuple):
+    """Curves that share a program: their places in the batch, and their jobs."""
+
+    indices: np.ndarray
+    whole: Job
+    thinned: Job
+
+
+def groups(curves: Sequence[Curve], bounds: Bounds, key: Any, effort: float) -> Iterator[Group]:
+    by_length = collections.defaultdict(list)
+    for index in np.flatnonzero(bounds.faults == "").tolist():
+        points = len(curves[index].y)
+        by_length[points > SEARCH_POINTS and padded_length(points)].append(index)
+    for is_long, listed in by_length.items():
+        indices, members = np.array(listed), [curves[index] for index in listed]
+        box = jax.tree.map(lambda column, indices=indices: column[indices], bounds.box)
+        same = np.full(len(listed), key), np.full(len(listed), effort)
+        thinned = whole = Job(stacked(members), box, bounds.starts[indices], *same)
+        if is_long:
+            thinned = whole._replace(curve=stacked([c.thinned(SEARCH_POINTS) for c in members]))
+        yield Group(indices, whole, thinned)
