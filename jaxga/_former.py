@@ -5,6 +5,7 @@ import importlib.abc
 import importlib.machinery
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 _HOMES = {
@@ -46,3 +47,21 @@ class _FormerModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 
 sys.meta_path.append(_FormerModules())
+
+
+def moved_to(home: str, *names: str) -> Callable[[str], Any]:
+    """The `__getattr__` for a module that still exists, but has lost these classes."""
+
+    def look_up(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"jaxga.{home}"), name)
+
+    return look_up
+
+
+def former_module(name: str) -> Any:
+    """The package's `__getattr__`: after `import jaxga`, `jaxga.random` used to be there."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxga' has no attribute {name!r}")
+    return importlib.import_module(f"jaxga.{name}")

@@ -12,8 +12,9 @@ from tests.support import assert_follows, assert_same, bowl, python
 PROMISED = {
     "": "AskTell Choice Fit GA GAOT GOSET Integer Log NSGA2 Problem Real Result VGGA benchmarks "
     "fit goset load maximize minimize models operators pareto plots "
-    "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga",
-    "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model",
+    "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga read_curves",
+    "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model "
+    "Circuit DoubleDiode DoubleSolarCell ThermalDiode",
     "goset": "GAP gaoptimize gapdefault reportplot",
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep",

@@ -114,6 +114,11 @@ def option(default: Any, help: str, choices: tuple[Any, ...] = (False, True)) ->
     return declare(default, help, check, static=True, kind="option", choices=choices)
 
 
+def text(default: str, help: str, check: Check) -> Any:
+    """A static string."""
+    return declare(default, help, check, static=True, kind="text")
+
+
 def static(default: Any = dataclasses.MISSING) -> Any:
     """A static field that takes any hashable value."""
     return declare(default, "", None, static=True)

@@ -30,11 +30,14 @@ def with_arguments(text: str, meanings: dict[str, str]) -> str:
     return "\n".join([before, *heading, *entries, "", after]).strip()
 
 
-def meanings_in(options: type) -> dict[str, str]:
-    """The string under each key of a `TypedDict`, where editors find it too."""
+def meanings_in(options: type, *bases: type) -> dict[str, str]:
+    """The string under each key of a `TypedDict`, where editors find it too.
+
+    `bases` are those of its bases that lie in other modules.
+    """
     found = {}
     with contextlib.suppress(OSError):  # there may be no source
-        for node in ast.walk(_parsed(options.__module__)):
+        for node in (n for each in (options, *bases) for n in ast.walk(_parsed(each.__module__))):
             for key, text in itertools.pairwise(
                 node.body if isinstance(node, ast.ClassDef) else ()
             ):
@@ -48,7 +51,9 @@ def _parsed(module: str) -> ast.Module:
     return ast.parse(inspect.getsource(sys.modules[module]))
 
 
-def spelt_out(options: type, defaults: dict[str, Any]) -> Callable[[Function], Function]:
+def spelt_out(
+    options: type, defaults: dict[str, Any], *bases: type
+) -> Callable[[Function], Function]:
     """Show the keywords of `**options: Unpack[options]` in a function's signature and docstring."""
 
     def decorate(function: Any) -> Any:
@@ -62,7 +67,7 @@ def spelt_out(options: type, defaults: dict[str, Any]) -> Callable[[Function], F
         function.__signature__ = signature.replace(
             parameters=[*signature.parameters.values(), *keywords]
         )
-        function.__doc__ = with_arguments(function.__doc__ or "", meanings_in(options))
+        function.__doc__ = with_arguments(function.__doc__ or "", meanings_in(options, *bases))
         return function
 
     return decorate

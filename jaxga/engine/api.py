@@ -45,7 +45,7 @@ def solve(
     return Study(problem, algorithm, Options(**options)).run()
 
 
-@spelt_out(MinimizeKeywords, _DEFAULTS)
+@spelt_out(MinimizeKeywords, _DEFAULTS, ProblemKeywords)
 def minimize(
     objective: Function,
     space: SpaceLike | None = None,
@@ -72,7 +72,7 @@ def minimize(
     return _optimise(objective, space, algorithm, False, dict(options))
 
 
-@spelt_out(MinimizeKeywords, _DEFAULTS)
+@spelt_out(MinimizeKeywords, _DEFAULTS, ProblemKeywords)
 def maximize(
     objective: Function,
     space: SpaceLike | None = None,
