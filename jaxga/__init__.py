@@ -14,6 +14,7 @@ from jaxga.engine.host.asktell import AskTell
 from jaxga.engine.host.polish import trimga
 from jaxga.engine.profiling import profile
 from jaxga.fitting.api import fit
+from jaxga.fitting.files.reading import read_curves
 from jaxga.fitting.outcome import Fit
 from jaxga.io.problem_file import load_problem
 from jaxga.problem.definition import Problem
@@ -53,6 +54,10 @@ __all__ = [
     "plots",
     "profile",
     "pure",
+    "read_curves",
     "solve",
     "trimga",
 ]
+
+
+__getattr__ = _former.former_module

@@ -1,9 +1,15 @@
 """Small dense linear algebra, in the form that suits the device."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.arrays import on_cpu, positions, write
+from jaxga._kernels.arrays import materialize, on_cpu, positions, write
+
+_LARGEST_INLINE = 4
 
 
 def orthogonalise(matrix: Array) -> tuple[Array, Array]:
@@ -27,3 +33,33 @@ def gram_schmidt(matrix: Array) -> tuple[Array, Array]:
     columns = matrix.T
     basis, triangle = lax.scan(add, jnp.zeros_like(columns), (positions(len(columns)), columns))
     return basis.T, triangle.T
+
+
+def positive_solver(matrix: Array) -> Callable[[Array], Array]:
+    """Solves with a positive definite matrix. A tiny one is factored with no library call."""
+    size = len(matrix)
+    if size > _LARGEST_INLINE:
+        factor = jnp.linalg.cholesky(matrix)
+        return lambda vector: jax.scipy.linalg.cho_solve((factor, True), vector)
+    lower: dict[tuple[int, int], Array] = {}
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = jnp.sqrt(rest) if i == j else rest / lower[j, j]
+
+    def solve(vector: Array) -> Array:
+        x = list(vector)
+        for i in range(size):
+            x[i] = (x[i] - sum(lower[i, k] * x[k] for k in range(i))) / lower[i, i]
+        for i in reversed(range(size)):
+            x[i] = (x[i] - sum(lower[k, i] * x[k] for k in range(i + 1, size))) / lower[i, i]
+        return materialize(jnp.stack(x))
+
+    return solve
+
+
+def triangle_of(matrices: np.ndarray) -> np.ndarray:
+    """On the host, the R of each QR decomposition; square even if the matrix is wide."""
+    *batch, rows, columns = matrices.shape
+    padding = np.zeros((*batch, max(columns - rows, 0), columns))
+    return np.asarray(np.linalg.qr(np.concatenate([matrices, padding], axis=-2), mode="r"))

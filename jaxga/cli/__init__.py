@@ -20,7 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_argument(
             "--traceback", action="store_true", help="show the whole traceback of an error"
         )
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(
+        fit.with_flags_spelt_out([*(sys.argv[1:] if argv is None else argv)])
+    )
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not exist in the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

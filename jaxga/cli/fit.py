@@ -9,24 +9,52 @@ from typing import Any
 
 from jaxga.cli.output import output_folder
 from jaxga.fitting.files import (
+    MENDINGS,
     Entry,
     as_document,
+    as_library,
     as_table,
     as_text,
     built_in_models,
+    figure_of,
     fit_entries,
+    is_library,
     parse_loss,
     read_file,
 )
-from jaxga.io import FORMATS, ReadOptions, column_names, printable, to_json, write_csv
+from jaxga.io import FORMATS, ReadOptions, column_names, parse_range, printable, to_json, write_csv
 from jaxga.io.settings import fields
 
 _FLAG_FORMS: dict[str, dict[str, Any]] = {
     "option": {"action": "store_true"},
     "count": {"type": int, "metavar": "N"},
     "number": {"type": float, "metavar": "NUMBER"},
+    "text": {"action": "append", "metavar": "TEXT"},
+}
+# Release 0.1 passed these over where the model had no such setting.
+_IGNORED_IF_INAPT = ("shunt", "temperature", "cells", "order", "pairs")
+_RELEASED_FLAGS = {
+    "": "help traceback model loss effort seed json out columns rows "
+    "separator decimal encoding sheet",
+    "diode": "shunt temperature cells voltage-unit current-unit",
+    "transfer": "order pairs format frequency-unit response-unit phase-unit conjugate",
 }
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def with_flags_spelt_out(words: list[str]) -> list[str]:
+    """An abbreviation that release 0.1 took keeps its meaning, though newer flags begin alike."""
+    if words[:1] != ["fit"] or not (own := _RELEASED_FLAGS.get("".join(words[1:2]))):
+        return words
+    flags = [f"--{name}" for name in f"{own} {_RELEASED_FLAGS['']}".split()]
+
+    def spelt_out(word: str) -> str:
+        start, equals, value = word.partition("=")
+        meant = [flag for flag in flags if flag.startswith(start)]
+        return meant[0] + equals + value if len(meant) == 1 else word
+
+    end = words.index("--") if "--" in words else len(words)
+    return [*map(spelt_out, words[:end]), *words[end:]]
 
 
 def register(commands: Any) -> list[argparse.ArgumentParser]:
@@ -38,6 +66,15 @@ def register(commands: Any) -> list[argparse.ArgumentParser]:
     add = _add_common(diode, "V,I")
     add("--voltage-unit", metavar="UNIT", help="such as mV")
     add("--current-unit", metavar="UNIT", help="such as mA")
+    _add_range(add, "voltage", "0.3:0.8 or --voltage-range=-1:")
+    _add_range(add, "current", "1u:10mA")
+    add(
+        "--as-measured",
+        action="append",
+        default=[],
+        choices=[*MENDINGS, "all"],
+        help="do not mend this: reversed signs, rows clipped at the limit, or a noise floor",
+    )
 
     transfer = kinds.add_parser("transfer", help="a complex response against frequency")
     _add_models(transfer, "transfer")
@@ -47,7 +84,20 @@ def register(commands: Any) -> list[argparse.ArgumentParser]:
     add("--response-unit", metavar="UNIT", help="such as kOhm")
     add("--phase-unit", choices=["deg", "rad"])
     add("--conjugate", action="store_true", help="reverse the sign of the imaginary part")
+    _add_range(add, "frequency", "10:50kHz")
+    add("--entry", action="append", default=[], metavar="IJ", help="of a Touchstone matrix, as 21")
+    add("--parameter", type=str.upper, choices=list("SYZ"), help="what to fit of a Touchstone file")
     return [diode, transfer]
+
+
+def _add_range(add: Any, quantity: str, example: str) -> None:
+    def span(text: str) -> tuple[float, float]:
+        try:
+            return parse_range(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    add(f"--{quantity}-range", type=span, metavar="LOW:HIGH", help=f"rows to fit, as {example}")
 
 
 def _add_models(parser: argparse.ArgumentParser, kind: str) -> None:
@@ -62,8 +112,11 @@ def _add_models(parser: argparse.ArgumentParser, kind: str) -> None:
     parser.set_defaults(models={each.name: each for each in offered})
     for field in {field.name: field for each in offered for field in fields(each)}.values():
         takers = [each.name for each in offered if field.name in {f.name for f in fields(each)}]
-        text = f"{' and '.join(takers)}: {field.metadata['help']}".replace("%", "%%")
+        text = f"{', '.join(takers)}: {field.metadata['help']}".replace("%", "%%")
         form = _FLAG_FORMS[field.metadata["kind"]]
+        if None in field.metadata.get("choices", ()):
+            form = {"action": argparse.BooleanOptionalAction}
+        text += " Give several to rank them." * (field.metadata["kind"] == "text")
         parser.add_argument(f"--{field.name.replace('_', '-')}", default=None, help=text, **form)
 
 
@@ -72,6 +125,20 @@ def _add_common(parser: argparse.ArgumentParser, columns: str) -> Any:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE")
     add("--loss", help="squared, relative, log, absolute, robust, or a pair such as log-robust")
+    add(
+        "--shared",
+        action="append",
+        default=[],
+        metavar="NAMES",
+        help="parameters with one value for all curves, such as n,Rs or poles",
+    )
+    add(
+        "--spice",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="write the fits for SPICE; without FILE to fits.lib in --out, or else print them",
+    )
     add("--effort", type=float, default=1.0, help="search this many times longer")
     add("--seed", type=int, default=0, metavar="N")
     add("--json", action="store_true", help="print one JSON list instead of the table")
@@ -89,6 +156,7 @@ def _add_common(parser: argparse.ArgumentParser, columns: str) -> Any:
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--encoding", help="such as utf-8 or cp1251")
     add("--sheet", metavar="NAME", help="one sheet of a workbook")
+    add("--no-split", action="store_true", help="take stacked sweeps as one curve")
     return add
 
 
@@ -106,14 +174,43 @@ def _separator(text: str) -> str:
     return separator
 
 
-def _model(arguments: argparse.Namespace) -> Any:
-    model = arguments.models[arguments.model or next(iter(arguments.models))]
-    given = {field.name: getattr(arguments, field.name) for field in fields(model)}
-    return model(**{name: value for name, value in given.items() if value is not None})
+def _models(arguments: argparse.Namespace) -> list[Any]:
+    """One, or one for each --circuit."""
+    circuits = getattr(arguments, "circuit", None)
+    model = arguments.models[
+        arguments.model or ("circuit" if circuits else next(iter(arguments.models)))
+    ]
+    own = {field.name for field in fields(model)}
+    for name in sorted({f.name for each in arguments.models.values() for f in fields(each)} - own):
+        if getattr(arguments, name) is not None:
+            refusal = f"--{name} does not apply to --model {model.name}"
+            if name not in _IGNORED_IF_INAPT:
+                raise ValueError(refusal)
+            print(f"jaxga: {refusal}, and is ignored", file=sys.stderr)
+    if circuits:
+        return [model(each) for each in circuits]
+    given = {name: getattr(arguments, name) for name in own}
+    return [model(**{name: value for name, value in given.items() if value is not None})]
+
+
+def _library_path(arguments: argparse.Namespace, folder: Path | None) -> Path | None:
+    path = Path(arguments.spice) if arguments.spice else folder and folder / "fits.lib"
+    if arguments.spice is None or path is None:
+        if arguments.spice is not None and arguments.json:
+            raise ValueError("--json and --spice cannot both print; give --spice a file")
+        return None
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"--spice cannot write {path}; name a file in a folder that exists")
+    if path.is_file():
+        with path.open("rb") as existing:
+            if not is_library(existing.read(100)):
+                raise ValueError(f"--spice would overwrite {path}, which jaxga did not write")
+    return path
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model, folder = _model(arguments), output_folder(arguments.out)
+    models, folder = _models(arguments), output_folder(arguments.out)
+    model, library = models[0], _library_path(arguments, folder)
     parse_loss(arguments.loss or model.usual_loss)
     known = {field.name for field in dataclasses.fields(ReadOptions)}
     given = {name: value for name, value in vars(arguments).items() if name in known}
@@ -121,10 +218,22 @@ def run(arguments: argparse.Namespace) -> int:
     entries = [
         entry for name in arguments.files for entry in read_file(name, model, ReadOptions(**given))
     ]
-    fit_entries(entries, model, loss=arguments.loss, effort=arguments.effort, seed=arguments.seed)
+    fit_entries(
+        entries,
+        models,
+        is_named=arguments.model is not None or model.name == "circuit",
+        loss=arguments.loss,
+        effort=arguments.effort,
+        seed=arguments.seed,
+        shared=[name for names in arguments.shared for name in column_names(names)] or None,
+        temperature=arguments.temperature if model.takes_temperature else None,
+        as_measured=getattr(arguments, "as_measured", False),
+    )
 
     document = to_json([as_document(entry) for entry in entries])
-    print(document if arguments.json else as_text(entries), flush=True)
+    prints_library = arguments.spice is not None and library is None
+    report = document if arguments.json else as_text(entries)
+    print(report, file=sys.stderr if prints_library else sys.stdout, flush=True)
     for entry in entries:
         if not entry.success:
             print(
@@ -134,6 +243,11 @@ def run(arguments: argparse.Namespace) -> int:
             )
     if folder:
         _write(entries, document, folder, arguments.files)
+    if prints_library:
+        print(as_library(entries), end="")
+    elif library:
+        library.write_text(as_library(entries), "ascii")
+        print(f"wrote {printable(library)}", file=sys.stderr)
     return 0 if all(entry.success for entry in entries) else 1
 
 
@@ -146,6 +260,6 @@ def _write(entries: list[Entry], document: str, folder: Path, inputs: list[str])
     write_csv(folder / "fits.csv", *as_table(entries))
     (folder / "fits.json").write_text(document + "\n", "utf-8")
     for number, entry in enumerate(entries, 1):
-        if entry.success:  # named by their row in the table, never by anything in a user's file
-            entry.figure().savefig(folder / f"fit-{number:03}.png", dpi=120)
+        if entry.has_values:  # named by their row in the table, never by anything in a user's file
+            figure_of(entry).savefig(folder / f"fit-{number:03}.png", dpi=120)
     print(f"wrote fits.csv, fits.json and a plot of each fit in {folder}", file=sys.stderr)

@@ -65,5 +65,10 @@ class Box(NamedTuple):
             is_curved, self.log_sign * grown + self.knee * (grown - 1 / grown) / 2, axis
         )
 
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Of each value by its unit coordinate."""
+        bent = np.where(self.knee > 0, np.hypot(values, self.knee), 1)
+        return self.width * np.where(self.log_sign != 0, values, bent)
+
     def movable(self, space: Space) -> Any:
         return (self.high > self.low) & ~space.discrete

@@ -12,7 +12,7 @@ class Curve(NamedTuple):
     y: Any
     weights: Any
 
-    def subset(self, rows: np.ndarray) -> "Curve":
+    def subset(self, rows: np.ndarray | slice) -> "Curve":
         return Curve(*(column[rows] for column in self))
 
     @property

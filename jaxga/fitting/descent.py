@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga._kernels.arrays import materialize, select_rows
-from jaxga._kernels.linear import orthogonalise
+from jaxga._kernels.linear import orthogonalise, positive_solver
 from jaxga.fitting.target import Target
 
 _PROBE = 0.1  # share of a step at which its curvature is sampled
@@ -29,9 +29,11 @@ def levenberg_marquardt(
     start: Array,
     iterations: Array | int,
     tolerance: float,
+    is_known: Callable[[Array], Array | bool] = lambda cost: False,
 ) -> tuple[Array, Array, Array]:
     """The point, residuals and cost that it reaches; `tolerance` is on the relative gain.
 
+    It also ends at a cost that `is_known`, since an earlier descent has gone on from there.
     A parameter that presses against a bound is held there. Geodesic acceleration (Transtrum and
     Sethna, 2012) bends each step along curved valleys. Another penalty than the square enters as
     a weight on each point, renewed in each iteration.
@@ -51,12 +53,10 @@ def levenberg_marquardt(
         # Damping by the diagonal alone would let an insensitive parameter leap across the box.
         diagonal = jnp.diag(normal)
         brakes = now.damping * (diagonal + 1e-4 * diagonal.mean()) + 1e-15 * diagonal + 1e-300
-        factor = jnp.linalg.cholesky(normal + jnp.diag(brakes))
+        divide = positive_solver(normal + jnp.diag(brakes))
 
         def solve(errors: Array) -> Array:
-            return -jax.scipy.linalg.cho_solve(
-                (factor, True), jnp.where(is_held, 0, columns @ errors)
-            )
+            return -divide(jnp.where(is_held, 0, columns @ errors))
 
         velocity = jnp.clip(now.unit + solve(errors), 0, 1) - now.unit
         probed = (function(materialize(now.unit + _PROBE * velocity)) * emphasis).ravel()
@@ -67,9 +67,15 @@ def levenberg_marquardt(
         cost = target.cost(residuals)
 
         is_better = cost < now.cost
-        is_settled = (jnp.abs(now.cost - cost) <= tolerance * now.cost) & (now.damping < 1e-2)
+        # Near the optimum rounding hides the gain, but not what the linear model promises.
+        promised = -velocity @ (2 * gradient + normal @ velocity)
+        gain = jnp.abs(now.cost - cost)
+        if loss.penalty == "squared":
+            gain = jnp.minimum(gain, jnp.abs(promised))
+        is_settled = ((gain <= tolerance * now.cost) & (now.damping < 1e-2)) | is_known(cost)
+        easing = jnp.where(jnp.abs(now.cost - cost - promised) < 0.1 * promised, 25, 5)
         is_stuck = (now.damping > 1e10) | (jnp.abs(velocity).max() < 1e-16)
-        damping = jnp.where(is_better, jnp.maximum(now.damping / 5, 1e-18), now.damping * 6)
+        damping = jnp.where(is_better, jnp.maximum(now.damping / easing, 1e-18), now.damping * 6)
         kept = select_rows(is_better, (unit, residuals, cost), (now.unit, now.residuals, now.cost))
         return _Iterate(*kept, damping, now.number + 1, is_settled | is_stuck)
 

@@ -1,9 +1,10 @@
 """The last descent on all of a curve's points, and what its error bars are made from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxga._kernels.linear import orthogonalise
@@ -20,22 +21,24 @@ _MEDIAN_SIZE = {1: 0.6744897501960817, 2: 1.1774100225154747}
 class Solution(NamedTuple):
     """`variance` is that of one residual, before the correction for fitted parameters."""
 
-    unit: Array
-    values: Array
-    slopes: Array  # of each value by its unit coordinate
-    triangle: Array  # the R of the Jacobian's QR decomposition
-    rss: Array
-    cost: Array
-    variance: Array
+    unit: Any
+    values: Any
+    slopes: Any  # of each value by its unit coordinate
+    triangle: Any  # the R of the Jacobian's QR decomposition
+    along: Any  # the residuals along the columns of its Q
+    predicted: Any
+    leverage: Any  # of each point, where a noise floor is to be estimated
+    rss: Any
+    cost: Any
+    variance: Any
 
 
 def finish(recipe: Recipe, job: Job) -> Solution:
     """With an `effort` of 0 the start is only measured."""
-    target = Target(recipe, job.curve, job.box)
-    rough = target._replace(recipe=recipe.replace(loss=recipe.loss.for_search))
-    iterations = jnp.where(
-        job.effort > 0, _ITERATIONS if recipe.loss.penalty == "squared" else 200, 0
-    )
+    target = Target.of(recipe, job)
+    rough = target.for_search
+    most = _ITERATIONS if recipe.loss.penalty == "squared" and is_searched(recipe) else 200
+    iterations = jnp.where(job.effort > 0, most, 0)
     unit, residuals, _ = levenberg_marquardt(rough, rough.residuals, job.start, iterations, 1e-14)
     is_used, noise = job.curve.weights > 0, jnp.float64(1)
     if recipe.loss.penalty != "squared":
@@ -45,17 +48,48 @@ def finish(recipe: Recipe, job: Job) -> Solution:
         unit = jnp.where(job.effort > 0, quasi_newton(target, unit, noise), unit)
         residuals = target.residuals(unit)
 
-    columns = target.jacobian(target.residuals, unit).reshape(len(unit), -1)
-    _, triangle = orthogonalise(
+    released = target._replace(held=jnp.zeros_like(job.held))
+    columns = released.jacobian(target.residuals, unit).reshape(len(unit), -1)
+    basis, triangle = orthogonalise(
         jnp.pad(columns.T, ((0, max(len(unit) - columns.shape[1], 0)), (0, 0)))
     )
+    basis = basis[: residuals.size]
+    leverage = jnp.zeros(residuals.shape[1])
+    if recipe.loss.kind == "floored":
+        leverage = jnp.sum(jnp.where(jnp.diag(triangle) != 0, basis, 0) ** 2, axis=1)
     values, slopes = jax.jvp(
         lambda u: job.box.to_values(u, recipe.space), (unit,), (jnp.ones_like(unit),)
     )
     values = jnp.where(unit <= 0, job.box.low, jnp.where(unit >= 1, job.box.high, values))
     values = jnp.clip(values, job.box.low, job.box.high)
-    rss, cost = jnp.sum(residuals**2), target.cost(residuals, noise)
-    return Solution(unit, values, slopes, triangle, rss, cost, _variance(target, residuals, noise))
+    return Solution(
+        unit,
+        values,
+        slopes,
+        triangle,
+        along=residuals.ravel() @ basis,
+        predicted=target.predicted(values).astype(job.curve.y.dtype),
+        leverage=leverage,
+        rss=jnp.sum(residuals**2),
+        cost=target.cost(residuals, noise),
+        variance=_variance(target, residuals, noise),
+    )
+
+
+def is_searched(recipe: Recipe) -> bool:
+    """False for a model so large that only its own guess is worth starting from."""
+    return getattr(recipe.model, "is_searched", True)
+
+
+def no_solution(jobs: Job) -> Any:
+    """For stacked jobs, in NumPy."""
+    (count, size), y = jobs.start.shape, jobs.curve.y
+    shapes: dict[str, Any] = dict.fromkeys(("unit", "values", "slopes", "along"), (count, size))
+    shapes |= {"triangle": (count, size, size), "predicted": y.shape, "leverage": y.shape}
+    return Solution._make(
+        np.full(shapes.get(name, count), np.nan, y.dtype if name == "predicted" else float)
+        for name in Solution._fields
+    )
 
 
 def _variance(target: Target, residuals: Array, noise: Array) -> Array:

@@ -1,14 +1,16 @@
 """From curves to the padded arrays that compiled code takes, a whole batch at a time."""
 
 import collections
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxga.backend.executor import reader
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
+from jaxga.fitting.details import Details
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
 from jaxga.problem.space import Space
@@ -17,14 +19,39 @@ from jaxga.problem.space import Space
 SEARCH_POINTS = 512
 
 
+class Conditions(NamedTuple):
+    """Numbers of each curve that the model or the loss may need; see `Details`."""
+
+    temperature: Any
+    knee: Any
+
+    @classmethod
+    def of(cls, model: Any, details: Sequence[Details]) -> "Conditions":
+        usual = model.temperature if getattr(model, "takes_temperature", False) is True else 0.0
+        temperatures = np.array([each.temperature or usual for each in details], float)
+        return cls(temperatures, np.array([each.knee for each in details], float))
+
+
 class Job(NamedTuple):
-    """One curve's inputs. `start` is a point in the unit cube to try first, or NaN."""
+    """One curve's inputs.
+
+    Attributes:
+        start: A point in the unit cube to try first, or NaN.
+        held: Which parameters stay at the start.
+    """
 
     curve: Curve
     box: Box
+    conditions: Conditions
     start: Any
+    held: Any
     key: Any
     effort: Any
+
+    @property
+    def observations(self) -> np.ndarray:
+        """For stacked jobs; a complex point counts twice."""
+        return np.sum(self.curve.weights > 0, axis=1) * (1 + np.iscomplexobj(self.curve.y))
 
 
 class Usable(NamedTuple):
@@ -86,18 +113,34 @@ class Bounds:
         faults: For each curve, why it cannot be fitted, or "".
     """
 
-    def __init__(self, model: Any, space: Space, declared: Any, curves: Sequence[Curve]) -> None:
-        self._model, self._space, self._declared = model, space, declared or {}
+    def __init__(
+        self,
+        model: Any,
+        space: Space,
+        declared: Any,
+        curves: Sequence[Curve],
+        conditions: Conditions,
+        is_shared: np.ndarray,
+        *,
+        guesses: bool,
+    ) -> None:
+        self._space, self.conditions = space, conditions
+        self._drawn_slots = [
+            (slot.name, slot.columns)
+            for slot in (space.slots if isinstance(model, Model) else ())
+            if slot.name not in (declared or {})
+        ]
+        self._model_at = functools.cache(getattr(model, "at", type))
         count = len(curves)
         low, high = np.tile(space.low, (count, 1)), np.tile(space.high, (count, 1))
-        knee, guesses = np.zeros(low.shape), np.full(low.shape, np.nan)
+        knee, starts = np.zeros(low.shape), np.full(low.shape, np.nan)
         self.faults = np.array(["" if len(c.y) else "no usable points" for c in curves], object)
         with np.errstate(all="ignore"):
             for index in (
                 np.flatnonzero(self.faults == "").tolist() if isinstance(model, Model) else ()
             ):
                 try:
-                    self._draw(curves[index], low[index], high[index], knee[index])
+                    self._draw(curves[index], index, low[index], high[index], knee[index])
                 except ValueError as error:
                     self.faults[index] = str(error)
         is_sound = np.isfinite(low) & np.isfinite(high) & (low <= high)
@@ -105,28 +148,35 @@ class Bounds:
         no_bounds = f"no bounds for {type(model).__name__} can be drawn from these data"
         self.faults[~is_sound & (self.faults == "")] = no_bounds
         low[~is_sound], high[~is_sound] = space.low, space.high
+        if (is_fine := self.faults == "").any():  # shared parameters need one scale for all
+            for limits, widest in ((low, np.min), (high, np.max), (knee, np.min)):
+                limits[:, is_shared] = widest(limits[is_fine][:, is_shared], axis=0)
         self.box = Box.between(space, low, high, knee)
 
-        for index, free in enumerate(np.sum(high > low, axis=1).tolist()):
+        for index, free in enumerate(np.sum((high > low) & ~is_shared, axis=1).tolist()):
             curve = curves[index]
             if not self.faults[index] and curve.observations < free:
                 self.faults[index] = (
                     f"{len(curve.y)} usable point(s) cannot determine {free} parameters"
                 )
-            if not self.faults[index] and isinstance(model, Model):
-                self._guess(curve, index, guesses)
-        self.starts = self.box.to_unit(guesses, np)
+            if guesses and not self.faults[index] and isinstance(model, Model):
+                self._guess(curve, index, starts)
+        self.starts = self.box.to_unit(starts, np)
 
-    def _draw(self, curve: Curve, low: np.ndarray, high: np.ndarray, knee: np.ndarray) -> None:
-        drawn = self._model.bounds(curve)
-        for slot in self._space.slots:
-            if slot.name in drawn and slot.name not in self._declared:
-                at = slot.columns
-                low[at], high[at], knee[at] = (*drawn[slot.name], 0)[:3]
+    def _model(self, index: int) -> Any:
+        return self._model_at(float(self.conditions.temperature[index]))
+
+    def _draw(
+        self, curve: Curve, index: int, low: np.ndarray, high: np.ndarray, knee: np.ndarray
+    ) -> None:
+        drawn = self._model(index).bounds(curve)
+        for name, at in self._drawn_slots:
+            if name in drawn:
+                low[at], high[at], knee[at] = (*drawn[name], 0)[:3]
 
     def _guess(self, curve: Curve, index: int, guesses: np.ndarray) -> None:
         try:
-            if (guess := self._model.guess(curve)) is not None:
+            if (guess := self._model(index).guess(curve)) is not None:
                 guesses[index] = self._space.pack(guess)
         except ValueError as error:
             self.faults[index] = str(error)
@@ -147,9 +197,10 @@ def groups(curves: Sequence[Curve], bounds: Bounds, key: Any, effort: float) -> 
         by_length[points > SEARCH_POINTS and padded_length(points)].append(index)
     for is_long, listed in by_length.items():
         indices, members = np.array(listed), [curves[index] for index in listed]
-        box = jax.tree.map(lambda column, indices=indices: column[indices], bounds.box)
+        box, conditions, starts = reader((bounds.box, bounds.conditions, bounds.starts))(indices)
         same = np.full(len(listed), key), np.full(len(listed), effort)
-        thinned = whole = Job(stacked(members), box, bounds.starts[indices], *same)
+        held = np.zeros(starts.shape, bool)
+        thinned = whole = Job(stacked(members), box, conditions, starts, held, *same)
         if is_long:
             thinned = whole._replace(curve=stacked([c.thinned(SEARCH_POINTS) for c in members]))
         yield Group(indices, whole, thinned)

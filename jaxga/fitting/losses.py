@@ -42,13 +42,18 @@ class Loss(Component):
         return self.replace(penalty="absolute") if self.penalty == "robust" else self
 
     def can_use(self, y: np.ndarray) -> np.ndarray:
-        if self.kind == "plain":
+        if self.kind in ("plain", "floored"):
             return np.ones(len(y), bool)
         return y > 0 if self.kind == "log" and not np.iscomplexobj(y) else y != 0
 
-    def residuals(self, predicted: Array, y: Array, weights: Array) -> Array:
-        """(1, points), or (2, points) with the real and the imaginary parts."""
-        if self.kind == "log":
+    def residuals(self, predicted: Array, y: Array, weights: Array, knee: Any = None) -> Array:
+        """(1, points), or (2, points) with the real and the imaginary parts.
+
+        Users do not choose the "floored" kind, which is logarithmic above `knee`; see floor.py.
+        """
+        if self.kind == "floored":
+            error = _arcsinh(predicted / knee) - _arcsinh(y / knee)
+        elif self.kind == "log":
             error = jnp.log(predicted / y)
         else:
             error = predicted - y
@@ -69,6 +74,16 @@ class Loss(Component):
     def slopes(self, squares: Array, noise: Array | float = 1.0) -> Array:
         """The weights under which least squares has the same gradient as this penalty."""
         return jax.grad(lambda squares: self.penalties(squares, noise).sum())(squares)
+
+
+@jax.custom_jvp
+def _arcsinh(x: Array) -> Array:
+    """With one logarithm, where XLA's own takes three."""
+    size = jnp.abs(x)
+    return jnp.sign(x) * jnp.log1p(size + size * (size / (1 + jnp.hypot(1, size))))
+
+
+_arcsinh.defjvps(lambda change, _, x: change / jnp.hypot(1, x))
 
 
 def _penalise(custom: Held, sizes: Array) -> Array:

@@ -8,11 +8,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxga.fitting import derived, export
+from jaxga.fitting.details import NOTHING
+from jaxga.fitting.verdict import percent
+from jaxga.io.options import as_keyword, reworded
 from jaxga.io.text import table
 from jaxga.problem.space import Individual, Space
 from jaxga.results.result import Counts, Flags, Floats, Words
 
 _MOST_ROWS = 20
+_COMMON = ("model", "loss", "space", "shared")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -28,12 +33,19 @@ class Fit:
         rss: The sum of the squared residuals, weighted and of the kind that the loss uses.
         cost: The loss that was minimised; the same as `rss` for least squares.
         points: The rows given. Of those, `missing` held NaN or had no weight, and `unusable` were
-            beyond the loss, such as a negative value under a logarithm.
-        freedom: Observations less fitted parameters; a complex point is two observations.
+            beyond the loss, such as a negative value under a logarithm, or were left out.
+        freedom: Observations less fitted parameters; a complex point is two observations. With
+            shared parameters, of all curves together.
         runs: The genetic runs that the search took.
-        fault: Why the fit failed, or "".
+        fault: Why the fit is no success, or "".
         model: The model, with its order if that was chosen from the data.
         loss: The name of the loss.
+        relative_error: The typical residual as a share of the data's size: 0.02 is 2% off.
+        is_poor: The parameters are the best that were found, but they do not describe the data.
+        observations: Those that `freedom` counts.
+        deviance: `observations * ln(rss / observations)`, on which `aic` and `bic` rest.
+        details: What was done to the curve; `notes` says it in words.
+        shared: The names of the parameters that all curves have in common.
     """
 
     values: np.ndarray
@@ -52,6 +64,19 @@ class Fit:
     model: Any
     loss: str
     space: Space
+    relative_error: Floats
+    is_poor: Flags
+    observations: Counts
+    deviance: Floats
+    details: Any
+    shared: tuple[str, ...]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit that release 0.1 pickled has no verdict."""
+        lacking = {"relative_error": np.nan, "is_poor": False, "details": NOTHING}
+        lacking |= {"observations": 0, "deviance": np.nan}
+        filled = {name: np.full(np.shape(state["rss"]), each)[()] for name, each in lacking.items()}
+        vars(self).update(filled | {"shared": ()} | state)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,9 +102,41 @@ class Fit:
 
     @property
     def status(self) -> Words:
-        """The worst that applies: "failed", "not identifiable", "at bound" or "ok"."""
-        faults = [~self.success, ~self.identifiable.all(axis=-1), self.at_bound.any(axis=-1)]
-        return np.select(faults, ["failed", "not identifiable", "at bound"], "ok")[()]
+        """The first that applies: "poor fit", "failed", "not identifiable", "at bound" or "ok"."""
+        faults = {
+            "poor fit": self.is_poor,
+            "failed": ~self.success,
+            "not identifiable": ~self.identifiable.all(axis=-1),
+            "at bound": self.at_bound.any(axis=-1),
+        }
+        return np.select(list(faults.values()), list(faults), "ok")[()]
+
+    @property
+    def notes(self) -> Any:
+        """What was done to the curve and what is doubtful; for a batch, a list for each curve."""
+        if self.shape:
+            return [each.notes for each in self]
+        return [reworded(remark, as_keyword) for remark in self.details.remarks]
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        """Figures that follow from the parameters, such as a solar cell's `Voc`."""
+        return derived.figures(self)[0]
+
+    @property
+    def derived_stderr(self) -> dict[str, Any]:
+        """Their standard errors."""
+        return derived.figures(self)[1]
+
+    @property
+    def aic(self) -> Floats:
+        """Akaike's information criterion; see `bic`, which favours small models more."""
+        return derived.information(self, lambda count: 2)
+
+    @property
+    def bic(self) -> Floats:
+        """The Bayesian information criterion. Of two fits by one loss, the lower is better."""
+        return derived.information(self, np.log)
 
     @property
     def message(self) -> Words:
@@ -113,13 +170,37 @@ class Fit:
         return self._in_form(limits[0]), self._in_form(limits[1])
 
     def predict(self, x: ArrayLike) -> np.ndarray:
-        """The fitted model at `x`; for a batch, one row for each curve."""
+        """The fitted model at `x`, with the data's signs; for a batch, one row for each curve."""
         if self.shape:
             return np.stack([each.predict(x) for each in self])
         with jax.enable_x64(True):
-            return np.asarray(
-                self.model(jax.numpy.asarray(x), jax.tree.map(jax.numpy.asarray, self.params))
-            )
+            points, params = jax.numpy.asarray(x), jax.tree.map(jax.numpy.asarray, self.params)
+            x_sign, y_sign = self.details.signs
+            predicted = np.asarray(self.model(-points if x_sign < 0 else points, params))
+        return -predicted if y_sign < 0 else predicted
+
+    def to_spice(
+        self, name: str = "fitted", quantity: str | None = None, *, ports: int | None = None
+    ) -> str:
+        """The fit as a SPICE `.model` card or subcircuit; a batch gives one for each curve.
+
+        Args:
+            name: What the netlist calls it. Other characters than letters and digits become `_`.
+            quantity: What a transfer function stands for: "Z", "Y", "S" or a voltage "gain". By
+                default what its file said, or else a gain.
+            ports: The curves are the entries of one multiport's matrix, row by row. Those of a
+                Touchstone file are recognised without this.
+        """
+        return export.to_spice(self, name, quantity, ports)
+
+    def passivity_violations(
+        self, quantity: str | None = None, *, ports: int | None = None
+    ) -> list[tuple[float, float]]:
+        """The bands, in hertz, in which a fitted "S", "Y" or "Z" would give out energy.
+
+        The arguments are those of `to_spice`.
+        """
+        return export.passivity_violations(export.members_of(self), quantity, ports)
 
     def to_scipy(self) -> Any:
         """A fitted transfer function as a `scipy.signal.TransferFunction` in s."""
@@ -137,31 +218,40 @@ class Fit:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: Any) -> "Fit":
-        shared = ("model", "loss", "space")
-        return dataclasses.replace(
-            self, **{n: a[index] for n, a in vars(self).items() if n not in shared}
-        )
+        part = {name: column[index] for name, column in columns(self).items()}
+        if temperature := getattr(part["details"], "temperature", None):
+            part["model"] = self.model.at(temperature)
+        return dataclasses.replace(self, **part)
 
     def __repr__(self) -> str:
         if self.shape:
             rows = [
-                (i, *each.values, each.rss, each.status) for i, each in enumerate(self[:_MOST_ROWS])
+                (i, *each.values, percent(each.relative_error), each.status)
+                for i, each in enumerate(self[:_MOST_ROWS])
             ]
             head = f"{np.sum(self.success):,} of {len(self):,} curves fitted, {self.loss} loss\n"
             return (
                 head
-                + table([("curve", *self.names, "rss", "status"), *rows])
+                + table([("curve", *self.names, "error", "status"), *rows])
                 + "\n  ..." * (len(self) > _MOST_ROWS)
             )
-        if not self.success:
+        if not (self.success or self.is_poor):
             return f"fit failed: {self.fault}"
         used = self.points - self.missing - self.unusable
         head = f"{used:,} of {self.points:,} points, {self.loss} loss, "
-        head += f"rss {self.rss:.7g}: {self.message}\n"
-        return head + table(
-            (n, v, f"± {e:.3g}")
-            for n, v, e in zip(self.names, self.values, self.errors, strict=True)
-        )
+        head += f"rss {self.rss:.7g}, error {percent(self.relative_error)}: {self.message}\n"
+        values, errors = derived.figures(self)
+        rows = [
+            *zip(self.names, self.values, self.errors, strict=True),
+            *((name, value, errors[name]) for name, value in values.items()),
+        ]
+        notes = "".join(f"\nnote: {note}" for note in self.notes)
+        return head + table((n, v, f"± {e:.3g}") for n, v, e in rows) + notes
 
     def _in_form(self, flat: np.ndarray) -> Any:
         return self.space.with_reals([slot.name for slot in self.space.slots]).unpack(flat)
+
+
+def columns(fit: Fit) -> dict[str, Any]:
+    """The fields that have an entry for each curve."""
+    return {name: each for name, each in vars(fit).items() if name not in _COMMON}

@@ -10,12 +10,13 @@ import numpy as np
 
 from jaxga._core import checks
 from jaxga._core.held import Held
+from jaxga._core.tracing.calls import Traces
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga.backend import cache
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
-from jaxga.fitting.target import Recipe, trace_model
+from jaxga.fitting.target import Recipe, UsersFunction, trace_model
 from jaxga.problem.genes import Gene, Real
 from jaxga.problem.layout import build_space
 from jaxga.problem.space import Space
@@ -71,9 +72,11 @@ def parameter_space(model: Any, declared: Any) -> Space:
 
 def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:
     """Trace a user's model, which shows its faults and whether it has a gradient."""
-    recipe = Recipe(space, loss, Held(model))
+    recipe = Recipe(space, loss, UsersFunction(Held(model), Traces()))
     if isinstance(model, Model):
-        recipe = Recipe(space, loss, model, True, () if loss.kind == "log" else model.linear)
+        recipe = Recipe(
+            space, loss, model, True, () if loss.kind in ("log", "floored") else model.linear
+        )
     if not recipe.is_users:
         return recipe
     with jax.enable_x64(True):

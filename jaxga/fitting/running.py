@@ -14,14 +14,14 @@ from jaxga._core.arrays import one_row
 from jaxga.backend.cluster import WorkersLost
 from jaxga.backend.executor import Executor, here, open_executor, reader, writer
 from jaxga.backend.threads import CALL_SECONDS
-from jaxga.fitting.finish import Solution, finish
+from jaxga.fitting.finish import Solution, finish, is_searched, no_solution
 from jaxga.fitting.jobs import Group, Job
 from jaxga.fitting.search import Finding, Round, no_finding, search
 from jaxga.fitting.simplex import trim
 from jaxga.fitting.target import Recipe
 
 # Genetic runs in the first round, which is enough for an easy curve.
-_FIRST_ROUND = 4
+_FIRST_ROUND = 6
 
 
 class Clock:
@@ -66,32 +66,33 @@ class Found(NamedTuple):
     solution: Solution
 
 
-class GroupRunner:
-    """Holds the programs for one group. `on_progress` is told the share of curves that are done."""
+class Controls(NamedTuple):
+    """How one call of `fit` runs. `on_progress` is told the share of curves that are done."""
 
-    def __init__(
-        self,
-        recipe: Recipe,
-        group: Group,
-        clock: Clock,
-        on_progress: Callable[[float], None],
-        *,
-        threads: int | None,
-        workers: Any,
-    ) -> None:
-        self._recipe, self._clock, self._on_progress = recipe, clock, on_progress
-        self._executor = open_executor(recipe, len(group.indices), threads, None, workers)
-        example = Round(one_row(group.thinned), one_row(no_finding(1, recipe)), np.int32(0))
-        with clock.paused():
-            self._executor.prepare({search: example, finish: one_row(group.whole)})
+    key: Any
+    effort: float
+    clock: Clock
+    on_progress: Callable[[float], None]
+    threads: int | None
+    workers: Any
+
+
+class GroupRunner:
+    """Holds the programs for one group, and runs them on all or some of its curves."""
+
+    def __init__(self, recipe: Recipe, group: Group, controls: Controls) -> None:
+        self.recipe, self._clock, self._on_progress = recipe, controls.clock, controls.on_progress
+        count = len(group.indices)
+        self._executor = open_executor(recipe, count, controls.threads, None, controls.workers)
+        first = Round(one_row(group.thinned), one_row(no_finding(1, recipe)), np.int32(0))
+        examples: dict[Any, Any] = {search: first} if is_searched(recipe) else {}
+        with self._clock.paused():
+            self._executor.prepare(examples | {finish: one_row(group.whole)})
             self._executor.wait()
 
     def run(self, group: Group) -> Found:
-        count = len(group.indices)
-        finding = no_finding(count, self._recipe)
-        shapes = self._executor.outputs_of(finish, one_row(group.whole))
-        solution = jax.tree.map(lambda a: np.full((count, *a.shape), np.nan, a.dtype), shapes)
-        is_finished = np.zeros(count, bool)
+        finding, solution = no_finding(len(group.indices), self.recipe), no_solution(group.whole)
+        is_finished = np.zeros(len(group.indices), bool)
 
         def finish_searched(executor: Executor, should_halt: Callable[[], bool]) -> None:
             def record(rows: np.ndarray, new: Solution) -> None:
@@ -103,13 +104,29 @@ class GroupRunner:
             executor.run(finish, rows, jobs, record, 1, should_halt)
 
         with self._clock.interruptible():
-            self._search(group.thinned, finding)
+            if is_searched(self.recipe):
+                self._search(group.thinned, finding)
+            elif not self._clock.is_up():
+                finding.best[:] = np.nan_to_num(group.whole.start, nan=0.5)
+                finding.runs[:], finding.is_done[:] = 1, True
             finish_searched(self._executor, self._clock.is_up)
             self._trim_where_needed(group.whole, solution)
         if np.any((finding.runs > 0) & ~is_finished):  # so that an early end loses nothing
             with here(self._executor) as local:
                 finish_searched(local, lambda: False)
         return Found(finding, solution)
+
+    def refit(self, group: Group, found: Found, start: np.ndarray | None = None) -> Found:
+        """The finish once more for the curves that have a fit, by default from where it ended."""
+        solution = jax.tree.map(np.array, found.solution)
+        jobs = group.whole._replace(start=found.solution.unit if start is None else start)
+        rows = np.flatnonzero(solution.cost < np.inf)
+        with self._clock.interruptible():
+            self._executor.run(finish, rows, reader(jobs), writer(solution), 1, self._clock.is_up)
+            self._trim_where_needed(jobs, solution)
+            if not self._clock.is_up():
+                return found._replace(solution=solution)
+        return found
 
     def close(self) -> None:
         self._executor.close()
@@ -131,13 +148,14 @@ class GroupRunner:
 
     def _trim_where_needed(self, jobs: Job, solution: Solution) -> None:
         """Nelder-Mead where the loss has a kink at the optimum or a parameter shows no slope."""
-        recipe = self._recipe
-        is_blind = (~solution.triangle.any(axis=1) & jobs.box.movable(recipe.space)).any(axis=1)
+        recipe = self.recipe
+        is_movable = jobs.box.movable(recipe.space) & ~jobs.held
+        is_blind = (~solution.triangle.any(axis=1) & is_movable).any(axis=1)
         is_rough = recipe.loss.penalty == "absolute" or not recipe.is_differentiable
         effort = jobs.effort * (recipe.loss.penalty != "absolute")
         trimmed = jobs._replace(start=np.array(solution.unit), effort=effort)
-        rows = []
-        for row in np.flatnonzero((is_blind | is_rough) & (solution.cost < np.inf)).tolist():
+        is_open, rows = is_movable.any(axis=1) & (solution.cost < np.inf) & is_searched(recipe), []
+        for row in np.flatnonzero((is_blind | is_rough) & is_open).tolist():
             if self._clock.is_up():
                 break
             trimmed.start[row] = trim(recipe, one_row(reader(trimmed)(np.array([row]))))

@@ -31,11 +31,14 @@ from jaxga.pure.stopping import build_stopping
 _ALGORITHM = GA(24, crossover=SBX(2.0, gene_rate=1.0), mutation=PolynomialMutation(3.0))
 # Short runs keep variety and long ones find narrow valleys, so their lengths take turns.
 _GENERATIONS = (4, 0, 2, 8, 20)
+# The first runs only pick the best of a sample, which is all that an easy curve needs.
+_QUICK_RUNS = 2
 _ITERATIONS = 100
-_FIRST_FRESH_RUNS = 4
+_FIRST_FRESH_RUNS = _QUICK_RUNS + 4
 # Runs without a better fit, for each parameter, after which the search gives up.
 _PATIENCE_IF_CLEAN, _PATIENCE = 20, 60
 _AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND, _AGREEMENTS = 3, 6, 25
+_DECISIVE = 1e-3
 
 
 class Finding(NamedTuple):
@@ -103,12 +106,13 @@ class _TrialCost(Objective):
 
 def search(recipe: Recipe, round_: Round) -> Finding:
     job = round_.job
-    target = Target(recipe.replace(loss=recipe.loss.for_search), job.curve, job.box)
-    size, is_guessed = recipe.space.size, (job.box.high > job.box.low) & ~recipe.linear
+    target = Target.of(recipe, job).for_search
+    size, is_guessed = recipe.space.size, (job.box.high > job.box.low) & ~recipe.linear & ~job.held
     # Fits to noise-free data differ only by rounding, and must still count as the same.
-    floor = target.cost(
-        1e-9 * recipe.loss.residuals(2 * job.curve.y, job.curve.y, job.curve.weights)
-    )
+    floor = target.cost(1e-9 * target.residuals_of(2 * job.curve.y))
+    is_used = job.curve.weights > 0
+    variation = target.cost(target.residuals_of(jnp.mean(job.curve.y, where=is_used)))
+    has_many_points = is_used.sum() >= 6 * size
     closeness = 1e-5 if target.recipe.loss.penalty == "squared" else 1e-3
 
     def run(best: Finding) -> Finding:
@@ -120,17 +124,26 @@ def search(recipe: Recipe, round_: Round) -> Finding:
         is_chosen = jnp.sum(lots[None] < lots[:, None], axis=1) <= random.integers(
             count_key, (), max((size + 1) // 2, 1)
         )
-        trial = _Trial(target, is_fresh | is_chosen, best.unit, best.runs % 4 >= 2)
+        kept = jnp.where(job.held, job.start, best.unit)
+        trial = _Trial(target, (is_fresh | is_chosen) & ~job.held, kept, best.runs % 4 >= 2)
+        turn = jnp.array(_GENERATIONS)[(best.runs - _QUICK_RUNS) % len(_GENERATIONS)]
         start = trial.point(
-            _evolve(genetic_key, trial, jnp.array(_GENERATIONS)[best.runs % len(_GENERATIONS)])
+            _evolve(genetic_key, trial, jnp.where(best.runs < _QUICK_RUNS, 0, turn))
         )
         start = jnp.where((best.runs == 0) & ~jnp.isnan(job.start), job.start, start)
-        unit, residuals, cost = levenberg_marquardt(
-            target, lambda u: target.projected(u)[0], start, _ITERATIONS, 1e-7
-        )
 
-        is_same = jnp.abs(cost - best.cost) <= closeness * cost + floor
-        is_same &= cost < jnp.inf
+        def is_as_good(cost: Array) -> Array:
+            return (jnp.abs(cost - best.cost) <= closeness * cost + floor) & (cost < jnp.inf)
+
+        unit, residuals, cost = levenberg_marquardt(
+            target,
+            lambda u: target.projected(u)[0],
+            start,
+            _ITERATIONS,
+            1e-7,
+            lambda cost: is_fresh & (cost >= best.cost) & is_as_good(cost),
+        )
+        is_same = is_as_good(cost)
         is_new = (cost < best.cost) & ~is_same
         is_clean = (cost <= floor) | _looks_like_noise(residuals, job.curve.weights)
         better = best._replace(unit=unit, cost=cost, is_clean=is_clean)
@@ -142,10 +155,15 @@ def search(recipe: Recipe, round_: Round) -> Finding:
         )
         return best._replace(is_done=~goes_on(best))
 
+    def is_decisive(best: Finding) -> Array:
+        """No run has ended elsewhere, and the fit leaves little of many points' variation."""
+        return (best.dissents == 0) & has_many_points & (best.cost < _DECISIVE * variation)
+
     def goes_on(best: Finding) -> Array:
         # Resting on a bound may be a physical limit, or may be a wrong valley.
         is_inside = jnp.all(((best.unit > 0) & (best.unit < 1)) | ~is_guessed)
         if_clean = jnp.where(is_inside, _AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND)
+        if_clean = jnp.where(is_inside & is_decisive(best), _QUICK_RUNS, if_clean)
         needed = job.effort * jnp.where(best.is_clean, if_clean, _AGREEMENTS)
         patience = (
             job.effort
@@ -159,7 +177,8 @@ def search(recipe: Recipe, round_: Round) -> Finding:
     if not recipe.linear.any():
         return last._replace(best=last.unit)
     _, values = target.projected(last.unit)
-    return last._replace(best=jnp.where(recipe.linear, job.box.to_unit(values), last.unit))
+    is_solved = recipe.linear & ~job.held
+    return last._replace(best=jnp.where(is_solved, job.box.to_unit(values), last.unit))
 
 
 def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:

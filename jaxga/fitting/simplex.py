@@ -29,9 +29,9 @@ class _Cost(Objective):
 
 def trim(recipe: Recipe, job: Job) -> np.ndarray:
     """A point of the unit cube that is no worse than the job's start."""
-    is_movable = job.box.movable(recipe.space)
+    is_movable = job.box.movable(recipe.space) & ~job.held
     genes = Real(np.where(is_movable, 0, job.start), np.where(is_movable, 1, job.start))
-    target = Target(recipe.replace(loss=recipe.loss.for_search), job.curve, job.box)
+    target = Target.of(recipe, job).for_search
     function = PointFunction(_Cost(target), build_space(genes))
     near = Neighbourhood(function, job.start, 0, None, None, EVALUATIONS_PER_GENE * len(job.start))
     near.of(job.start)

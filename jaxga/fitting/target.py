@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from jaxga._core.component import Component, is_foreign, static
 from jaxga._core.held import Held
-from jaxga._core.tracing.calls import Call, TracedCall, call_user, traced
+from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
 from jaxga._kernels.linear import orthogonalise
 from jaxga.backend.staging import shapes_of
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
+from jaxga.fitting.jobs import Conditions, Job
 from jaxga.fitting.losses import Loss
 from jaxga.problem.space import Space
 from jaxga.pure.tracing import explain_tracing_errors
@@ -22,11 +23,24 @@ from jaxga.pure.tracing import explain_tracing_errors
 _DIFFERENCE_STEP = 1e-7
 
 
+class UsersFunction(Component):
+    """`traces` is what it was found to compute, so that one call of `fit` asks only once."""
+
+    function: Held = static()
+    traces: Traces = static()
+
+    def __call__(self, x: Array, params: Any) -> Any:
+        return self.function.value(x, params)
+
+    def at(self, temperature: Any) -> "UsersFunction":
+        return self
+
+
 class Recipe(Component):
     """What all curves of a fit share.
 
     Attributes:
-        model: A `Model`, or the user's function in a `Held`.
+        model: A `Model`, or a `UsersFunction`.
         linear_names: The parameters that the search solves for instead of guessing.
     """
 
@@ -38,13 +52,19 @@ class Recipe(Component):
 
     @property
     def is_users(self) -> bool:
-        return isinstance(self.model, Held) or is_foreign(type(self.model))
+        return isinstance(self.model, UsersFunction) or is_foreign(type(self.model))
 
-    def predict(self, x: Array, values: Array) -> Array:
-        params = self.space.unpack(values)
+    @property
+    def is_smooth_squares(self) -> bool:
+        return self.loss.penalty == "squared" and self.is_differentiable
+
+    def predict(self, x: Array, values: Array, temperature: Array | None = None) -> Array:
+        params, model = self.space.unpack(values), self.model
+        if temperature is not None:
+            model = model.at(temperature)
         if self.is_users:
-            return call_user(_predict, self.model, x, params)
-        return _predict(self.model, x, params)
+            return call_user(_predict, model, x, params)
+        return _predict(model, x, params)
 
     @property
     def linear(self) -> np.ndarray:
@@ -53,7 +73,7 @@ class Recipe(Component):
 
 def _predict(model: Any, x: Array, params: Any) -> Array:
     with explain_tracing_errors("the model", "or use minimize(..., host=True) on your own loss"):
-        return jnp.asarray((model.value if isinstance(model, Held) else model)(x, params))
+        return jnp.asarray(model(x, params))
 
 
 def trace_model(recipe: Recipe, x: Any) -> TracedCall:
@@ -68,15 +88,34 @@ class Target(NamedTuple):
     recipe: Recipe
     curve: Curve
     box: Box
+    conditions: Conditions
+    held: Array
+
+    @classmethod
+    def of(cls, recipe: Recipe, job: Job) -> "Target":
+        return cls(recipe, job.curve, job.box, job.conditions, job.held)
+
+    @property
+    def for_search(self) -> "Target":
+        return self._replace(recipe=self.recipe.replace(loss=self.recipe.loss.for_search))
+
+    @property
+    def movable(self) -> Array:
+        return self.box.movable(self.recipe.space) & ~self.held
 
     def residuals(self, unit: Array) -> Array:
         return self._residuals_at(self.box.to_values(unit, self.recipe.space))
 
     def _residuals_at(self, values: Array) -> Array:
-        x, y, weights = self.curve
-        return self.recipe.loss.residuals(
-            jnp.broadcast_to(self.recipe.predict(x, values), y.shape), y, weights
-        )
+        return self.residuals_of(self.predicted(values))
+
+    def predicted(self, values: Array) -> Array:
+        predicted = self.recipe.predict(self.curve.x, values, self.conditions.temperature)
+        return jnp.broadcast_to(predicted, self.curve.y.shape)
+
+    def residuals_of(self, predicted: Array) -> Array:
+        _, y, weights = self.curve
+        return self.recipe.loss.residuals(predicted, y, weights, self.conditions.knee)
 
     def projected(self, unit: Array) -> tuple[Array, Array]:
         """Residuals and values with the linear parameters solved for (variable projection).
@@ -87,7 +126,7 @@ class Target(NamedTuple):
         values = self.box.to_values(unit, self.recipe.space)
         if len(linear) == 0:
             return self._residuals_at(values), values
-        is_free = self.box.movable(self.recipe.space)[linear]
+        is_free = self.movable[linear]
         cleared = lax.stop_gradient(values).at[linear].multiply(~is_free)
         offset, respond = jax.linearize(
             lambda change: self._residuals_at(cleared.at[linear].add(change)).ravel(),
@@ -122,5 +161,5 @@ class Target(NamedTuple):
             return (function(unit + step * direction) - function(unit)) / step
 
         columns = jax.vmap(along)(jnp.eye(len(unit)))
-        is_usable = jnp.isfinite(columns) & self.box.movable(self.recipe.space)[:, None, None]
+        is_usable = jnp.isfinite(columns) & self.movable[:, None, None]
         return jnp.where(is_usable, columns, 0)

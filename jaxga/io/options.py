@@ -12,7 +12,8 @@ Range = tuple[float, float]
 # A flag in a message, with the value that is suggested for it, if any.
 _FLAG = re.compile(
     rf"(?<![\w'\"-])--([a-z]+(?:-[a-z]+)*)"
-    rf"(?: ({'|'.join(FORMATS)}|rad|solar|\d+(?:,\d+)*|[SYZ]|[mk][VA])\b)?"
+    rf"(?: ({'|'.join(FORMATS)}|rad|shockley|"
+    r"signs|clipping|floor|\d+(?:,\d+)*|[SYZ]|[mk][VA])\b)?"
 )
 
 
@@ -52,6 +53,11 @@ def flag_of(option: str) -> str:
 def reworded(text: str, spell: Callable[[str, str], str]) -> str:
     """A message for another front than the command: `spell(option, value)` replaces each flag."""
     return _FLAG.sub(lambda match: spell(match[1].replace("-", "_"), match[2] or ""), text)
+
+
+def as_keyword(option: str, value: str) -> str:
+    """How Python spells a flag."""
+    return f'{option}="{value}"' if value else f"{option}="
 
 
 def column_names(text: str) -> tuple[str, ...]:

@@ -7,9 +7,14 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._core.population import Population
+from jaxga._kernels.arrays import Target, target
+from jaxga._kernels.linear import orthogonalise
 from jaxga.backend import limits, tiles
 from jaxga.backend.local import LocalPrograms
 from jaxga.engine.run_table import RunTable
+from jaxga.operators import PrunedCrowding
+from jaxga.operators.sparse import change_genes
 from tests.support import bowl, python
 
 OPTIONS = {"target": 1e-7, "runs": 13, "generations": 600}
@@ -134,3 +139,45 @@ def test_a_fit_side_by_side_is_the_same_fit(request):
     expected = fit()
     request.getfixturevalue("accelerator")
     np.testing.assert_allclose(fit().values, expected.values, atol=1e-9)
+
+
+def in_form_for(platform, function, *arguments):
+    with jax.enable_x64(True), target(Target(platform, False)):
+        return jax.jit(lambda *given: function(*given))(*arguments)
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_ranking_without_waiting_equals_moocores(objectives):
+    import moocore
+
+    points = np.random.default_rng(0).integers(0, 9, (150, objectives)).astype(float)
+    expected = moocore.pareto_rank(points)
+    found = in_form_for("cuda", jaxga.pareto.rank, points)
+    np.testing.assert_array_equal(found, expected - expected.min())
+
+
+def test_pruning_in_fixed_rounds_keeps_the_same_points():
+    along = np.random.default_rng(0).random((200, 1))
+    pool = Population(along, np.c_[along, 1 - along**0.5], None, np.ones(200, np.int32))
+
+    def survivors(pool):
+        return PrunedCrowding()(jax.random.key(0), pool.part(0, 100), pool.part(100)).genes
+
+    dense, sequential = (in_form_for(each, survivors, pool) for each in ("cuda", "cpu"))
+    np.testing.assert_array_equal(np.sort(dense, axis=0), np.sort(sequential, axis=0))
+
+
+def test_dense_mutation_hits_each_gene_at_its_rate():
+    def mutated(genes):
+        return change_genes(jax.random.key(0), genes, 0.1, 16, lambda key, old, at: at + 1.0)
+
+    genes = np.asarray(in_form_for("cuda", mutated, np.zeros((4000, 3))))
+    assert np.all((genes == 0) | (genes == [1, 2, 3]))
+    assert np.all(np.abs(np.sum(genes > 0, axis=0) - 400) < 4 * np.sqrt(360))
+
+
+def test_gram_schmidt_holds_for_an_ill_conditioned_matrix():
+    matrix = np.vander(np.linspace(0, 1, 40), 12)
+    basis, triangle = map(np.asarray, in_form_for("cuda", orthogonalise, matrix))
+    np.testing.assert_allclose(basis.T @ basis, np.eye(12), atol=1e-14)
+    np.testing.assert_allclose(abs(triangle), abs(np.linalg.qr(matrix)[1]), rtol=1e-6, atol=1e-8)

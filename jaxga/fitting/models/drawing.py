@@ -1,5 +1,6 @@
 """A fitted curve over its data, with the residuals. Each model picks one of these pictures."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,43 +32,42 @@ def _pair(ax: Any, measured: Any, fitted: Any, **labels: Any) -> None:
 
 
 def draw_diode(
-    figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray, *, is_inverse: bool, shows_power: bool
+    figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray, marks: dict[str, np.ndarray]
 ) -> None:
-    """Current against voltage, then its logarithm or the power. `is_inverse` if x is in A."""
-    panels = _panels(figure, 1, 3, (11, 3.8))
+    """Current against voltage, its logarithm or the power, and the residuals.
+
+    `marks` says which points count little or nothing, under the reason.
+    """
+    linear, second, last = _panels(figure, 1, 3, (11, 3.8))
     grid = np.unique(np.r_[np.linspace(x.min(), x.max(), 400), x])
-    flip = slice(None, None, -1 if is_inverse else 1)
-    measured, fitted = (x, y)[flip], (grid, fit.predict(grid))[flip]
-    _pair(panels[0], measured, fitted, xlabel="voltage (V)", ylabel="current (A)")
-    if shows_power:
-        _pair(
-            panels[1],
-            (x, x * y),
-            (grid, grid * fitted[1]),
-            xlabel="voltage (V)",
-            ylabel="power (W)",
-        )
-    elif (measured[1] > 0).any():
-        positive = [(volts, np.where(amps > 0, amps, np.nan)) for volts, amps in (measured, fitted)]
-        _pair(
-            panels[1],
-            positive[0],
-            positive[1],
-            xlabel="voltage (V)",
-            ylabel="current (A)",
-            yscale="log",
-        )
-        panels[1].set_ylim(bottom=np.nanmin(positive[0][1]) / 5)
-    predicted, name = fit.predict(x), "voltage" if is_inverse else "current"
+    turn = slice(None, None, -1 if fit.model.is_inverse else 1)
+    (volts, amps), line = (x, y)[turn], (grid, fit.predict(grid))[turn]
+    is_plain = ~np.any([np.zeros(len(x), bool), *marks.values()], axis=0)
+
+    def panel(ax: Any, shown: Callable[..., np.ndarray], **labels: Any) -> None:
+        heights = shown(volts, amps)
+        measured = volts[is_plain], heights[is_plain]
+        _pair(ax, measured, (line[0], shown(*line)), xlabel="voltage (V)", **labels)
+        for (why, is_marked), colour in zip(marks.items(), ("C3", "C7", "C4"), strict=False):
+            ax.plot(volts[is_marked], heights[is_marked], "x", color=colour, ms=4, label=why)
+
+    panel(linear, lambda v, i: i, ylabel="current (A)")
+    if fit.model.is_lit:
+        panel(second, np.multiply, ylabel="power (W)")
+    elif amps.any():
+        sizes = {"ylabel": "size of the current (A)", "yscale": "log"}
+        panel(second, lambda v, i: np.where(i != 0, np.abs(i), np.nan), **sizes)
+        second.set_ylim(bottom=np.abs(amps[amps != 0]).min() / 5)
+    predicted, name = fit.predict(x), "voltage" if fit.model.is_inverse else "current"
     if fit.loss.startswith("log"):
-        residuals, label = np.where(y > 0, np.log(y / predicted), np.nan), "ln(measured / fitted)"
+        residuals, label = np.log(y / predicted), "ln(measured / fitted)"
     elif fit.loss.startswith("relative"):
         residuals, label = (y - predicted) / np.abs(y), f"relative residual of the {name}"
     else:
         residuals, label = y - predicted, f"residual of the {name}"
-    panels[2].axhline(0, color="C1")
-    panels[2].plot(measured[0], residuals, "o", markersize=3.5 if len(x) < 500 else 1)
-    panels[2].set(xlabel="voltage (V)", ylabel=label)
+    last.axhline(0, color="C1")
+    last.plot(volts[is_plain], residuals[is_plain], "o", markersize=3.5 if len(x) < 500 else 1)
+    last.set(xlabel="voltage (V)", ylabel=label)
 
 
 def draw_response(figure: Any, fit: "Fit", x: np.ndarray, y: np.ndarray) -> None:

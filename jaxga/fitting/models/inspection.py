@@ -18,17 +18,21 @@ def _error(x: np.ndarray, y: np.ndarray, order: int | None = None) -> float:
     curve = curve.subset(curve.present)
     curve = curve.subset(np.argsort(curve.x, kind="stable"))
     order = min(order or _TELLING_ORDER, _TELLING_ORDER, poles.highest_order(curve))
-    return poles.estimate_poles(curve, order).error
+    return poles.estimate(curve, order).error
 
 
 def _place(data: Measurement) -> str:
     return f"line {data.lines[0] if data.lines else 1}"
 
 
+def is_conjugated(x: np.ndarray, y: np.ndarray, order: int | None) -> bool:
+    return _FAR_BETTER * _error(x, y.conj(), order) < _error(x, y, order)
+
+
 def conjugate_note(curve: Measurement, order: int | None) -> list[str]:
-    as_read, conjugated = _error(curve.x, curve.y, order), _error(curve.x, curve.y.conj(), order)
-    if not _FAR_BETTER * conjugated < as_read:
+    if not is_conjugated(curve.x, curve.y, order):
         return []
+    as_read, conjugated = _error(curve.x, curve.y, order), _error(curve.x, curve.y.conj(), order)
     return [
         f"the conjugate of these data fits far better (relative error {conjugated:.2g} against "
         f"{as_read:.2g}), so the imaginary part may have the wrong sign; --conjugate reverses it"
@@ -79,3 +83,16 @@ def check_column_order(data: Measurement) -> None:
                 f"{_place(data)}: the columns have no names, and the first looks like the current; "
                 "say which is the voltage with --columns 2,1 or --columns 1,2"
             )
+
+
+def unit_notes(data: Measurement) -> list[str]:
+    """Where a unit had to be assumed, and the numbers are then beyond any usual diode."""
+    return [
+        f"in {unit} the {quantity} would reach {reach:.3g} {unit}, which is implausible; if the "
+        f"file is in m{unit}, pass --{quantity}-unit m{unit}"
+        for quantity, unit, values, most in (
+            ("voltage", "V", data.x, 100),
+            ("current", "A", data.y, 3),
+        )
+        if data.is_unit_assumed(quantity) and (reach := np.nanmax(np.abs(values), initial=0)) > most
+    ]

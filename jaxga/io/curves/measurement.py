@@ -15,6 +15,7 @@ from jaxga.io.tables import Table
 from jaxga.io.units import parse_unit
 
 _ASSUMED = {"voltage": "V", "current": "A", "frequency": "Hz", "phase": "deg"}
+_QUANTITIES = {"Z": r"z(?:\b|re|mod|mag)|impedance", "Y": r"y(?:'|re|mod|mag|\))|admittance"}
 
 
 @dataclasses.dataclass
@@ -47,6 +48,17 @@ class Measurement:
         if found is not None and self.temperature is None:
             self.temperature = found.kelvin
             self.notes.append(found.note)
+
+    @property
+    def quantity(self) -> str:
+        """For a response, "S", "Y" or "Z" if the file says which it is."""
+        if self.entry or len(self.columns) < 2:
+            return self.entry[0] if self.entry else ""
+        unit = parse_unit(str(self.columns[1]["unit"]))
+        if by_unit := {"ohm": "Z", "S": "Y"}.get(unit.base if unit else ""):
+            return by_unit
+        header = re.sub(r"^\W*(?:re|real|mag|abs)?\W*", "", str(self.columns[1]["header"]).lower())
+        return next((q for q, names in _QUANTITIES.items() if re.match(names, header)), "")
 
     def is_unit_assumed(self, quantity: str) -> bool:
         return any(note.startswith(f"the {quantity} has no unit") for note in self.notes)

@@ -1,0 +1,101 @@
+"""A rational response as a SPICE subcircuit of R, L, C, controlled sources and an ideal line.
+
+Each term turns the voltage of an input node into a current, and one ohm sums these at the output.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxga.fitting.models.base import Params
+from jaxga.fitting.models.netlist import Subcircuit
+
+_MEANINGS = {"Z": "impedance", "Y": "admittance", "S": "scattering matrix"}
+
+
+class Network(NamedTuple):
+    """`quantity` is "S", "Y", "Z" or "gain"; `matrix[i][j]` leads from port j to port i."""
+
+    quantity: str
+    matrix: list[list[Params]]
+    references: np.ndarray
+
+
+def subcircuit(network: Network, name: str) -> list[str]:
+    if network.quantity == "gain":
+        net = Subcircuit(name, "in", "out", "ref")
+        source, sink = net.node(), _summing_node(net)
+        net.add("E", source, "0", "in", "ref", 1)
+        _add_response(net, network.matrix[0][0], source, sink)
+        net.add("E", "out", "ref", sink, "0", 1)
+        return ["* The response is the voltage gain from in to out.", *net.closed()]
+    terminals = [f"p{number + 1}" for number in range(len(network.matrix))]
+    net = Subcircuit(name, *terminals, "ref")
+    ends = [
+        _add_port(net, terminal, network.quantity, ohms)
+        for terminal, ohms in zip(terminals, network.references, strict=True)
+    ]
+    for row, (_, sink) in zip(network.matrix, ends, strict=True):
+        for params, (source, _) in zip(row, ends, strict=True):
+            _add_response(net, params, source, sink)
+    meaning = _MEANINGS[network.quantity]
+    if network.quantity == "S":
+        meaning += f", for {', '.join(f'{ohms:g}' for ohms in network.references)} ohm"
+    return [
+        f"* The response is the {meaning}; each port lies between its p and ref.",
+        *net.closed(),
+    ]
+
+
+def _summing_node(net: Subcircuit) -> str:
+    net.add("R", node := net.node(), "0", 1)
+    return node
+
+
+def _inject(net: Subcircuit, sink: str, source: str, gain: float) -> None:
+    net.add("G", "0", sink, source, "0", gain)
+
+
+def _add_port(net: Subcircuit, terminal: str, quantity: str, ohms: float) -> tuple[str, str]:
+    """The node that holds the port's stimulus, and the one whose voltage is its response."""
+    source, sink, inner = _summing_node(net), _summing_node(net), net.node()
+    if quantity == "Z":
+        net.add("F", "0", source, net.add("V", terminal, inner, 0), 1)
+        net.add("E", inner, "ref", sink, "0", 1)
+    elif quantity == "Y":
+        net.add("G", "0", source, terminal, "ref", 1)
+        net.add("G", terminal, "ref", sink, "0", 1)
+    else:  # with waves a and b, V = R I + 2 sqrt(R) b and a = V / sqrt(R) - b
+        net.add("R", terminal, inner, ohms)
+        net.add("E", inner, "ref", sink, "0", 2 * np.sqrt(ohms))
+        net.add("G", "0", source, terminal, "ref", 1 / np.sqrt(ohms))
+        _inject(net, source, sink, -1)
+    return source, sink
+
+
+def _add_response(net: Subcircuit, params: Params, source: str, sink: str) -> None:
+    if (delay := params.get("delay", 0)) < 0:
+        raise ValueError("SPICE cannot express a negative delay")
+    if delay:
+        near, far = _summing_node(net), _summing_node(net)
+        _inject(net, near, source, 2)
+        net.add("T", near, "0", far, "0", "Z0=1", f"TD={float(delay):.17g}")
+        source = far
+    _inject(net, sink, source, params.get("constant", 0))
+    if slope := params.get("proportional", 0):
+        _inject(net, node := net.node(), source, 1)
+        net.add("L", node, "0", abs(slope))
+        _inject(net, sink, node, np.sign(slope))
+    for gain, tau in zip(params.get("gain", ()), params.get("tau", ()), strict=True):
+        _inject(net, node := _summing_node(net), source, 1)
+        net.add("C", node, "0", tau)
+        _inject(net, sink, node, gain)
+    sections = (params.get(name, ()) for name in ("frequency", "damping", "lowpass", "bandpass"))
+    for frequency, damping, lowpass, bandpass in zip(*sections, strict=True):
+        # A parallel resonator: its voltage is the band-pass, and its coil's current the low-pass.
+        _inject(net, node := net.node(), source, 1)
+        net.add("R", node, "0", 1 / (2 * damping))
+        net.add("C", node, "0", 1 / (2 * np.pi * frequency))
+        net.add("L", node, coil := net.node(), 1 / (2 * np.pi * frequency))
+        net.add("F", "0", sink, net.add("V", coil, "0", 0), lowpass)
+        _inject(net, sink, node, bandpass)
