@@ -1,83 +1,32 @@
 """The fitting tab."""
 
+import functools
 from typing import Any
 
 from nicegui import run, ui
 
 from jaxga.fitting.files import (
     LOSS_NAMES,
+    MENDINGS,
     Entry,
+    as_library,
     as_table,
     built_in_models,
-    fit_entries,
+    figure_of,
     headline,
+    overlay,
     parameter_rows,
-    read_file,
+    ranking_rows,
+    summary,
 )
+from jaxga.gui.fitting_desk import TEXT_FIELDS, FittingDesk, in_fields, label_of
 from jaxga.gui.forms import SettingsForm
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
-from jaxga.io import FORMATS, MOST_BYTES, ReadOptions, column_names, csv_text, explain
-from jaxga.io.settings import one_of, whole_number
+from jaxga.io import FORMATS, MOST_BYTES, csv_text
 
 _MODELS = {model.__name__: model for model in built_in_models()}
 _LOSSES = ["usual", *LOSS_NAMES]
-_TEXT_OPTIONS = ("columns", "voltage_unit", "current_unit", "frequency_unit", "decimal")
-_MOST_HELD_BYTES = 4 * MOST_BYTES
-_MOST_SHOWN = 50
-
-
-class FittingDesk:
-    """The uploaded files, held in memory as data only: none is written to disk or run."""
-
-    def __init__(self) -> None:
-        self.files: dict[str, bytes] = {}
-        self.model: Any = built_in_models()[0]()
-        self.choices: dict[str, Any] = dict.fromkeys(_TEXT_OPTIONS, "") | {
-            "loss": "usual",
-            "format": "detect",
-            "conjugate": False,
-        }
-        self.entries: list[Entry] = []
-        self.is_busy, self.error = False, ""
-
-    def add(self, name: str, content: bytes) -> None:
-        whole_number(
-            "the bytes of all files",
-            sum(map(len, self.files.values())) + len(content),
-            0,
-            _MOST_HELD_BYTES,
-        )
-        self.files[name] = content
-
-    def read(self) -> list[Entry]:
-        given: dict[str, Any] = {name: self.choices[name].strip() or None for name in _TEXT_OPTIONS}
-        if given["decimal"] is not None:
-            one_of("decimal", given["decimal"], (".", ","))
-        given["columns"] = (column_names(given["columns"]),) if given["columns"] else ()
-        form = self.choices["format"]
-        options = ReadOptions(
-            **given, format=form if form in FORMATS else None, conjugate=self.choices["conjugate"]
-        )
-        return [
-            entry
-            for name, content in list(self.files.items())
-            for entry in read_file(name, self.model, options, content)
-        ]
-
-    def update(self, fit: bool) -> None:
-        self.is_busy, self.error = self.is_busy or fit, ""
-        try:
-            entries = self.read()
-            if fit:
-                loss = self.choices["loss"]
-                fit_entries(
-                    entries, self.model, loss=None if loss == "usual" else loss, progress=False
-                )
-            self.entries = entries
-        except Exception as error:
-            self.error = explain(error, None)
-        finally:
-            self.is_busy = self.is_busy and not fit
+_MOST_SHOWN, _MOST_SUMMARISED = 50, 200
 
 
 class FittingPanel:
@@ -119,6 +68,7 @@ class FittingPanel:
             ui.select(_LOSSES, label="loss").props(FIELD).classes("w-full").bind_value(
                 desk.choices, "loss"
             )
+            self._fitting_choices()
             with ui.row().classes("gap-2"):
                 self._fit = button(
                     "Fit", lambda: run.io_bound(desk.update, True), "play_arrow", main=True
@@ -128,19 +78,49 @@ class FittingPanel:
                     lambda: ui.download.content(csv_text(*as_table(desk.entries)), "fits.csv"),
                     "download",
                 )
+                self._spice = button("Download for SPICE", self._download_library, "download")
             error_line(lambda: desk.error)
         with (
             card("Reading, if what is detected is wrong"),
             ui.grid(columns=2).classes("w-full gap-2"),
         ):
             widgets: dict[str, Any] = {
-                name: ui.input(name.replace("_", " ")).props(FIELD + " debounce=400")
-                for name in _TEXT_OPTIONS
+                name: self._only_for(kind, ui.input(label_of(name)).props(FIELD + " debounce=400"))
+                for kind, names in TEXT_FIELDS.items()
+                for name in names
             }
-            widgets["format"] = ui.select(["detect", *FORMATS], label="format").props(FIELD)
-            widgets["conjugate"] = ui.switch("conjugate").props("dense")
+            form = ui.select(["detect", *FORMATS], label="format").props(FIELD)
+            widgets["format"] = self._only_for("transfer", form)
+            widgets["conjugate"] = self._only_for("transfer", ui.switch("conjugate").props("dense"))
+            widgets["no_split"] = ui.switch("no split").props("dense")
             for name, widget in widgets.items():
                 widget.bind_value(desk.choices, name).on_value_change(self._reread)
+
+    def _only_for(self, kind_or_name: str, widget: Any) -> Any:
+        return widget.bind_visibility_from(
+            self._desk, "model", lambda model: kind_or_name in ("", model.kind, model.name)
+        )
+
+    def _fitting_choices(self) -> None:
+        shared = ui.input("shared", placeholder="such as n, Rs or poles")
+        others = ui.input("other circuits", placeholder="to rank, separated by ;")
+        widgets = {
+            "shared": shared.props(FIELD).classes("w-full"),
+            "other_circuits": self._only_for("circuit", others.props(FIELD).classes("w-full")),
+            "is_open": self._only_for("shockley", ui.switch("choose the model from the data")),
+        }
+        with ui.row().classes("gap-x-3"):
+            widgets |= {
+                name: self._only_for("diode", ui.switch(f"mend {name}")) for name in MENDINGS
+            }
+        for name, widget in widgets.items():
+            widget.props("dense").bind_value(self._desk.choices, name)
+
+    def _download_library(self) -> None:
+        try:
+            ui.download.content(as_library(self._desk.entries), "fits.lib")
+        except ValueError as error:
+            self._desk.error = str(error)
 
     async def _receive(self, event: Any) -> None:
         try:
@@ -158,6 +138,7 @@ class FittingPanel:
         self._fit.set_enabled(bool(desk.files) and not desk.is_busy and not self._form.refused)
         self._fit.set_text("Fitting…" if desk.is_busy else "Fit")
         self._download.set_enabled(any(entry.fit for entry in entries))
+        self._spice.set_enabled(any(entry.success for entry in entries))
         if self._shown is entries:
             return
         self._shown = entries  # type: ignore[assignment]
@@ -167,33 +148,37 @@ class FittingPanel:
                     "Drop in I-V or frequency-response files: text, CSV, xlsx, Touchstone or "
                     "LTspice."
                 ).classes("text-slate-500 p-8")
-            images = [(entry, self._entry(entry)) for entry in entries[:_MOST_SHOWN]]
+            images = []
+            if len(entries) > 2 and any(entry.has_values for entry in entries):
+                with card("All curves"):
+                    grid(*summary(entries[:_MOST_SUMMARISED]))
+                    images.append(
+                        (picture(), functools.partial(overlay, entries[:_MOST_SUMMARISED]))
+                    )
+            for entry in entries[:_MOST_SHOWN]:
+                if (image := self._entry(entry)) is not None:
+                    images.append((image, functools.partial(figure_of, entry)))  # type: ignore[arg-type]
             if len(entries) > _MOST_SHOWN:
                 ui.label(f"{len(entries) - _MOST_SHOWN} more curves are in the table.")
-        for entry, image in images:
-            if image is not None and desk.entries is entries:
-                show(
-                    image,
-                    await run.io_bound(rendered, entry.figure) or "",
-                )
+        for image, draw in images:
+            if desk.entries is entries:
+                show(image, await run.io_bound(rendered, draw) or "")
 
     def _entry(self, entry: Entry) -> Any:
         with ui.card().props("flat bordered").classes("w-full gap-1"):
             ui.label(entry.title).classes("font-semibold")
             if entry.data is not None:
-                ui.label(f"{len(entry.data.x):,} points; {entry.data.account}").classes(
-                    "text-slate-600"
-                )
-                for note in entry.data.notes:
-                    ui.label(note).classes("text-amber-700")
+                account = f"{len(entry.data.x):,} points; {entry.data.account}"
+                ui.label(account).classes("text-slate-600")
+            for note in entry.notes:
+                ui.label(in_fields(note)).classes("text-amber-700")
             if entry.fault:
-                ui.label(entry.fault).classes("text-red-700")
+                ui.label(in_fields(entry.fault)).classes("text-red-700")
+            if entry.ranking:
+                grid(("model", "BIC", "error", "status"), ranking_rows(entry))
             if entry.fit is not None:
-                ui.label(headline(entry.fit))
-            if entry.fit is None or not entry.success:
+                ui.label(headline(entry.fit)).classes("" if entry.success else "text-red-700")
+            if entry.fit is None or not entry.has_values:
                 return None
-            grid(
-                ("parameter", "value", "standard error", "unit", ""),
-                parameter_rows(entry.fit),
-            )
+            grid(("parameter", "value", "standard error", "unit", ""), parameter_rows(entry.fit))
             return picture()

@@ -74,7 +74,7 @@ class SettingsForm:
     def _setting(self, field: dataclasses.Field[Any], value: Any, path: str) -> None:
         label, choices = field.name.replace("_", " "), field.metadata.get("choices")
         widget: Any
-        if isinstance(value, bool):
+        if isinstance(value, bool) and None not in (choices or ()):
             widget = ui.switch(
                 label, value=value, on_change=lambda e: self._change(path, e.value, None)
             ).props("dense")
@@ -84,6 +84,9 @@ class SettingsForm:
                 list(named), label=label, value="auto" if value is None else str(value)
             ).props(FIELD)
             widget.on_value_change(lambda e: self._change(path, named[e.value], widget))
+        elif field.metadata.get("kind") == "text":
+            widget = ui.input(label, value=value).props(FIELD).classes("col-span-2")
+            widget.on_value_change(lambda e: self._change(path, e.value, widget))
         elif value is None or isinstance(value, int | float | tuple):
             widget = ui.input(label, value=as_typed(value), placeholder="auto").props(
                 FIELD + " stack-label"

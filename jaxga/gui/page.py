@@ -2,7 +2,8 @@
 
 from nicegui import ui
 
-from jaxga.gui.fitting import FittingDesk, FittingPanel
+from jaxga.gui.fitting import FittingPanel
+from jaxga.gui.fitting_desk import FittingDesk
 from jaxga.gui.monitor import Monitor
 from jaxga.gui.session import Session
 from jaxga.gui.setup import SetupPanel

@@ -11,7 +11,7 @@ import uvicorn
 from fastapi import FastAPI
 from nicegui import ui
 
-from jaxga.gui.fitting import FittingDesk
+from jaxga.gui.fitting_desk import FittingDesk
 from jaxga.gui.guard import Guard
 from jaxga.gui.page import Page
 from jaxga.gui.session import Session

@@ -59,7 +59,10 @@ def grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def picture() -> Any:
-    return ui.element("img").classes("w-full").props("alt=plot")
+    """Hidden until `show` has something for it."""
+    image = ui.element("img").classes("w-full").props("alt=plot")
+    image.set_visibility(False)
+    return image
 
 
 def rendered(make_figure: Callable[[], Any]) -> str:

@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 import jaxga
 from jaxga.gui.guard import MOST_UPLOAD_BYTES
 from tests.cli.test_fit import AMPS, VOLTS
+from tests.fitting.test_lab_data import CASES
 from tests.fitting.test_readers import rows
 from tests.support import ROOT, assert_same
 
@@ -175,6 +176,24 @@ def test_fitting_a_dropped_file(page):
     assert float(table["<img src=x>.csv"]["n"]) == pytest.approx(1.8)
 
 
+def test_many_curves_get_a_summary_and_notes_that_name_fields(page):
+    page.get_by_role("tab", name="Fit curves").click()
+    press(page, "Clear")
+    page.locator("input[type=file]").set_input_files([CASES / "stepped_dc.txt"])
+    expect(page.get_by_text("see “voltage unit”").first).to_be_visible()
+    page.get_by_label("shared").fill("n, Rs")
+    page.get_by_label("voltage range").fill("0.32:")
+    expect(page.get_by_text("1 row(s) outside “voltage range”").first).to_be_visible()
+    press(page, "Fit")
+    expect(page.get_by_text("All curves")).to_be_visible()
+    assert page.locator("img[alt=plot]:not([src]):visible").count() == 0
+    expect(page.locator("img[alt=plot]:visible")).to_have_count(4)
+    with page.expect_download() as download:
+        press(page, "Download for SPICE")
+    cards = re.findall(r" N=(\S+)", download.value.path().read_text())
+    assert len(cards) == 3 and len(set(cards)) == 1 and float(cards[0]) == pytest.approx(1.8, 0.01)
+
+
 WEBSOCKET = {
     "Connection": "Upgrade",
     "Upgrade": "websocket",
@@ -192,6 +211,9 @@ SOCKET_PATH = "_nicegui_ws/socket.io/?EIO=4&transport=websocket"
         ("GET", "/guess/", {}, 403),
         ("GET", "{token}", {"Host": "rebound.example"}, 403),
         ("GET", "{token}", {"Origin": "http://127.0.0.1:1"}, 403),
+        ("GET", "{token}", {"Host": "localhost:9000", "Origin": "http://localhost:9000"}, 200),
+        ("GET", "/", {"Host": "localhost:9000"}, 403),
+        ("GET", "{token}", {"Host": "localhost.rebound.example:9000"}, 403),
         ("GET", "{token}" + SOCKET_PATH, WEBSOCKET, 101),
         ("GET", "{token}" + SOCKET_PATH, WEBSOCKET | {"Origin": "null"}, 403),
         ("GET", "/" + SOCKET_PATH, WEBSOCKET, 403),
