@@ -1,12 +1,13 @@
 """Everything about a call that can be checked before compiling."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxga._core.component import assign
+from jaxga.algorithms.adaptive import Adaptive
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import limits
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
@@ -19,6 +20,7 @@ from jaxga.engine.verification.integers import with_sound_integers
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import assemble, float_type
+from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT
 from jaxga.results.history import slot_of
 from jaxga.results.provenance import describe, versions
@@ -77,6 +79,8 @@ class Plan:
         problem, options = self.problem, self.options
         data = self._datasets[0] if self._datasets else problem.data
         search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, objectives)
+        if self._algorithm is None and self._saved:
+            search = _with_saved_samples(search, self._saved.settings["algorithm"])
         if options.polish:
             search = _leave_room_to_polish(search)
         keeps_x = search.algorithm.records_x if options.history_x is None else options.history_x
@@ -155,3 +159,10 @@ def _leave_room_to_polish(search: Any) -> Any:
     reserve = min(budget // 5, EVALUATIONS_PER_GENE * search.space.size)
     remaining = np.int64(max(budget - reserve, search.algorithm.first_cost))
     return search.replace(stopping=search.stopping.replace(evaluations=remaining))
+
+
+def _with_saved_samples(search: Search, saved: Mapping[str, Any]) -> Search:
+    """The default sizes its cloud by the budget, but a study goes on with the one it began with."""
+    if not (isinstance(search.algorithm, Adaptive) and saved.get("covariance")):
+        return search
+    return assign(search, "algorithm.covariance.most_samples", saved["covariance"]["most_samples"])

@@ -86,3 +86,13 @@ def test_with_changes_allowed_the_old_values_are_not_kept(host):
     later = solve(lifted(1.2, 5.0), 200, host=host, resume=first, allow_changes=True)
     assert later.success and later.fun == pytest.approx(5, abs=1e-4)
     assert later.x == pytest.approx(1.2, abs=0.01)
+
+
+def test_the_default_keeps_its_cloud_when_the_budget_is_raised():
+    def run(**options):
+        return jaxga.minimize(lambda x: x @ x, [(-1, 1)] * 6, **options)
+
+    short = run(max_evaluations=1000)
+    longer = run(max_evaluations=5000, resume=short)
+    assert longer.nfev == 5000 and longer.fun < short.fun
+    assert longer.settings["algorithm"] == short.settings["algorithm"]
