@@ -12,13 +12,20 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    """Each with the output that stands under it, or ""."""
+    return re.findall(
+        r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", page.read_text("utf-8"), re.M | re.S
+    )
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": __name__})
+    names = {"__name__": __name__}
+    for code, shown in examples(page):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        assert not shown or printed == shown
 
 
 def test_links():
