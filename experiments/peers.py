@@ -25,6 +25,14 @@ def pygmo_ga(seed: int, generations: int = 200, genes: int = 30) -> float:
     return float(pygmo.algorithm(algorithm).evolve(members).champion_f[0])
 
 
+def pygmo_cmaes(evaluations: int, seed: int, genes: int = 30, samples: int = 14) -> float:
+    import pygmo
+
+    algorithm = pygmo.cmaes(gen=evaluations // samples - 1, ftol=0, xtol=0, seed=seed)
+    members = pygmo.population(pygmo.rosenbrock(genes), samples, seed=seed)
+    return float(pygmo.algorithm(algorithm).evolve(members).champion_f[0])
+
+
 def pygmo_nsga2(name: str, seed: int, generations: int = 250) -> np.ndarray:
     import pygmo
 

@@ -1,9 +1,10 @@
 """jaxga beside pygmo, pymoo and evosax: float64, every side on all cores.
 
-    python experiments/speed.py [ga] [nsga2] [scaling]
+    python experiments/speed.py [default] [ga] [nsga2] [scaling]
 
 Each side runs alone in a new process. "Cold" is its first call, compilation or worker start-up
 included; "warm" is the best of the next three. pymoo does fewer runs, and its times are scaled up.
+Where JAX finds a GPU, jaxga and evosax run on it.
 """
 
 import functools
@@ -14,7 +15,8 @@ import numpy as np
 import peers
 from timing import CORES, in_new_process, peak_gib, run_script, show, timed, timed_on_all_cores
 
-GA_RUNS, NSGA2_RUNS, PYMOO_RUNS = 256, 64, 16
+GA_RUNS, NSGA2_RUNS, PYMOO_RUNS = 256, 64, 4
+DEFAULT_RUNS, EVALUATIONS = 64, 20_000
 
 
 def jaxga_ga(
@@ -37,7 +39,7 @@ def pygmo_ga() -> dict[str, Any]:
 
 
 def pymoo_ga() -> dict[str, Any]:
-    return timed_on_all_cores(peers.pymoo_ga, range(PYMOO_RUNS), repeats=1)
+    return timed_on_all_cores(peers.pymoo_ga, range(PYMOO_RUNS))
 
 
 def evosax_ga() -> dict[str, Any]:
@@ -54,9 +56,7 @@ def evosax_ga() -> dict[str, Any]:
             )
             return np.concatenate(list(tiles)).tolist()
 
-    return min(
-        (timed(functools.partial(work, w), 1) for w in (4, GA_RUNS)), key=lambda t: t["warm"]
-    )
+    return min((timed(functools.partial(work, w)) for w in (4, GA_RUNS)), key=lambda t: t["warm"])
 
 
 def nsga2_side(library: str, name: str) -> dict[str, Any]:
@@ -71,9 +71,7 @@ def nsga2_side(library: str, name: str) -> dict[str, Any]:
     elif library == "pygmo":
         timing = timed_on_all_cores(functools.partial(peers.pygmo_nsga2, name), range(NSGA2_RUNS))
     else:
-        timing = timed_on_all_cores(
-            functools.partial(peers.pymoo_nsga2, name), range(PYMOO_RUNS), 1
-        )
+        timing = timed_on_all_cores(functools.partial(peers.pymoo_nsga2, name), range(PYMOO_RUNS))
     from jaxga.pareto import hypervolume
 
     return timing | {"value": [hypervolume(front, 1.1) for front in timing["value"]]}
@@ -94,6 +92,28 @@ def compare(title: str, quality: str, runs: int, sides: dict[str, dict[str, Any]
         for name, side in sides.items()
     ]
     show(title, ["library", "warm (s)", "speed against pygmo", "cold (s)", quality], rows)
+
+
+def jaxga_default() -> dict[str, Any]:
+    import jaxga
+    from jaxga.benchmarks import rosenbrock
+
+    options = {"max_evaluations": EVALUATIONS, "runs": DEFAULT_RUNS, "progress": False}
+    return timed(lambda: jaxga.minimize(rosenbrock, rosenbrock.space(30), **options).fun.tolist())
+
+
+def pygmo_cmaes() -> dict[str, Any]:
+    return timed_on_all_cores(
+        functools.partial(peers.pygmo_cmaes, EVALUATIONS), range(DEFAULT_RUNS)
+    )
+
+
+def default() -> None:
+    sides = {"jaxga": in_new_process(jaxga_default), "pygmo": in_new_process(pygmo_cmaes)}
+    title = (
+        f"The default and cmaes, Rosenbrock 30-D, {EVALUATIONS:,} evaluations, {DEFAULT_RUNS} runs"
+    )
+    compare(title, "median result", DEFAULT_RUNS, sides)
 
 
 def ga() -> None:
@@ -127,4 +147,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_script(globals(), {"ga": ga, "nsga2": nsga2, "scaling": scaling})
+    run_script(globals(), {"default": default, "ga": ga, "nsga2": nsga2, "scaling": scaling})

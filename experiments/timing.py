@@ -51,6 +51,11 @@ def run_script(names: dict[str, Any], sections: dict[str, Callable[[], None]]) -
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(sections)}")
     print(f"{CORES} cores, {platform.machine()}, Python {platform.python_version()}")
+    probe = (
+        "import jax; print(f'JAX {jax.__version__} on', *(d.device_kind for d in jax.devices()))"
+    )
+    sys.stdout.flush()
+    subprocess.run([sys.executable, "-c", probe], check=True)  # apart, so that it holds no GPU
     for name in sys.argv[1:] or sections:
         sections[name]()
 
