@@ -3,6 +3,10 @@
 from jaxga import _former as _former
 from jaxga import benchmarks, models, operators, pareto, plots, pure
 from jaxga.algorithms.adaptive import Adaptive
+from jaxga.algorithms.annealing import Annealing
+from jaxga.algorithms.ccmo import CCMO
+from jaxga.algorithms.cmaes import CMAES
+from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.gaot import GAOT
 from jaxga.algorithms.goset import GOSET
@@ -18,13 +22,17 @@ from jaxga.fitting.files.reading import read_curves
 from jaxga.fitting.outcome import Fit
 from jaxga.io.problem_file import load_problem
 from jaxga.problem.definition import Problem
-from jaxga.problem.genes import Choice, Integer, Log, Real
+from jaxga.problem.genes import Choice, Integer, Log, Real, Unbounded
+from jaxga.problem.joint_genes import Permutation, Simplex, Subset
 from jaxga.results.result import Result, load
 
 # isort: split
 from jaxga import goset  # a front, which is written with the names above
 
 __all__ = [
+    "CCMO",
+    "CMAES",
+    "DE",
     "GA",
     "GAOT",
     "GOSET",
@@ -32,14 +40,19 @@ __all__ = [
     "NSGA3",
     "VGGA",
     "Adaptive",
+    "Annealing",
     "AskTell",
     "Choice",
     "Fit",
     "Integer",
     "Log",
+    "Permutation",
     "Problem",
     "Real",
     "Result",
+    "Simplex",
+    "Subset",
+    "Unbounded",
     "benchmarks",
     "default_algorithm",
     "fit",

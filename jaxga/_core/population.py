@@ -58,6 +58,10 @@ class Population(NamedTuple):
         """These individuals in the rows that are kept, and the other's in the rest."""
         return select_rows(is_kept, self, other)
 
+    def beats(self, other: "Population") -> Array:
+        """Row by row, whether this one is strictly better in the first objective."""
+        return beats(self.objectives[:, 0], self.violation, other.objectives[:, 0], other.violation)
+
     def sort_keys(self, cost: Array) -> tuple[Array, ...]:
         """Keys that put feasibility first and `cost` second."""
         return (cost,) if self.violation is None else (self.violation, cost)

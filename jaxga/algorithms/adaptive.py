@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga._core.component import count, probability
-from jaxga._core.population import Population, beats
+from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
+from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context, Variation, apply, part
-from jaxga.operators.covariance import Cloud, Covariance
+from jaxga.operators.covariance import Cloud, Covariance, scaled
 from jaxga.operators.differential import Differential, Rates
+from jaxga.operators.probing import distances_from_best
 from jaxga.operators.random_search import supplant_best
 from jaxga.problem.space import Space
 
@@ -69,24 +70,27 @@ class Adaptive(Algorithm):
         0.9, "Share of the run after which the cloud moves to the best point."
     )
 
+    late_share: float = probability(1.0, "The same share, once the cloud has restarted.")
+
     usual_stall = 300
+    weighs_constraints = True
 
     def check(self, space: Space, objectives: int | None) -> None:
         super().check(space, objectives)
-        require_one_objective(self, objectives)
-        if self.encoding is not None:
-            raise ValueError("Adaptive works on real values and takes no encoding")
+        require_real_values(self, objectives)
 
     def init(self, key: Array, context: Context) -> tuple[Population, Memory]:
         members = context.population.take(context.population.best_first())
         rates = self.differential.init(key, context._replace(population=members.part(1)))
-        cloud = self.covariance.init(
-            members.genes[0],
-            self.covariance.spread,
-            self.covariance.fewest_samples(context.space.size),
-        )
         zero, no = jnp.int32(0), jnp.bool_(False)
-        return members, Memory(rates, cloud, zero, no, zero, zero, no)
+        spread, is_bunched = jnp.asarray(self.covariance.spread), no
+        if self.around_start:  # the probes that did best show the scale that works
+            distances = distances_from_best(members, context.space)
+            spread = jnp.clip(jnp.median(distances[:8]), 1e-9, spread)
+            is_bunched = jnp.median(distances) < 0.01
+        fewest = self.covariance.fewest_samples(context.space.size)
+        cloud = self._cloud(members.genes[0], spread, fewest, context.space)
+        return members, Memory(rates, cloud, zero, no, zero, zero, is_bunched)
 
     def ask(
         self, key: Array, memory: Memory, context: Context, stage: int
@@ -100,13 +104,13 @@ class Adaptive(Algorithm):
         trials, rates = _run(
             self.differential, "ask", trial_key, memory.rates, context=among_members
         )
-        early_quota = jnp.ceil(self.early_share * members.size)
-        quota = jnp.where(memory.restarts > 0, members.size, early_quota).astype(jnp.int32)
+        share = jnp.where(memory.restarts > 0, self.late_share, self.early_share)
+        quota = jnp.ceil(share * members.size).astype(jnp.int32)
         has_turn = (rows - memory.cursor) % members.size < quota
         trials = jnp.where(has_turn[:, None], trials, members.genes)
         trials = lax.cond(
             memory.is_renewing,
-            lambda: random.uniform(fresh_key, trials.shape, trials.dtype),
+            lambda: context.space.drawn(random.uniform(fresh_key, trials.shape, trials.dtype)),
             lambda: trials,
         )
 
@@ -134,36 +138,39 @@ class Adaptive(Algorithm):
 
         # CMA-ES moves and reshapes its cloud.
         record = jnp.where(keeper.feasible[0], keeper.objectives[0, 0], jnp.inf)
+        if context.excess is not None:
+            context = context._replace(excess=context.excess[members.size :])
         cloud = _run(self.covariance, "tell", memory.cloud, samples, record, context=context)
 
         # In SHADE a trial replaces its member unless it is worse, so that plateaus can be crossed.
-        following = members.where(_beats(members, trials) & ~memory.is_renewing, trials)
-        rates = self.differential.tell(memory.rates, _beats(trials, members) & ~memory.is_renewing)
+        following = members.where(members.beats(trials) & ~memory.is_renewing, trials)
+        rates = self.differential.tell(memory.rates, trials.beats(members) & ~memory.is_renewing)
 
         # A population that has collapsed or stopped improving is drawn anew.
         leader, old_leader = (each.take(each.best()[None]) for each in (following, members))
-        stale = jnp.where(_beats(leader, old_leader)[0] | memory.is_renewing, 0, memory.stale)
+        stale = jnp.where(leader.beats(old_leader)[0] | memory.is_renewing, 0, memory.stale)
         patience = _PATIENCE * members.size * max(context.space.size, 5)
-        is_renewing = _has_collapsed(following, context.space) | (stale > patience)
+        is_renewing = has_collapsed(following, context.space) | (stale > patience)
         memory = memory._replace(rates=rates, cloud=cloud, stale=stale, is_renewing=is_renewing)
         return keeper.join(following), memory
 
     def _restarted(self, key: Array, memory: Memory, context: Context) -> Memory:
         """Restarts take turns: anywhere with more samples, then near the best with the fewest."""
-        population, cloud = context.population, memory.cloud
+        population, cloud, space = context.population, memory.cloud, context.space
         fewest = self.covariance.fewest_samples(context.space.size)
         is_behind = population.objectives[0, 0] != cloud.cost
         begins_finish = (context.progress >= self.finish) & ~memory.is_finishing
 
         def restart() -> Cloud:
             place_key, spread_key = random.split(key)
-            anywhere = 0.1 + 0.8 * random.uniform(place_key, (context.space.size,))
+            anywhere = space.drawn(0.1 + 0.8 * random.uniform(place_key, (space.size,)))
             is_local = begins_finish | (memory.restarts % 2 == 1)
             near = jnp.where(begins_finish, 0.01, 0.01 ** random.uniform(spread_key))
-            return self.covariance.init(
+            return self._cloud(
                 jnp.where(is_local, population.genes[0], anywhere),
                 self.covariance.spread * jnp.where(is_local, near, 1),
                 jnp.where(is_local, fewest, fewest << jnp.minimum(memory.restarts // 2 + 2, 10)),
+                space,
             )
 
         is_due = cloud.is_spent | (begins_finish & is_behind)
@@ -173,6 +180,12 @@ class Adaptive(Algorithm):
             is_finishing=memory.is_finishing | begins_finish,
         )
 
+    def _cloud(self, centre: Array, spread: Array, samples: Array | int, space: Space) -> Cloud:
+        cloud = self.covariance.init(centre, spread, samples)
+        return (
+            scaled(cloud, centre, space) if self.around_start or space.scale is not None else cloud
+        )
+
 
 def _run(operator: Variation, method: str, *arguments: Any, context: Context) -> Any:
     """Call a method of an operator as a stage that `profile` can time."""
@@ -180,10 +193,6 @@ def _run(operator: Variation, method: str, *arguments: Any, context: Context) ->
     return apply(stage, getattr(type(operator), method), operator, *arguments, context=context)
 
 
-def _has_collapsed(members: Population, space: Space) -> Array:
+def has_collapsed(members: Population, space: Space) -> Array:
     is_real = ~space.discrete[None]
     return jnp.all((jnp.abs(members.genes - members.genes[:1]) < 1e-12) | ~is_real) & is_real.any()
-
-
-def _beats(first: Population, second: Population) -> Array:
-    return beats(first.objectives[:, 0], first.violation, second.objectives[:, 0], second.violation)

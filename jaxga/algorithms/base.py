@@ -6,13 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import Component, count, walk
+from jaxga._core.component import Component, count, option, walk
 from jaxga._core.population import Population
 from jaxga._kernels import random
+from jaxga.operators.axis_search import AxisSearch
 from jaxga.operators.base import Context, Operator, part
+from jaxga.operators.descent import Descent
 from jaxga.operators.digits.encoding import Encoding
 from jaxga.operators.local_search import LocalSearch
 from jaxga.operators.migration import Migration
+from jaxga.operators.projection import Projection
+from jaxga.operators.refiner import Refiner
 from jaxga.problem.space import Space
 
 
@@ -59,6 +63,10 @@ class Algorithm(Component):
     local_search: LocalSearch | None = part(
         None, "Improves each new individual as it is evaluated.", LocalSearch
     )
+    descent: Descent | None = part(None, "Follows slopes from the best point and others.", Descent)
+    axis_search: AxisSearch | None = part(None, "Varies the best point gene by gene.", AxisSearch)
+    projection: Projection | None = part(None, "Moves children onto the constraints.", Projection)
+    around_start: bool = option(False, "Try steps of every size around the starting individuals.")
 
     # Run when the caller gives no stopping rule at all; None means the library's default rule.
     usual_generations: ClassVar[int | None] = None
@@ -66,10 +74,14 @@ class Algorithm(Component):
     usual_stall: ClassVar[int] = 100
     # Whether the history keeps the best genes of each generation unless the caller says otherwise.
     records_x: ClassVar[bool] = False
+    # Whether `tell` is to find the value of each constraint in `context.excess`.
+    weighs_constraints: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         name = type(self).__name__
+        if self.population is None:  # `suited_to` will set it
+            return
         if self.first_size < self.population:
             raise ValueError(f"{name}.initial_population must be at least population")
         for setting, size in (
@@ -114,11 +126,36 @@ class Algorithm(Component):
         """The only objective that is optimised, if the others are merely recorded."""
         return None
 
+    @property
+    def refiners(self) -> dict[str, Refiner]:
+        """The searches that run beside this one, from its best point."""
+        named = {"axis_search": self.axis_search, "descent": self.descent}
+        return {name: refiner for name, refiner in named.items() if refiner}
+
+    @property
+    def is_assisted(self) -> bool:
+        return bool(self.refiners or self.projection)
+
+    @property
+    def keeps_arrangements(self) -> bool:
+        """Whether `ask` gives legal orderings and subsets, so that the engine need not sort."""
+        return False
+
+    def usual_length(self, space: Space) -> int | None:
+        """`usual_generations`, for an algorithm whose needs depend on the space."""
+        return self.usual_generations
+
+    def suited_to(self, space: Space) -> "Algorithm":
+        """The algorithm with whatever it leaves to the space filled in."""
+        return self
+
     def check(self, space: Space, objectives: int | None) -> None:
         """Raise if this algorithm cannot solve such a problem; `objectives` may be unknown yet."""
         for _, operator in walk(self):
             if isinstance(operator, Operator):
                 operator.check(space, self)
+        if self.refiners and (objectives or 1) > 1 and self.focus is None:
+            raise ValueError(f"{next(iter(self.refiners))}= needs a single objective to follow")
         if objectives and (self.focus or 0) >= objectives:
             raise ValueError(
                 f"objective={self.focus} counts from 0, and there are {objectives} objectives"
@@ -154,3 +191,10 @@ def require_one_objective(algorithm: Algorithm, objectives: int | None) -> None:
             f"{type(algorithm).__name__} optimises one objective, but the objective returned "
             f"{objectives} values; return their sum, or use jaxga.NSGA2 for a Pareto front"
         )
+
+
+def require_real_values(algorithm: Algorithm, objectives: int | None) -> None:
+    """For an algorithm of one objective that cannot work on digits."""
+    require_one_objective(algorithm, objectives)
+    if algorithm.encoding is not None:
+        raise ValueError(f"{type(algorithm).__name__} works on real values and takes no encoding")

@@ -11,6 +11,7 @@ from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga.algorithms import fitness, steps
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
+from jaxga.operators import arrangements
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -97,6 +98,9 @@ class GA(Algorithm):
         members = offspring.part(self.children) if self.reevaluate else context.population
         context = context._replace(population=members, parents=memory)
         return steps.survive(self.survival, key, children, context), memory
+
+    def suited_to(self, space: Space) -> Self:
+        return arrangements.suited(self, space)
 
     @property
     def children(self) -> int:

@@ -11,12 +11,14 @@ from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga.algorithms import fitness, steps
 from jaxga.algorithms.base import Algorithm, Offspring
+from jaxga.operators import arrangements
 from jaxga.operators.base import Context, Crossover, Mutation, Repair, Selection, invoke, part
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.pareto_survival import Crowding, ParetoSurvival
 from jaxga.operators.repair import Clip
 from jaxga.operators.selection import Tournament
+from jaxga.problem.space import Space
 
 
 class NSGA2(Algorithm):
@@ -94,6 +96,9 @@ class NSGA2(Algorithm):
         mutants = steps.mutate(self.mutation, self.repair, mutation_key, first, context)
         is_mutation = jnp.tile(random.bernoulli(choice_key, self.mutation_share, (len(first),)), 2)
         return jnp.where(is_mutation[:, None], jnp.concatenate([mutants, second]), crossed)
+
+    def suited_to(self, space: Space) -> Self:
+        return arrangements.suited(self, space)
 
     @property
     def children(self) -> int:

@@ -65,6 +65,12 @@ class SolveKeywords(SearchKeywords, total=False):
     """Seconds after which one call of a host objective fails."""
     polish: bool
     """Finish each run with Nelder-Mead, as `trimga` does, inside any budget of evaluations."""
+    cache: bool
+    """Remember every value, so that no point is evaluated twice. A run that has seen every point of
+    its space then ends."""
+    archive: bool
+    """For several objectives, make the front of every non-dominated point that was found, and not
+    only of those in the last population."""
     checkpoint: FilePath | None
     """A file that is saved as the study goes, and resumed if it exists."""
     checkpoint_seconds: float

@@ -35,6 +35,8 @@ class Options:
     workers: Any = None
     timeout: float | None = None
     polish: bool = False
+    cache: bool = False
+    archive: bool = False
 
     checkpoint: str | PathLike[str] | None = None
     checkpoint_seconds: float = 5.0
@@ -61,7 +63,7 @@ class Options:
                 given[name] = checks.whole_number(name, given[name], 1)
         for name in ("progress", "history_x"):
             checks.one_of(name, given[name], (None, False, True))
-        for name in ("polish", "allow_changes"):
+        for name in ("polish", "allow_changes", "cache", "archive"):
             checks.one_of(name, given[name], (False, True))
         for name in ("max_time", "timeout", "checkpoint_seconds"):
             if given[name] is not None:
@@ -99,7 +101,7 @@ _EQUIVALENTS = {
     "integrality": "declare such genes as jaxga.Integer(low, high) in the space",
     "n_jobs": "use threads=, or workers= with host=True",
     "options": "pass each option as a keyword of its own",
-    "jac hess": "leave it out; jaxga needs no derivatives",
+    "jac hess": "leave it out; jaxga finds any derivatives that it uses",
 }
 
 

@@ -1,15 +1,16 @@
 """Everything about a call that can be checked before compiling."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxga._core.component import assign
-from jaxga.algorithms.adaptive import Adaptive
 from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.defaults import first_default
 from jaxga.backend import limits
+from jaxga.engine import estimating
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.polish import EVALUATIONS_PER_GENE
@@ -19,13 +20,15 @@ from jaxga.engine.task import Task
 from jaxga.engine.verification.integers import with_sound_integers
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
-from jaxga.pure.assembly import assemble, float_type
+from jaxga.pure.assembly import Circumstances, assemble, float_type
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT
 from jaxga.results.history import slot_of
-from jaxga.results.provenance import describe, versions
+from jaxga.results.provenance import describe, rebuild, versions
 from jaxga.results.result import Result
 from jaxga.results.settings import RunFacts, Settings, StudySettings
+
+_MOST_ARCHIVED = 200_000
 
 
 class Plan:
@@ -37,12 +40,25 @@ class Plan:
         algorithm: Algorithm | None,
         options: Options,
         saved: Result | None = None,
+        *,
+        is_experiment: bool = False,
     ) -> None:
         self.problem, self.options = problem, options
-        self._algorithm, self._saved = algorithm, saved
+        self._is_default, self._saved, self._is_experiment = algorithm is None, saved, is_experiment
+        self._algorithm = _saved_default(saved) if saved and algorithm is None else algorithm
+        if options.cache and (problem.noisy or problem.context):
+            raise ValueError(
+                "cache=True needs a value that depends on x alone, so it goes with neither "
+                "noisy=True nor context=True"
+            )
+        if options.cache and getattr(self._algorithm, "local_search", None):
+            raise ValueError("cache=True cannot follow a local search, which makes its own calls")
+        if (options.polish or options.archive) and problem.noisy:
+            name = "polish" if options.polish else "archive"
+            raise ValueError(f"{name}=True would chase the noise of a noisy=True objective")
         self._dtype = float_type(options.dtype)
         self._datasets = datasets_of(problem, self._dtype)
-        self.task = self._task(len(saved.settings["maximize"]) if saved and problem.host else None)
+        self.task = self._task(*saved_counts(saved) if saved and problem.host else (None, 0))
         search = self.task.search
         seed = options.seed
         if seed is None:
@@ -57,6 +73,7 @@ class Plan:
 
         member_bytes = search.space.size * self._dtype.itemsize + 12
         size, first_size = search.algorithm.population, search.algorithm.first_size
+        size += search.archive_room
         limits.require_room(
             member_bytes * (self.batch.size * size + limits.WORKING_COPIES * first_size),
             f"{self.batch.size:,} run(s) with a population of {first_size:,}",
@@ -69,20 +86,30 @@ class Plan:
     @property
     def needs_host(self) -> bool:
         local_search = self.task.search.algorithm.local_search
-        return self.problem.host or bool(local_search and local_search.on_host)
+        return (
+            self.problem.host or self.options.cache or bool(local_search and local_search.on_host)
+        )
 
-    def task_for(self, objectives: int | None) -> Task:
+    def task_for(self, objectives: int | None, constraints: int = 0) -> Task:
         """A host objective shows how many values it returns only when it is first called."""
-        return self._task(objectives) if self.problem.host else self.task
+        return self._task(objectives, constraints) if self.problem.host else self.task
 
-    def _task(self, objectives: int | None) -> Task:
+    def _task(self, objectives: int | None, constraints: int) -> Task:
         problem, options = self.problem, self.options
         data = self._datasets[0] if self._datasets else problem.data
-        search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, objectives)
-        if self._algorithm is None and self._saved:
-            search = _with_saved_samples(search, self._saved.settings["algorithm"])
+        local_search = getattr(self._algorithm, "local_search", None)
+        is_hosted = options.cache or bool(local_search and local_search.on_host)
+        known = Circumstances(objectives, constraints, is_hosted, self._is_experiment)
+        search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, known)
         if options.polish:
             search = _leave_room_to_polish(search)
+        if problem.noisy:
+            search = estimating.leave_room(search)
+        if options.cache and (variety := search.space.variety):
+            search = assign(search, "stopping.variety", np.int64(min(variety, NO_LIMIT)))
+        was_archived = self._saved and "archive.found" in self._saved._arrays
+        if (options.archive or was_archived) and (objectives or not problem.host):
+            search = _with_archive(search, self._saved)
         keeps_x = search.algorithm.records_x if options.history_x is None else options.history_x
         if self._saved:  # the history goes on as it began
             return Task(
@@ -102,12 +129,17 @@ class Plan:
             "constrained": search.objective.is_constrained,
             "host": problem.host,
             "polish": options.polish,
+            "noisy": problem.noisy,
+            "default": self._is_default,
+            "constraint_count": search.objective.constraint_count,
             "starts": search.starts.tolist(),
             "algorithm": describe(search.algorithm),
             "stopping": {
                 "generations": None if rules.generations == NO_LIMIT else int(rules.generations),
                 "max_evaluations": options.max_evaluations and int(options.max_evaluations),
-                "target": describe(rules.target),
+                "target": describe(
+                    estimating.target_of(options) if problem.noisy else rules.target
+                ),
                 "stall": describe(rules.stall),
                 "stall_tolerance": describe(rules.stall_tolerance),
                 "convergence": describe(rules.convergence),
@@ -131,12 +163,14 @@ class Plan:
         table: RunTable,
         facts: RunFacts,
         keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        more: dict[str, np.ndarray] | None = None,
     ) -> Result:
         """The table as a result; `keep` is applied to every array that a later round rewrites."""
         batch, history = self.batch, table.history
         arrays = {
             name: keep(rows) for name, rows in (table.arrays | {"status": table.status}).items()
         }
+        arrays |= more or {}
         entries = slot_of(table.generation.max(), history.every) + 1 if history.every else 0
         arrays["history"] = history.table[:, :entries]
         if history.every > 1:  # the last entry is still being overwritten
@@ -150,6 +184,11 @@ class Plan:
         return Result(shaped, settings, task.search.space, self.problem)
 
 
+def saved_counts(saved: Result) -> tuple[int, int]:
+    """The objectives and the constraints of a saved run."""
+    return len(saved.settings["maximize"]), saved.settings.get("constraint_count", 0)
+
+
 def _leave_room_to_polish(search: Any) -> Any:
     if len(search.objective.signs) > 1 and search.algorithm.focus is None:
         raise ValueError("polish=True refines one objective; this problem has several")
@@ -161,8 +200,25 @@ def _leave_room_to_polish(search: Any) -> Any:
     return search.replace(stopping=search.stopping.replace(evaluations=remaining))
 
 
-def _with_saved_samples(search: Search, saved: Mapping[str, Any]) -> Search:
-    """The default sizes its cloud by the budget, but a study goes on with the one it began with."""
-    if not (isinstance(search.algorithm, Adaptive) and saved.get("covariance")):
-        return search
-    return assign(search, "algorithm.covariance.most_samples", saved["covariance"]["most_samples"])
+def _saved_default(saved: Result) -> Algorithm | None:
+    """A study that was begun with the default goes on with the very algorithm that it had."""
+    settings = saved.settings
+    described = settings["algorithm"]
+    was_default = described["type"] == first_default(saved.space, len(settings["maximize"]))
+    if not settings.get("default", was_default):
+        return None
+    try:
+        return rebuild(described)
+    except ValueError:  # it holds the user's own operators, so it was no default
+        return None
+
+
+def _with_archive(search: Search, saved: Result | None) -> Search:
+    if len(search.objective.signs) == 1 or search.algorithm.focus is not None:
+        raise ValueError("archive=True keeps a Pareto front; this problem has one objective")
+    rules, algorithm = search.stopping, search.algorithm
+    each = max(algorithm.population, getattr(algorithm, "children", 0) * algorithm.regions)
+    bound = algorithm.first_size + int(rules.generations) * each * algorithm.stages
+    room = min(bound, int(rules.evaluations or NO_LIMIT), _MOST_ARCHIVED)
+    kept = saved._arrays.get("archive.values") if saved else None
+    return search.replace(archive_room=max(room, 0 if kept is None else kept.shape[-2]))

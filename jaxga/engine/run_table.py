@@ -89,6 +89,9 @@ class RunTable:
         rows, leading = len(self.status), saved["status"].ndim
         for name, array in self.arrays.items():
             found = saved[name].shape[leading:] if name in saved else "nothing"
+            if name.startswith("archive.") and array.ndim == 3 and name in saved:
+                array[:, : saved[name].shape[-2]] = saved[name].reshape(rows, -1, array.shape[2])
+                continue  # a longer run has a larger archive
             if found != array.shape[1:]:
                 raise CannotResume(
                     f"cannot resume: these settings need {name} of shape {array.shape[1:]}, "

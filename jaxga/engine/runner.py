@@ -52,6 +52,14 @@ class Runner(Protocol):
         """Instead of `start`, fill the table from a saved study."""
         self.table.restore(saved)
 
+    def recall(self, saved: Result | None) -> None:
+        """After `restore`, take over the saved run's cache; None if its values no longer hold."""
+        return
+
+    def cached(self) -> dict[str, np.ndarray]:
+        """The cache, as arrays with a row for each run."""
+        return {}
+
     def judge(self) -> None:
         """Ask the stopping rules about restored runs."""
 

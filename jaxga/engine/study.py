@@ -13,6 +13,7 @@ import numpy as np
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend.cluster import WorkersLost
 from jaxga.backend.executor import open_executor
+from jaxga.engine import estimating
 from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.polish import EVALUATIONS_PER_GENE, polished
@@ -30,6 +31,7 @@ from jaxga.engine.verification.best import verified
 from jaxga.engine.verification.plain import PlainObjective
 from jaxga.problem.definition import Problem
 from jaxga.pure.stopping import NO_LIMIT, Status
+from jaxga.results.fronts import unarchived
 from jaxga.results.result import Result, load
 from jaxga.results.settings import RunFacts
 
@@ -89,9 +91,14 @@ class Study:
             runner.salvage()
             runner.table.end(ending)
             result = self._result()
+            if self._plan.problem.noisy and ending != Status.INTERRUPTED:
+                result = estimating.estimated(result, runner, self._options)
         if result.errors:
             text = "; ".join(f"{times} × {error}" for error, times in result.errors.items())
             warnings.warn(f"some evaluations failed: {text}", stacklevel=4)
+        if (lost := unarchived(result)) > 0:
+            message = f"the archive was full, so up to {lost:,} points are missing from the fronts"
+            warnings.warn(message, stacklevel=4)
         if self._options.polish and ending not in (Status.INTERRUPTED, Status.TIME):
             limit = EVALUATIONS_PER_GENE * result.space.size
             unspent = int(self._options.max_evaluations or NO_LIMIT) - result.nfev
@@ -145,7 +152,7 @@ class Study:
     def _restore(self, saved: Result) -> None:
         runner, has_changed = self._runner, self._has_problem_changed
         runner.restore(saved)
-        if self._plan.problem.host and not has_changed:
+        if self._plan.problem.host and not (has_changed or self._plan.problem.noisy):
             has_changed = has_host_changed(saved, runner.task.search.objective, runner.evaluate)
             if has_changed and not self._options.allow_changes:
                 raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
@@ -155,6 +162,7 @@ class Study:
             self._doubt = self._doubt or doubt
         else:
             runner.witnesses = saved.settings.get("identity", {}).get("witnesses", [])
+        runner.recall(None if has_changed else saved)
         runner.judge()
 
     def _ending(self) -> Status | None:
@@ -195,4 +203,4 @@ class Study:
             identity=self._identity | witnesses,
             doubt=self._doubt,
         )
-        return self._plan.result(runner.task, runner.table, facts, keep)
+        return self._plan.result(runner.task, runner.table, facts, keep, runner.cached())

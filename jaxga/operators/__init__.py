@@ -1,5 +1,7 @@
 """The parts that algorithms are made of. See docs/operators.md."""
 
+from jaxga.operators.arrangements import OrderCrossover, Rearrangement
+from jaxga.operators.axis_search import AxisSearch
 from jaxga.operators.base import (
     Context,
     Crossover,
@@ -21,6 +23,7 @@ from jaxga.operators.death import (
     RandomDeath,
     Replacement,
 )
+from jaxga.operators.descent import Descent
 from jaxga.operators.differential import Differential
 from jaxga.operators.digits.crossover import DigitCrossover, UniformCrossover
 from jaxga.operators.digits.encoding import Digits
@@ -39,6 +42,7 @@ from jaxga.operators.mutation import (
     VectorMutation,
 )
 from jaxga.operators.pareto_survival import Crowding, PrunedCrowding
+from jaxga.operators.projection import Projection
 from jaxga.operators.random_search import RandomSearch
 from jaxga.operators.reference_directions import ReferenceDirections
 from jaxga.operators.reinsertion import Reinsertion
@@ -58,6 +62,7 @@ from jaxga.operators.selection import (
     Roulette,
     Tournament,
 )
+from jaxga.operators.shifted_density import ShiftedDensity
 from jaxga.operators.survival import Elitism, Generational, MuPlusLambda
 
 __all__ = [
@@ -65,6 +70,7 @@ __all__ = [
     "SLSQP",
     "SUS",
     "AgeDeath",
+    "AxisSearch",
     "BitFlip",
     "Blend",
     "BoundaryMutation",
@@ -75,6 +81,7 @@ __all__ = [
     "Crossover",
     "Crowding",
     "Death",
+    "Descent",
     "Differential",
     "DigitCrossover",
     "DigitMutation",
@@ -100,14 +107,17 @@ __all__ = [
     "NeighbourCount",
     "NonUniformMutation",
     "OffsetScaling",
+    "OrderCrossover",
     "ParentDeath",
     "PolynomialMutation",
+    "Projection",
     "Proximity",
     "PrunedCrowding",
     "QuadraticScaling",
     "RandomBins",
     "RandomDeath",
     "RandomSearch",
+    "Rearrangement",
     "ReferenceDirections",
     "Reinsertion",
     "Repair",
@@ -117,6 +127,7 @@ __all__ = [
     "Scaling",
     "Selection",
     "Sharing",
+    "ShiftedDensity",
     "SigmaTruncation",
     "SinglePoint",
     "Survival",

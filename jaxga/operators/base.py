@@ -34,6 +34,9 @@ class Context(NamedTuple):
         encoding: The digits of each gene, when the algorithm has an encoding.
         focus: The only objective that is optimised, if there is one among several.
         parents: During crossover and survival, the member that each row comes from.
+        excess: In the `tell` of an algorithm that `weighs_constraints`, the value of each
+            constraint for each new individual; NaN for one that was not evaluated. In `init` it
+            has no rows.
     """
 
     space: Space
@@ -45,6 +48,7 @@ class Context(NamedTuple):
     encoding: "Grid" = None  # type: ignore[assignment]
     focus: int | None = None
     parents: Array = None  # type: ignore[assignment]
+    excess: Array | None = None
 
 
 class Operator(Component):

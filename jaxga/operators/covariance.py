@@ -19,6 +19,7 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, positions
 from jaxga._kernels.counting import invert
 from jaxga._kernels.ordering import order
+from jaxga.operators.balancing import balanced_violation
 from jaxga.operators.base import Context, Variation
 from jaxga.operators.mirroring import fold, mirrored, unfold
 from jaxga.problem.space import Space
@@ -98,7 +99,11 @@ class Covariance(Variation):
         cost = jnp.where(is_meant, judged.objectives[:, 0], jnp.inf)
         excess = 0.0 if judged.violation is None else judged.violation
         violation = jnp.where(is_meant, excess, jnp.inf)
-        sequence = order(cost) if judged.violation is None else order(violation, cost)
+        if context.excess is None:
+            sequence = order(cost) if judged.violation is None else order(violation, cost)
+        else:
+            balanced = balanced_violation(context.excess, violation)
+            sequence = order(jnp.where(is_meant, balanced, jnp.inf), cost)
 
         moved = _adapted(cloud, _recombine(cloud, materialize(invert(sequence)), is_meant))
         factor = moved.factor
@@ -123,6 +128,14 @@ class Covariance(Variation):
             stale=stale,
             is_spent=is_flat | is_outdone | is_lost,
         )
+
+
+def scaled(cloud: Cloud, centre: Array, space: Space) -> Cloud:
+    """A new cloud, narrowed along genes whose range dwarfs the neighbourhood of its centre."""
+    scales = space.step_scale(centre)
+    return cloud._replace(
+        spread=cloud.spread * scales.max(), factor=jnp.diag(scales / scales.max())
+    )
 
 
 class _Recombination(NamedTuple):

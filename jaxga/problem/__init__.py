@@ -1,7 +1,8 @@
 """What is to be optimised: the problem, its genes, and the space that they span."""
 
 from jaxga.problem.definition import Problem
-from jaxga.problem.genes import KINDS, Gene, Interval
+from jaxga.problem.genes import Gene, Interval
+from jaxga.problem.kinds import KINDS
 from jaxga.problem.layout import SpaceDescription, build_space, declared_space, describe_space
 
 __all__ = [

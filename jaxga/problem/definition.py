@@ -1,28 +1,43 @@
 """What is to be optimised, apart from how."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 
 from jaxga._core import checks
 from jaxga._core.docstrings import meanings_in, with_arguments
 from jaxga._core.held import name_of
+from jaxga.problem.constraints import as_functions, require_width
 from jaxga.problem.layout import SpaceLike, build_space
 from jaxga.problem.space import Individual
 from jaxga.problem.starts import starting_values
 
 Function: TypeAlias = Callable[..., Any]
-Constraints: TypeAlias = Function | Sequence[Function] | bool | None
+
+
+class Limited(Protocol):
+    """SciPy's `LinearConstraint`, `NonlinearConstraint` or `Bounds`."""
+
+    lb: Any
+    ub: Any
+
+
+Constraint: TypeAlias = Function | Limited | Mapping[str, Any]
+Constraints: TypeAlias = Constraint | Sequence[Constraint] | bool | None
 
 
 class ProblemKeywords(TypedDict, total=False):
     """What `Problem` and `minimize` both take. Editors and `help()` show these strings."""
 
     constraints: Constraints
-    """A function `g(x)` or a list of them, met where every value is at most 0. True means that
-    the objective returns `(value, g)` itself."""
+    """A function `g(x)`, met where every value is at most 0; one of SciPy's constraint objects or
+    dicts; or a list of those. True means that the objective returns `(value, g)` itself."""
+    equalities: Function | Sequence[Function] | None
+    """A function `h(x)` or a list of them, whose values must be 0."""
+    equality_tolerance: float
+    """An equality is met where every `|h(x)|` is at most this."""
     data: Any
     """Passed as the second argument of the objective and the constraints."""
     datasets: Any
@@ -38,6 +53,9 @@ class ProblemKeywords(TypedDict, total=False):
     random `key`."""
     repairs: bool
     """The objective also returns, last, a repaired or improved `x` to keep."""
+    noisy: bool
+    """The objective gives another value at each call. The search then averages over the noise, and
+    `fun` is the mean of fresh evaluations at `x`."""
     name: str | None
     """A title for reports and plots."""
 
@@ -48,7 +66,7 @@ class Problem:
 
     Args:
         objective: `f(x)`, returning a number or a vector of objectives.
-        space: A list or dict of genes, each `(low, high)`, `Real`, `Log`, `Integer` or `Choice`.
+        space: A list or dict of genes, each `(low, high)` or a kind such as `Log` or `Integer`.
             `x` is then an array, or a dict with the same keys.
         maximize: Whether higher is better: one flag, or one for each objective.
 
@@ -64,6 +82,8 @@ class Problem:
     _: KW_ONLY
     maximize: bool | Sequence[bool] = False
     constraints: Constraints = None
+    equalities: Function | Sequence[Function] | None = None
+    equality_tolerance: float = 1e-6
     data: Any = None
     datasets: Any = None
     initial: Individual | Sequence[Individual] | None = None
@@ -71,22 +91,20 @@ class Problem:
     vectorized: bool = False
     context: bool = False
     repairs: bool = False
+    noisy: bool = False
     name: str | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.objective):
             raise TypeError(f"the objective must be a function, got {self.objective!r}")
-        if not all(map(callable, self.constraint_functions)):
-            raise TypeError(
-                f"constraints must be a function g(x), or a list of them; got {self.constraints!r}"
-            )
         if self.data is not None and self.datasets is not None:
             raise ValueError("give either data or datasets, not both")
-        for flag in ("host", "vectorized", "context", "repairs"):
+        for flag in ("host", "vectorized", "context", "repairs", "noisy"):
             checks.one_of(flag, getattr(self, flag), (False, True))
         for sense in self.senses:
             checks.one_of("maximize", sense, (False, True))
         space = build_space(self.space, host=self.host)
+        require_width(self.constraint_functions, space.size)
         if self.initial is not None:
             starting_values(space, self.initial)
 
@@ -101,10 +119,12 @@ class Problem:
 
     @property
     def constraint_functions(self) -> tuple[Any, ...]:
-        if self.constraints is None or isinstance(self.constraints, bool):
-            return ()
-        is_several = isinstance(self.constraints, list | tuple)
-        return tuple(self.constraints) if is_several else (self.constraints,)  # type: ignore
+        tolerance = checks.real_number("equality_tolerance", self.equality_tolerance, 0)
+        return as_functions(self.constraints, self.equalities, tolerance, bool(self.vectorized))
+
+    @property
+    def has_equalities(self) -> bool:
+        return any(getattr(each, "has_equality", False) for each in self.constraint_functions)
 
 
 Problem.__doc__ = with_arguments(Problem.__doc__ or "", meanings_in(ProblemKeywords))

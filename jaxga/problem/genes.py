@@ -1,8 +1,9 @@
 """The kinds of gene that a search space is written with. Bounds are inclusive.
 
-A new kind is a subclass of `Gene`, added to `KINDS` at the end of this file.
+A new kind is a subclass of `Gene`, added to `KINDS` in `kinds.py`.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -38,12 +39,16 @@ class Gene:
         is_discrete: It takes whole numbers, so operators move it by levels and polishing leaves it.
         is_ordered: Neighbouring values are alike, so operators may blend two of them.
         is_logarithmic: Only the ratio of two values matters. `to_axis` and `from_axis` apply.
+        is_joint: Its entries are legal only together, and `arranged` makes them so.
+        rule: For a joint gene, what makes it legal, in words.
     """
 
     kind: ClassVar[str]
     is_discrete: ClassVar[bool] = False
     is_ordered: ClassVar[bool] = True
     is_logarithmic: ClassVar[bool] = False
+    is_joint: ClassVar[bool] = False
+    rule: ClassVar[str]
 
     shape: int | tuple[int, ...]
     chromosome: int
@@ -55,6 +60,27 @@ class Gene:
     def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> Options:
         """What the values stand for, if they are indices."""
         return Options()
+
+    def centre(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The point that each entry is searched around, and the size of a step there."""
+        return None
+
+    @property
+    def quota(self) -> int:
+        """A number that `arranged` finds in the slot."""
+        return 0
+
+    @classmethod
+    def arranged(cls, scores: Numbers, slot: "Slot") -> Numbers:
+        """The legal values that are most like these, along the last axis."""
+        return scores
+
+    @classmethod
+    def variety(cls, slot: "Slot", space: "Space") -> int | None:
+        """How many values the gene can take; None if there is no end to them."""
+        if cls.is_discrete:
+            return math.prod(map(int, space.width[slot.columns]))
+        return None if space.free[slot.columns].any() else 1
 
     @staticmethod
     def to_axis(values: Numbers) -> Numbers:
@@ -129,7 +155,10 @@ class Interval(Gene):
 
     def _rules(self, low: np.ndarray, high: np.ndarray, limits: Any) -> Iterator[tuple[str, Any]]:
         """Each requirement in words, and where the bounds meet it."""
-        yield "bounds must be finite", np.isfinite(low) & np.isfinite(high)
+        yield (
+            "bounds must be finite (a gene without them is Unbounded)",
+            np.isfinite(low) & np.isfinite(high),
+        )
         yield "the lower bound is above the upper", low <= high
         is_narrow = high / 2 - low / 2 < float(limits.max) / 2
         is_small = np.maximum(abs(low), abs(high)) <= limits.max
@@ -187,6 +216,56 @@ class Integer(Interval):
         is_small = np.maximum(abs(low), abs(high)) <= 2 ** (limits.nmant + 1)
         is_exact = is_small & (high - low < 2**limits.nmant)
         yield f"{limits.dtype} holds integer genes of at most {limits.nmant} bits", is_exact
+
+
+@dataclass(frozen=True, eq=False)
+class Unbounded(Gene):
+    """A real number with a first guess instead of bounds, such as `Unbounded(0.0, shape=40)`.
+
+    The search begins within a few `scale` of the start, and can go 1e18 times as far.
+
+    Args:
+        start: The first guess, or an array of them.
+        scale: The size of a useful first step.
+        shape: Makes an array of such genes.
+        low: A bound below, if there is one.
+        high: A bound above.
+        chromosome: Genes with the same number cross as one string in single-point and vector
+            crossovers.
+    """
+
+    start: ArrayLike = 0.0
+    scale: ArrayLike = 1.0
+    shape: int | tuple[int, ...] = ()
+    _: KW_ONLY
+    low: ArrayLike = -np.inf
+    high: ArrayLike = np.inf
+    chromosome: int = 0
+
+    kind = "unbounded"
+    farthest: ClassVar[float] = 1e18
+
+    def centre(self) -> tuple[np.ndarray, np.ndarray]:
+        start, scale = self._shaped(self.start, self.scale)
+        if not np.all(np.isfinite(start) & (scale > 0) & (scale < np.inf)):
+            raise ValueError(
+                f"the start must be finite and the scale above 0, got {self.start}, {self.scale}"
+            )
+        return start, scale
+
+    def bounds(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        (start, scale), largest = self.centre(), float(np.finfo(dtype).max) / 8
+        if not np.all((np.asarray(self.low) <= start) & (start <= np.asarray(self.high))):
+            raise ValueError(f"the start {self.start} is outside [{self.low}, {self.high}]")
+        reach = np.minimum(scale, largest / self.farthest) * self.farthest
+        low, high = np.maximum(start - reach, self.low), np.minimum(start + reach, self.high)
+        return _rounded_inward(low, high, dtype)
+
+    @classmethod
+    def describe(cls, slot: "Slot", space: "Space") -> dict[str, Any]:
+        own: dict[str, Any] = {"start": space.centre, "scale": space.scale}
+        shaped = {name: a[slot.columns].reshape(slot.shape).tolist() for name, a in own.items()}
+        return shaped | super().describe(slot, space)
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,6 +382,3 @@ def _as_json(option: Any) -> Any:
     if isinstance(option, list | tuple):
         return [_as_json(member) for member in option]
     return option if option is None or isinstance(option, int | float | str) else name_of(option)
-
-
-KINDS: dict[str, type[Gene]] = {gene.kind: gene for gene in (Real, Log, Integer, Choice)}

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxga._core import checks
 from jaxga._core.held import Held
-from jaxga.problem.genes import KINDS, Gene, Real
+from jaxga.problem.genes import Gene, Real, Unbounded
+from jaxga.problem.kinds import KINDS
 from jaxga.problem.space import Slot, Space
 
 GeneLike: TypeAlias = Gene | tuple[ArrayLike, ArrayLike] | Sequence[float]
@@ -37,17 +38,18 @@ def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: boo
     """
     form, named = _named_genes(declared)
     slots: list[Slot] = []
-    bounds, axes, options = [], [], {}
+    bounds, axes, centres, options = [], [], [], {}
     for name, written in named.items():
         try:
             gene = _as_gene(written)
             tables = gene.tables(np.dtype(dtype), host=host, in_list=form == "list")
             low, high = gene.bounds(np.dtype(dtype))
             chromosome = checks.whole_number("chromosome", gene.chromosome)
+            quota, centre = gene.quota, gene.centre() or np.zeros((2, *low.shape))
         except (TypeError, ValueError) as error:
             raise type(error)(f"gene {name!r}: {error}") from None
         start = slots[-1].columns.stop if slots else 0
-        slot = Slot(name, gene.kind, low.shape, start, chromosome)
+        slot = Slot(name, gene.kind, low.shape, start, chromosome, quota=quota)
         held = None if tables.objects is None else Held(tables.objects)
         if tables.numbers is None:
             slots.append(slot._replace(objects=held))
@@ -56,7 +58,37 @@ def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: boo
             options[name] = tables.numbers
         bounds.append(np.stack([low.ravel(), high.ravel()]))
         axes.append(_axis(gene, *bounds[-1]))
-    return Space(*np.hstack(bounds), *np.hstack(axes), options, tuple(slots), form)  # type: ignore[call-arg]
+        centres.append(np.reshape(centre, (2, -1)))
+    space = Space(*np.hstack(bounds), *np.hstack(axes), options, tuple(slots), form)  # type: ignore
+    return centred(space, *np.hstack(centres))
+
+
+def centred(space: Space, centre: np.ndarray, scale: np.ndarray) -> Space:
+    """The space with a stretched axis for each entry whose `scale` is not 0; see `Space`."""
+    if not scale.any():
+        return space
+    centre, scale, is_own = centre.astype(space.dtype), scale.astype(space.dtype), scale > 0
+    origin, end = (
+        np.arcsinh((bound.astype(float) - centre) / np.where(is_own, scale, 1))
+        for bound in (space.low, space.high)
+    )
+    return space.replace(
+        origin=np.where(is_own, origin, space.origin).astype(space.dtype),
+        width=np.where(is_own, end - origin, space.width).astype(space.dtype),
+        centre=centre,
+        scale=scale,
+    )
+
+
+def around_start(space: Space, starts: ArrayLike) -> Space:
+    """The space, centred on the first start wherever an even axis would be too coarse there."""
+    start = np.reshape(starts, (-1, space.size))[:1].astype(float)
+    if not len(start):
+        return space
+    size = np.maximum(np.abs(start[0]), 1)
+    is_coarse = space.is_kind(Real.kind) & (space.width * np.finfo(space.dtype).eps ** 0.45 > size)
+    centre, scale = (0, 0) if space.scale is None else (space.centre, space.scale)
+    return centred(space, np.where(is_coarse, start[0], centre), np.where(is_coarse, size, scale))
 
 
 def _axis(gene: Gene, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -72,7 +104,12 @@ def _named_genes(declared: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(declared, Gene):
         return "single", {"x": declared}
     if hasattr(declared, "lb") and hasattr(declared, "ub"):  # scipy.optimize.Bounds
-        declared = list(zip(*np.broadcast_arrays(declared.lb, declared.ub), strict=True))
+        declared = [
+            (low, high)
+            if not np.isinf([low, high]).any()
+            else Unbounded(np.clip(0.0, low, high), low=low, high=high)
+            for low, high in zip(*np.broadcast_arrays(declared.lb, declared.ub), strict=True)
+        ]
     if isinstance(declared, Mapping):
         form, named = "dict", dict(declared)
         if not all(isinstance(name, str) for name in named):

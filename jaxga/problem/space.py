@@ -18,11 +18,14 @@ from jax import Array
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.component import Component, static
 from jaxga._core.held import Held
-from jaxga.problem.genes import KINDS, Gene, Real
+from jaxga.problem.genes import Gene, Real, Unbounded
+from jaxga.problem.kinds import KINDS
 from jaxga.problem.with_options import WithOptions
 
 # An individual as the objective takes it.
 Individual: TypeAlias = Any
+# The length of a stretched axis that lies within about two scales of its centre.
+_FIRST_REACH = 3.0
 
 
 class Slot(NamedTuple):
@@ -31,6 +34,7 @@ class Slot(NamedTuple):
     Attributes:
         objects: The options of a choice, if they are not numbers.
         given: Options that are numbers, as they were written; kept for a host objective.
+        quota: How many items a subset takes.
     """
 
     name: str
@@ -40,6 +44,7 @@ class Slot(NamedTuple):
     chromosome: int
     objects: Held | None = None
     given: Held | None = None
+    quota: int = 0
 
     @property
     def gene(self) -> type[Gene]:
@@ -55,6 +60,12 @@ def _for_each_entry(slots: tuple[Slot, ...], attribute: str) -> np.ndarray:
     """An attribute of each slot, such as "gene.is_discrete", repeated over its columns."""
     sizes = [math.prod(slot.shape) for slot in slots]
     return np.repeat(list(map(operator.attrgetter(attribute), slots)), sizes)
+
+
+def with_part(rows: Any, slot: Slot, part: Any) -> Any:
+    """`rows` with other entries in the columns of one slot."""
+    parts = [rows[..., : slot.start], part.astype(rows.dtype), rows[..., slot.columns.stop :]]
+    return module_of(rows).concatenate(parts, axis=-1)
 
 
 def _at_most(values: Numbers, limit: Numbers) -> Numbers:
@@ -76,6 +87,9 @@ class Space(Component):
         width: The length of that axis; for a discrete gene, the number of levels.
         options: The options of each choice whose options are numbers.
         form: How the space was written: "dict", "list" or "single".
+        centre: With `scale`, stretches an axis: at a place t on it, the value is
+            `centre + scale * sinh(t)`. Steps are then even near the centre and relative far away.
+        scale: 0 for an entry whose axis is not stretched, and None if none is.
     """
 
     low: np.ndarray
@@ -85,6 +99,8 @@ class Space(Component):
     options: dict[str, np.ndarray]
     slots: tuple[Slot, ...] = static()
     form: str = static()
+    centre: Any = None
+    scale: Any = None
 
     @property
     def size(self) -> int:
@@ -138,6 +154,17 @@ class Space(Component):
         """The genes that the objective gets as whole numbers to compute with."""
         return tuple(s.name for s in self.slots if s.gene.is_discrete and s.gene.is_ordered)
 
+    @property
+    def arrangements(self) -> tuple[Slot, ...]:
+        """The orderings and subsets."""
+        return tuple(s for s in self.slots if s.gene.is_joint and s.gene.is_discrete)
+
+    @property
+    def variety(self) -> int | None:
+        """How many individuals there are; None if a real gene is free."""
+        counts: list[Any] = [slot.gene.variety(slot, self) for slot in self.slots]
+        return None if None in counts else math.prod(counts)
+
     def is_kind(self, *kinds: str) -> np.ndarray:
         """Which entries are of one of the named kinds, such as "log"."""
         return np.isin(_for_each_entry(self.slots, "kind"), kinds)
@@ -158,7 +185,12 @@ class Space(Component):
         for gene, is_own in self._bent_kinds():
             bent = gene.from_axis(xp.where(is_own, values, 0), genes, self.low, self.high)
             values = xp.where(is_own, bent, values)
-        return _at_most(values, self.high)
+        if self.scale is not None:
+            far = self.centre + self.scale * xp.sinh(xp.where(self.scale > 0, values, 0))
+            far = xp.where(genes <= 0, self.low, xp.where(genes >= 1, self.high, far))
+            values = xp.where(self.scale > 0, xp.maximum(far, self.low), values)
+        # Compiled code has snapped its genes, so its orderings and subsets are legal already.
+        return self._arranged(_at_most(values, self.high), discrete=xp is np)
 
     def encode(self, values: Any) -> Any:
         """Genes from values."""
@@ -166,6 +198,9 @@ class Space(Component):
         values = xp.clip(values, self.low, self.high)
         for gene, is_own in self._bent_kinds():
             values = xp.where(is_own, gene.to_axis(xp.where(is_own, values, 1)), values)
+        if self.scale is not None:
+            steps = (values - self.centre) / xp.where(self.scale > 0, self.scale, 1)
+            values = xp.where(self.scale > 0, xp.arcsinh(steps), values)
         offset = values - self.origin
         offset = xp.where(self.discrete, xp.round(offset) + 0.5, offset)
         is_free = self.width > 0
@@ -179,14 +214,50 @@ class Space(Component):
     def legal(self, values: Any) -> Any:
         """The nearest values that the genes can take."""
         xp = module_of(values)
-        return xp.clip(xp.where(self.discrete, xp.round(values), values), self.low, self.high)
+        inside = xp.clip(xp.where(self.discrete, xp.round(values), values), self.low, self.high)
+        return self._arranged(inside, discrete=True)
 
-    def snap(self, genes: Numbers) -> Array:
+    def _arranged(self, values: Any, *, discrete: bool) -> Any:
+        for slot in self.slots:
+            if slot.gene.is_joint and (discrete or not slot.gene.is_discrete):
+                values = with_part(
+                    values, slot, slot.gene.arranged(values[..., slot.columns], slot)
+                )
+        return values
+
+    def is_at_infinity(self, values: np.ndarray) -> np.ndarray:
+        """Whether an unbounded gene of each row is near the end of its reach."""
+        if self.scale is None:
+            return np.zeros(values.shape[:-1], bool)
+        is_far = np.abs(values - self.centre) / 1e-3 > Unbounded.farthest * self.scale.astype(float)
+        return np.any(is_far & self.is_kind(Unbounded.kind), axis=-1)
+
+    def drawn(self, uniform: Array) -> Array:
+        """Random genes from uniform numbers: anywhere within bounds, or near a first guess."""
+        is_unbounded = self.is_kind(Unbounded.kind)
+        if not is_unbounded.any():
+            return uniform
+        near = (_FIRST_REACH * (uniform - 0.5) - self.origin) / jnp.maximum(self.width, 1e-30)
+        return jnp.where(is_unbounded, jnp.minimum(jnp.abs(near), 1), uniform).astype(uniform.dtype)
+
+    def step_scale(self, genes: Array) -> Array:
+        """For each entry, the share of its axis within which a point's neighbourhood lies."""
+        size = 10 * jnp.maximum(jnp.abs(self.decode(genes)), 1)
+        if self.scale is not None:
+            size = jnp.where(self.scale > 0, _FIRST_REACH, size)
+        is_even = self.is_kind(Real.kind, Unbounded.kind)
+        return jnp.where(is_even & (self.width > size), size / self.width, 1).astype(float)
+
+    def snap(self, genes: Numbers, *, is_arranged: bool = False) -> Array:
         """Legal genes: inside the cube, discrete ones centred, fixed ones constant.
 
         Equal individuals then have equal genes, which is how unchanged ones are recognised.
+        `is_arranged` promises that orderings and subsets are legal, which saves sorting them.
         """
         genes = jnp.where(genes > 0, jnp.where(genes < 1, genes, 1), 0).astype(self.dtype)
+        for slot in () if is_arranged else self.arrangements:
+            levels = slot.gene.arranged(genes[..., slot.columns], slot)
+            genes = with_part(genes, slot, (levels + 0.5) / self.width[slot.columns])
         if self.discrete.any():
             levels = jnp.where(self.discrete, self.width, 1)
             cell = jnp.minimum(jnp.floor(genes * levels), levels - 1)

@@ -62,4 +62,8 @@ def _checked_start(space: Space, values: np.ndarray) -> np.ndarray:
             at = int(mask.argmax())
             detail = fault.format(value=values[at], low=space.low[at], high=space.high[at])
             raise ValueError(f"gene {space.names[at]!r} {detail}")
-    return np.clip(values, space.low, space.high)
+    for slot in (each for each in space.slots if each.gene.is_joint):
+        part = values[slot.columns]
+        if not np.allclose(slot.gene.arranged(part, slot), part, 1e-6, 0):
+            raise ValueError(f"gene {slot.name!r} must {slot.gene.rule}")
+    return space.legal(values)

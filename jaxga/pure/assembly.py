@@ -1,6 +1,6 @@
 """From a `Problem` and options to a checked `Search`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,33 @@ from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Traces
 from jaxga._core.tracing.fresh import with_constants
 from jaxga.algorithms.base import Algorithm
-from jaxga.algorithms.defaults import default_algorithm
+from jaxga.algorithms.defaults import Traits, default_algorithm
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import build_space
+from jaxga.problem.layout import around_start, build_space
 from jaxga.problem.space import Space
 from jaxga.problem.starts import starting_values
 from jaxga.pure.data import as_tree, given_leaves, has_own_labels
+from jaxga.pure.derivatives import derivative_mode
 from jaxga.pure.objective import Objective
 from jaxga.pure.search import Search
-from jaxga.pure.stopping import build_stopping
+from jaxga.pure.stopping import DEFAULT_GENERATIONS, build_stopping
 from jaxga.pure.tracing import refuse_indices_out_of_bounds, refuse_lookups
+
+
+class Circumstances(NamedTuple):
+    """What a search must allow for beside the problem.
+
+    Attributes:
+        objectives: How many values a host objective returns, if that is known yet.
+        constraints: The same for its constraints, or 0.
+        is_called_by_host: The objective is not compiled into the generations, even if it could be.
+        is_experiment: Its values come from the user's own hand.
+    """
+
+    objectives: int | None = None
+    constraints: int = 0
+    is_called_by_host: bool = False
+    is_experiment: bool = False
 
 
 def build(
@@ -38,7 +55,7 @@ def build(
         A `Search`, whose `init` and `step` are pure functions.
 
     Example:
-        >>> import jaxga
+        >>> import jax, jaxga
         >>> with jax.enable_x64(True):
         ...     search = build(Problem(lambda x: x[0], [(0, 1)]), jaxga.GA(4))
         ...     print(jax.jit(search.init)(jax.random.key(0)).nfev)
@@ -46,7 +63,7 @@ def build(
     """
     if problem.datasets is not None:
         raise ValueError("a Search holds one dataset: pass data=, and vmap over building it")
-    search = assemble(problem, algorithm, problem.data, dtype, stopping)
+    search = assemble(problem, algorithm, problem.data, dtype, stopping, Circumstances())
     # Passed to a jitted function, this search may share the program of an earlier one only if
     # all of the user's code is known to compute the same.
     parts = [part for _, part in walk(search.algorithm)]
@@ -62,35 +79,50 @@ def assemble(
     data: Any,
     dtype: Any,
     stopping_options: dict[str, Any],
-    objectives: int | None = None,
+    known: Circumstances,
 ) -> Search:
-    """`objectives` is how many values a host function returns, if that is known yet."""
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a jaxga.Problem, got {problem!r}")
     if algorithm is not None and not isinstance(algorithm, Algorithm):
         raise TypeError(f"the algorithm must be an instance such as jaxga.GA(), got {algorithm!r}")
     objective, space = bound_objective(problem, data, dtype)
+    objectives, constraints = known.objectives, known.constraints
     if not problem.host:
         _require_numeric_options(space)
-        objectives = _count_objectives(objective, space, data)
+        objectives, constraints = _count_values(objective, space, data)
     if objectives is not None:
         signs = tuple(objective.sign_vector(objectives).tolist())
         objective = objective.replace(signs=signs)
     budget = build_stopping(is_pareto=False, **stopping_options).evaluations
-    algorithm = algorithm or default_algorithm(
-        space, objectives, None if budget is None else int(budget)
+    starts = starting_values(space, [] if problem.initial is None else problem.initial)
+    is_compiled = not (problem.host or known.is_called_by_host)
+    traits = Traits(
+        objectives,
+        None if budget is None else int(budget),
+        max(constraints, objective.is_constrained),
+        problem.has_equalities,
+        len(starts),
+        problem.noisy,
+        not (problem.context or known.is_experiment),
+        is_compiled,
     )
+    algorithm = (algorithm or default_algorithm(space, traits)).suited_to(space)
+    space = around_start(space, starts) if algorithm.around_start else space
     algorithm.check(space, objectives)
+    if algorithm.is_assisted or algorithm.weighs_constraints:
+        objective = objective.replace(constraint_count=constraints)
+    wants_slopes = is_compiled and (algorithm.descent or algorithm.projection)
+    derivatives = derivative_mode(objective, space) if wants_slopes else ""
     is_pareto = (objectives or 1) > 1 and algorithm.focus is None
     if algorithm.local_search is not None:
         algorithm.local_search.check_problem(problem, is_pareto)
     stopping = build_stopping(
         is_pareto=is_pareto,
-        usual_generations=algorithm.usual_generations,
+        usual_generations=algorithm.usual_length(space)
+        or (DEFAULT_GENERATIONS if problem.noisy and not is_pareto else None),
         usual_stall=algorithm.usual_stall,
         **stopping_options,
     )
-    starts = starting_values(space, [] if problem.initial is None else problem.initial)
 
     size = algorithm.first_size
     if len(starts) > size:
@@ -103,7 +135,7 @@ def assemble(
     needed = objectives if is_pareto else 1
     if objectives and stopping.target is not None and len(stopping.target) != needed:
         raise ValueError(f"target needs {needed} value(s), one for each optimised objective")
-    return Search(algorithm, space, objective, stopping, starts, space.encode(starts))
+    return Search(algorithm, space, objective, stopping, starts, space.encode(starts), derivatives)
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -140,10 +172,11 @@ def _require_numeric_options(space: Space) -> None:
             )
 
 
-def _count_objectives(objective: Objective, space: Space, data: Any) -> int:
-    """Trace the objective, which shows its faults before anything is compiled."""
+def _count_values(objective: Objective, space: Space, data: Any) -> tuple[int, int]:
+    """The objectives and the constraints. Tracing them shows faults before anything is compiled."""
     found = objective.trace(space)
     # `context.previous` has a provisional length of 1 here.
     refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=2 if objective.context else 1)
     refuse_lookups(found.trace.jaxpr, list(map(has_own_labels, given_leaves(data))))
-    return found.result.fun.shape[-1]
+    excess = found.result.excess
+    return found.result.fun.shape[-1], 0 if excess is None else excess.shape[-1]

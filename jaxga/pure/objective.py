@@ -48,12 +48,14 @@ class Evaluation(NamedTuple):
         violation: (n,), the summed excess of the constraints, or None.
         values: (n, genes) if the individuals were repaired or improved.
         spent: The evaluations used, if not one for each changed individual.
+        excess: (n, constraints), the value of each constraint, at most 0 where it is met.
     """
 
     fun: Any
     violation: Any = None
     values: Any = None
     spent: Any = None
+    excess: Any = None
 
 
 class Objective(Component):
@@ -63,6 +65,7 @@ class Objective(Component):
         signs: 1 for each minimised objective and -1 for each maximised one.
         as_reals: The integer genes that the functions get as floats, since their own arithmetic
             would go wrong in integers.
+        constraint_count: How many values the constraints return; 0 if that is not known.
         traces: What the functions were found to compute when this objective first used them.
     """
 
@@ -76,6 +79,7 @@ class Objective(Component):
     constraints: tuple[Held, ...] = static(())
     signs: tuple[float, ...] = static((1.0,))
     as_reals: tuple[str, ...] = static(())
+    constraint_count: int = 0
     traces: Traces | None = static(None)
 
     @property
@@ -119,6 +123,7 @@ class Objective(Component):
             as_objectives(xp, fun, batch),
             total_violation(xp, excess, batch) if self.is_constrained else None,
             values if self.repairs else None,
+            excess=each_excess(xp, excess, batch) if self.is_constrained else None,
         )
 
     def _split(self, returned: Any) -> tuple[Any, list[Any], Any]:
@@ -183,6 +188,13 @@ def total_violation(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
         array = _real_array(xp, "a constraint", excess, batch)
         total = total + xp.maximum(array, 0).sum(axis=tuple(range(len(batch), array.ndim)))
     return total
+
+
+def each_excess(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
+    """(*batch, constraints), from what `total_violation` has accepted."""
+    arrays = [xp.asarray(each, xp.float64) for each in jax.tree.leaves(excesses)]
+    columns = [each.reshape(*batch, -1) for each in arrays if each.size]
+    return xp.concatenate([xp.zeros((*batch, 0)), *columns], axis=-1)
 
 
 def _real_array(xp: Any, source: str, returned: Any, batch: tuple[int, ...]) -> Any:

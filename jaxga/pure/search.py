@@ -1,5 +1,6 @@
 """One run of an algorithm on a problem, as pure functions of its state."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,19 @@ from jaxga._kernels.arrays import materialize, rows_differ, running_sum, select_
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
+from jaxga.operators.probing import probes_around
+from jaxga.operators.refiner import Scene
 from jaxga.problem.space import Individual, Space
+from jaxga.pure import refining
+from jaxga.pure.archive import Archive
+from jaxga.pure.derivatives import linearised
 from jaxga.pure.evaluation import evaluate, objective_context
 from jaxga.pure.objective import (
     Evaluation,
     Objective,
     ObjectiveContext,
     as_objectives,
+    each_excess,
     total_violation,
 )
 from jaxga.pure.regions import over_regions
@@ -53,12 +60,15 @@ class Search(Component):
     stopping: Stopping
     starts: np.ndarray  # (k, genes) values of the starting individuals
     start_genes: np.ndarray
+    derivatives: str = ""  # how the algorithm gets exact ones; see `derivative_mode`
+    archive_room: int = 0
 
     def init(self, key: Array, *, evaluate: bool = True) -> State:
         """The state at generation 0; with `evaluate=False`, the first `ask` gives its members."""
         word, zero = random.to_word(key), jnp.int64(0)
         counts = dict.fromkeys(self.algorithm.counters, zero)
-        state = State(word, zero, zero, zero, zero, zero, counts)
+        njev = zero if self.derivatives else None
+        state = State(word, zero, zero, zero, zero, zero, counts, njev=njev)
         return self._evaluate_stage(state) if evaluate else state
 
     def step(self, state: State) -> tuple[State, Statistics]:
@@ -73,7 +83,10 @@ class Search(Component):
         if state.stage == UNEVALUATED:
             return self._first_candidates(state)
         offspring, memory = self._breed(state)
-        origin, genes = offspring.origin, materialize(self.space.snap(offspring.genes))
+        if self._is_assisted(state):
+            offspring, memory = self._assisted(state, offspring, memory)
+        genes = self.space.snap(offspring.genes, is_arranged=self.algorithm.keeps_arrangements)
+        origin, genes = offspring.origin, materialize(genes)
         is_new = rows_differ(genes, origin.genes)
         changed = is_new if offspring.forced is None else is_new | offspring.forced
         if state.stage > 0:
@@ -103,8 +116,13 @@ class Search(Component):
         batch = candidates.changed.shape
         if (constraints is not None) != self.objective.is_constrained:
             raise ValueError("tell takes constraints exactly when the problem has them")
-        violation = None if constraints is None else total_violation(jnp, constraints, batch)
-        return self.absorb(state, candidates, Evaluation(as_objectives(jnp, fun, batch), violation))
+        evaluation = Evaluation(as_objectives(jnp, fun, batch))
+        if constraints is not None:
+            evaluation = evaluation._replace(
+                violation=total_violation(jnp, constraints, batch),
+                excess=each_excess(jnp, constraints, batch),
+            )
+        return self.absorb(state, candidates, evaluation)
 
     def x(self, candidates: Candidates) -> Individual:
         """The candidates as the objective takes them, with a leading axis."""
@@ -137,8 +155,10 @@ class Search(Component):
             values = jnp.where(is_moved, evaluation.values, values)
             local_search = self.algorithm.local_search
             if local_search is None or local_search.write_back:
+                if self.space.is_kind("simplex").any():  # its genes are shares of their sum
+                    is_moved = is_moved.any(axis=1, keepdims=True)
                 genes = jnp.where(is_moved, self.space.encode(values), genes)
-        scores = self.objective.costs(materialize(evaluation._replace(values=None)))
+        scores = self.objective.costs(materialize(evaluation._replace(values=None, excess=None)))
         is_first = state.stage == UNEVALUATED
         inherited = (
             jax.tree.map(_all_failed, scores) if is_first else (origin.objectives, origin.violation)
@@ -148,11 +168,17 @@ class Search(Component):
         best = Best.among(offspring, values)
         counts = candidates.offspring.counts or {}
         evaluated, failed = totals(changed, changed & ~offspring.valid)
-        spent = evaluated * self.algorithm.evaluations_each
+        spent = evaluation.spent
+        spent = evaluated * self.algorithm.evaluations_each if spent is None else spent
+        if self.archive_room:
+            archive = Archive.empty(self.archive_room, values, objectives) if is_first else None
+            members = None if is_first else state.population
+            archive = (archive or state.archive).extended(values, offspring, changed, members)
+            state = state.replace(archive=archive)
         state = state.replace(
-            nfev=state.nfev + (spent if evaluation.spent is None else evaluation.spent),
+            nfev=state.nfev + spent,
             failures=state.failures + failed,
-            idle=jnp.where(evaluated > 0, -1, state.idle),
+            idle=jnp.where(spent > 0, -1, state.idle),
             counts={
                 name: total + jnp.sum(counts.get(name, 0)) for name, total in state.counts.items()
             },
@@ -162,12 +188,33 @@ class Search(Component):
             return self._begin(state, offspring)
 
         def tell(key: Array, region: Array, rows: Any, memory: Any) -> tuple[Population, Any]:
-            members, evaluated = rows
+            members, evaluated, excess = rows
             context = self._context(state, members, region)
+            if self.algorithm.weighs_constraints:
+                context = context._replace(excess=excess)
             return self.algorithm.tell(key, memory, evaluated, context, state.stage)
 
-        rows = (_aged(state), offspring)
-        population, memory = self._over_regions(tell, state, Stream.TELL, rows, candidates.memory)
+        def tell_regions(memory: Any, offspring: Population, excess: Array | None) -> Any:
+            rows = (_aged(state), offspring, excess)
+            return self._over_regions(tell, state, Stream.TELL, rows, memory)
+
+        excess, memory = self._excess(evaluation, changed), candidates.memory
+        if self._is_assisted(state):
+            pending, memory = memory, memory.memory
+            if self.derivatives:
+                state = state.replace(njev=state.njev + pending.derivatives)
+        if state.stage == 0 and self.algorithm.refiners:
+            population, memory, refiners = refining.told(
+                self.algorithm,
+                functools.partial(tell_regions, memory),
+                (_aged(state), state.memory),
+                (offspring, excess),
+                pending,
+                self._scene(state),
+            )
+            state = state.replace(refiners=refiners)
+        else:
+            population, memory = tell_regions(memory, offspring, excess)
         return self._close_stage(state.replace(population=population, memory=memory))
 
     def evaluate(self, candidates: Candidates) -> Evaluation:
@@ -187,7 +234,10 @@ class Search(Component):
 
     def _first_candidates(self, state: State) -> Candidates:
         space, given = self.space, len(self.starts)
-        genes = space.snap(self.algorithm.sample(key_of(state, Stream.ASK), space))
+        genes = space.drawn(self.algorithm.sample(key_of(state, Stream.ASK), space))
+        if given and self.algorithm.around_start:
+            genes = probes_around(key_of(state, Stream.REFINERS), self.start_genes, genes, space)
+        genes = space.snap(genes)
         values = space.decode(genes)
         if given:  # evaluated as given, not after a round trip through the unit cube
             genes = genes.at[:given].set(space.snap(self.start_genes))
@@ -204,10 +254,15 @@ class Search(Component):
 
         def init(key: Array, region: Array, members: Population, _: None) -> tuple[Population, Any]:
             members = downsize(members, algorithm.region_size, algorithm.focus)
-            return algorithm.init(key, self._context(state, members, region))
+            context = self._context(state, members, region)
+            if algorithm.weighs_constraints and self._constraints:
+                context = context._replace(excess=jnp.zeros((0, self._constraints)))
+            return algorithm.init(key, context)
 
         population, memory = self._over_regions(init, state, Stream.TELL, first, None)
+        scene = self._scene(state.replace(population=population)) if algorithm.refiners else None
         return state.replace(
+            refiners=scene and {name: r.init(scene) for name, r in algorithm.refiners.items()},
             population=population,
             memory=memory,
             stall=Stall(jnp.int64(0), state.best.costs, state.best.violation),
@@ -233,6 +288,54 @@ class Search(Component):
                 "migration", algorithm.migration, key, offspring, algorithm.regions, is_due
             )
         return offspring._replace(counts=counts), memory
+
+    def _is_assisted(self, state: State) -> bool:
+        return state.stage == 0 and self.algorithm.is_assisted
+
+    def _assisted(self, state: State, offspring: Offspring, memory: Any) -> tuple[Offspring, Any]:
+        """The offspring after any projection, and with the trials of any refiners."""
+        algorithm = self.algorithm
+        pending = refining.Pending(memory, state.refiners or {}, jnp.int64(0), None)
+        if algorithm.projection and self.derivatives and self.objective.constraint_count:
+            measure = functools.partial(
+                linearised, self.derivatives, None, self.objective, self.space
+            )
+            genes, count = algorithm.projection.apply(offspring.genes, measure, self.space)
+            offspring, pending = (
+                offspring._replace(genes=genes),
+                pending._replace(derivatives=count),
+            )
+        if not algorithm.refiners:
+            return offspring, pending
+        key = key_of(state, Stream.REFINERS)
+        return refining.with_trials(algorithm, key, offspring, pending, self._scene(state))
+
+    def _scene(self, state: State) -> Scene:
+        members, focus = state.population, self.algorithm.focus or 0
+        measure = functools.partial(linearised, self.derivatives, focus, self.objective, self.space)
+        return Scene(
+            self.space,
+            members.take(members.best(focus)[None]),
+            focus,
+            self._constraints,
+            state.nfev,
+            self.stopping.progress(state),
+            measure if self.derivatives else None,
+        )
+
+    @property
+    def _constraints(self) -> int:
+        return self.objective.is_constrained * max(self.objective.constraint_count, 1)
+
+    def _excess(self, evaluation: Evaluation, changed: Array) -> Array | None:
+        """Each constraint, NaN where nothing was evaluated; their sum if they cannot be counted."""
+        algorithm, count = self.algorithm, self.objective.constraint_count
+        if evaluation.violation is None or not (algorithm.refiners or algorithm.weighs_constraints):
+            return None
+        excess = evaluation.excess
+        if not count or excess is None or excess.shape[1] != count:
+            excess = jnp.zeros((len(changed), max(count, 1))).at[:, 0].set(evaluation.violation)
+        return jnp.where(changed[:, None], excess, jnp.nan)
 
     def _close_stage(self, state: State) -> State:
         if state.stage + 1 < self.algorithm.stages:

@@ -66,6 +66,9 @@ class State(Component):
         best: The best individual ever evaluated.
         stall: How long ago that improved.
         stage: The round of ask and tell that comes next within the generation.
+        njev: Evaluations of exact derivatives, if the algorithm uses any.
+        refiners: The memory of each of the algorithm's refiners, if it has any.
+        archive: The points that were on the front when they were found, if they are kept.
     """
 
     key: Array
@@ -80,6 +83,9 @@ class State(Component):
     best: Best = _NOT_YET
     stall: Stall = _NOT_YET
     stage: int = UNEVALUATED
+    njev: Array | None = None
+    refiners: dict[str, Any] | None = None
+    archive: Any = None
 
     @property
     def generation_in_making(self) -> Array:

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     TIME = 8
     CALLBACK = 9
     INTERRUPTED = 10
+    EXHAUSTED = 11
 
 
 class RunView(NamedTuple):
@@ -66,6 +67,7 @@ class Stopping(Component):
     stall_tolerance: np.float64
     convergence: np.float64 | None
     rule: Held | None = function(None)
+    variety: np.int64 | None = None  # the number of points, where none is evaluated twice
 
     def progress(self, state: State) -> Array:
         spent = state.generation / jnp.maximum(self.horizon, 1)
@@ -104,11 +106,18 @@ class Stopping(Component):
             verdicts[Status.IDLE] = (state.idle >= IDLE_GENERATIONS) & (
                 self.generations == NO_LIMIT
             )
+        if self.variety is not None:
+            verdicts[Status.EXHAUSTED] = state.nfev >= self.variety
         verdicts[Status.GENERATIONS] = state.generation >= self.generations
         status = jnp.int32(Status.RUNNING)
-        for reason in sorted(verdicts, reverse=True):
+        for reason in sorted(verdicts, key=_precedence, reverse=True):
             status = jnp.where(verdicts[reason], np.int32(reason), status)
         return status
+
+
+def _precedence(reason: Status) -> float:
+    """The lowest wins. Having seen every point says more than any rule but a target."""
+    return Status.TARGET + 0.5 if reason == Status.EXHAUSTED else reason
 
 
 def _is_on_target(target: np.ndarray, state: State, signs: np.ndarray, focus: int | None) -> Array:

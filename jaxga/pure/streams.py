@@ -17,6 +17,7 @@ class Stream(enum.IntEnum):
     MIGRATION = 3
     WAIT = 4
     DUE = 5
+    REFINERS = 6
 
 
 def key_of(state: State, stream: Stream) -> Array:

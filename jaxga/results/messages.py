@@ -15,6 +15,7 @@ _REASONS = {
     Status.TIME: "Reached the time limit of {max_time} s.",
     Status.CALLBACK: "Ended by the callback.",
     Status.INTERRUPTED: "The run was interrupted; this is the best so far.",
+    Status.EXHAUSTED: "Evaluated every point of the space.",
 }
 
 # Indexed by `Result._shortfall`.
@@ -23,6 +24,7 @@ SHORTFALLS = (
     "Every evaluation failed: it was NaN or infinitely bad. ",
     "No feasible point was found, so the result is infeasible. ",
     "The target was not reached. ",
+    "An Unbounded gene ran to the end of its reach, so the objective seems to have no optimum. ",
 )
 
 

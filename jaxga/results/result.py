@@ -13,11 +13,12 @@ from jaxga._core.arrays import best_first
 from jaxga.io.text import write_csv
 from jaxga.operators.digits.encoding import Grid, spell
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import build_space, declared_space
+from jaxga.problem.layout import around_start, build_space, declared_space
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.stopping import Status
 from jaxga.results import export, storage
 from jaxga.results.comparison import Comparison, compare
+from jaxga.results.fronts import fronts_of
 from jaxga.results.history import History, unpack
 from jaxga.results.messages import messages
 from jaxga.results.provenance import rebuild
@@ -110,7 +111,7 @@ class Result:
 
     @property
     def fun(self) -> Floats:
-        """The objective at `x`. In a batch, fronts are padded with NaN to the population size."""
+        """The objective at `x`. In a batch, fronts are padded with NaN to one length."""
         return self._front[1] if self.is_pareto else self._reported(self._of_best("objectives"))
 
     @property
@@ -159,6 +160,17 @@ class Result:
     def nfev(self) -> Counts:
         """Evaluations of new or changed individuals: the calls a host function would get."""
         return self._arrays["nfev"][()]
+
+    @property
+    def njev(self) -> Counts:
+        """Evaluations of exact derivatives, which `nfev` leaves out."""
+        return self._arrays.get("njev", np.zeros(self.shape, np.int64))[()]
+
+    @property
+    def fun_error(self) -> Floats:
+        """Under `noisy=True`, the standard error of `fun`; otherwise 0."""
+        errors = self._arrays.get("fun_error", np.zeros((*self.shape, len(self._signs))))
+        return errors[..., 0][()] if len(self._signs) == 1 else errors
 
     @property
     def nit(self) -> Counts:
@@ -327,7 +339,11 @@ class Result:
         has_failed = self._of_best("objectives")[..., 0] == np.inf
         status = self._arrays["status"]
         is_short = (status != Status.TARGET) & (self.settings["stopping"]["target"] is not None)
-        return np.select([has_failed, ~self.feasible, is_short], [1, 2, 3], 0)[()]
+        has_run_away = self.space.is_at_infinity(self._of_best("values")) & (
+            status != Status.TARGET
+        )
+        faults = [has_failed, ~self.feasible, is_short, has_run_away & (not self.is_pareto)]
+        return np.select(faults, [1, 2, 3, 4], 0)[()]
 
     @functools.cached_property
     def _population_values(self) -> np.ndarray:
@@ -339,20 +355,14 @@ class Result:
 
     @functools.cached_property
     def _front(self) -> tuple[np.ndarray, np.ndarray]:
-        import moocore
+        values, costs = fronts_of(self, self._population_values)
+        return values, costs * self._signs
 
-        objectives, members = self._arrays["population.objectives"], self._population_values
-        usable = (self.population_violation == 0) & (objectives[..., 0] < np.inf)
-        values, fun = np.full_like(members, np.nan), np.full_like(objectives, np.nan)
-        for run in np.ndindex(self.shape):
-            kept = np.flatnonzero(usable[run])
-            if len(kept) > 1:
-                points = np.nan_to_num(objectives[run][kept])
-                kept = kept[moocore.is_nondominated(points)]
-                kept = kept[np.lexsort(objectives[run][kept].T[::-1])]
-            values[run][: len(kept)] = members[run][kept]
-            fun[run][: len(kept)] = objectives[run][kept] * self._signs
-        return (values, fun) if self.shape else (values[: len(kept)], fun[: len(kept)])
+
+def as_searched(space: Space, settings: Settings) -> Space:
+    """The space with the axes that a run's genes refer to."""
+    is_centred = settings["algorithm"].get("around_start")
+    return around_start(space, settings["starts"]) if is_centred else space
 
 
 def load(path: str | PathLike[str]) -> Result:
@@ -369,6 +379,10 @@ def load(path: str | PathLike[str]) -> Result:
     """
     with storage.opened(path, "result") as (settings, arrays):
         genes, host = declared_space(settings["space"]), settings.get("host", False)
-        result = Result(arrays, settings, build_space(genes, settings["dtype"], host=host))
+        result = Result(
+            arrays,
+            settings,
+            as_searched(build_space(genes, settings["dtype"], host=host), settings),
+        )
         _ = result.message, result.nfev, result.nit, result.population_fun, result.coordinates
         return result

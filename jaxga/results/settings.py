@@ -28,6 +28,9 @@ class StudySettings(TypedDict):
     constrained: bool
     host: NotRequired[bool]
     polish: bool
+    noisy: NotRequired[bool]
+    default: NotRequired[bool]  # the caller named no algorithm
+    constraint_count: NotRequired[int]  # the values that the algorithm sees one by one, or 0
     starts: list[list[float]]
     algorithm: dict[str, Any]  # its class under "type", and each of its settings
     stopping: StoppingSettings

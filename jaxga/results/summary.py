@@ -28,6 +28,7 @@ def summarise(result: "Result") -> str:
         ("success", f"{np.sum(result.success):,} of {runs:,}"),
         ("generations", _span(result.nit)),
         ("evaluations", f"{np.sum(result.nfev):,}"),
+        *([("derivatives", f"{np.sum(result.njev):,}")] if np.any(result.njev) else []),
         *(
             [("failed", f"{np.sum(result.failures):,} evaluations")]
             if np.any(result.failures)
@@ -69,6 +70,7 @@ def _value_facts(result: "Result") -> list[tuple[str, str]]:
     best = result.best()
     place = ", ".join(f"{axis} {value:g}" for axis, value in best.coordinates.items())
     notes = [place] * bool(place) + [f"infeasible by {best.violation:.3g}"] * (not best.feasible)
+    notes += [f"standard error {np.max(best.fun_error):.2g}"] * bool(np.any(best.fun_error))
     facts = [("best", f"{optimised_values(best):.7g}" + "".join(f" ({note})" for note in notes))]
     values = optimised_values(result)[result.feasible]
     if values.size > 1:

@@ -19,7 +19,7 @@ from jaxga.engine.options import DEFAULTS, Options, require_known
 from jaxga.engine.plan import Plan
 from jaxga.engine.run_table import RunTable, named_leaves
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import SpaceLike, declared_space
+from jaxga.problem.layout import SpaceLike, build_space, declared_space
 from jaxga.problem.space import Individual
 from jaxga.pure.objective import Evaluation, as_objectives, total_violation
 from jaxga.pure.state import UNEVALUATED
@@ -36,6 +36,14 @@ _ROW = np.zeros(1, int)
 
 def experiment(x: Any) -> None:
     """Stands for the objective, which the user evaluates."""
+
+
+def _starts_of(settings: Any) -> list[Individual] | None:
+    """Where the starts shape the axes, a loaded search needs them again."""
+    if not settings["algorithm"].get("around_start"):
+        return None
+    space = build_space(declared_space(settings["space"]), settings["dtype"], host=True)
+    return individuals(space, np.array(settings["starts"], space.dtype).reshape(-1, space.size))
 
 
 class AskTell:
@@ -81,7 +89,7 @@ class AskTell:
             initial=initial,
             host=True,
         )
-        self._plan = Plan(problem, algorithm, Options(**options))
+        self._plan = Plan(problem, algorithm, Options(**options), is_experiment=True)
         self._stepper = Stepper(self._plan.task_for(objectives), self._plan.batch)
         self._search = self._stepper.task.search
         if self._search.algorithm.local_search is not None:
@@ -172,6 +180,7 @@ class AskTell:
                 objectives=len(settings["maximize"]),
                 constraints=settings["constrained"],
                 maximize=settings["maximize"],
+                initial=_starts_of(settings),
                 **rules,
             )
             # Telling nothing reaches the saved stage, which gives the arrays their structure.

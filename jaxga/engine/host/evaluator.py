@@ -16,7 +16,7 @@ from jaxga.engine.host.workers import Failure, Workers, attempt
 from jaxga.engine.resume.repeating import as_witness
 from jaxga.engine.runner import Halt, Point
 from jaxga.engine.verification.plain import numbers_of
-from jaxga.pure.objective import Evaluation, ReturnError
+from jaxga.pure.objective import Evaluation, Objective, ReturnError
 from jaxga.pure.search import Candidates
 
 _MOST_ERROR_KINDS = 20
@@ -25,11 +25,15 @@ _MOST_ERROR_KINDS = 20
 class Request:
     """The candidates of one run in one stage, and what has become of them so far."""
 
-    def __init__(self, candidates: Any, dataset: int = 0, allowance: float = np.inf) -> None:
+    def __init__(
+        self, candidates: Any, dataset: int = 0, allowance: float = np.inf, run: int = 0
+    ) -> None:
+        self.run = run
         self.candidates, self.dataset, self.allowance = candidates, dataset, allowance
         self.values = np.asarray(candidates.values[0])
         self.wanted = np.flatnonzero(candidates.changed[0])
         self.outcomes: dict[Any, Evaluation | Failure] = {}
+        self.remembered: set[int] = set()  # members whose outcomes cost nothing
 
     def job(self, members: Any) -> tuple[Any, ...]:
         context = self.candidates.context
@@ -41,22 +45,26 @@ class Request:
 
     @property
     def is_complete(self) -> bool:
-        spent = sum(getattr(outcome, "spent", None) or 1 for outcome in self.outcomes.values())
-        return len(self.outcomes) == len(self.wanted) or spent >= self.allowance
+        return len(self.outcomes) == len(self.wanted) or self.spent >= self.allowance
 
-    def answer(
-        self, objectives: int, is_constrained: bool, can_move: bool
-    ) -> tuple[Candidates, Evaluation]:
+    @property
+    def spent(self) -> int:
+        paid = (
+            outcome for member, outcome in self.outcomes.items() if member not in self.remembered
+        )
+        return sum(getattr(outcome, "spent", None) or 1 for outcome in paid)
+
+    def answer(self, objective: Objective, can_move: bool) -> tuple[Candidates, Evaluation]:
         """What to tell the search. Only those that were reached count as changed."""
-        size = len(self.values)
+        size, objectives = len(self.values), len(objective.signs)
+        is_constrained, count = objective.is_constrained, objective.constraint_count
+        excess = np.full((size, count), np.nan)
         fun, violation = np.full((size, objectives), np.nan), np.zeros(size)
-        values, is_done, spent = self.values.copy(), np.zeros(size, bool), 0
+        values, is_done = self.values.copy(), np.zeros(size, bool)
         for member, outcome in self.outcomes.items():
             is_done[member] = True
             if isinstance(outcome, Failure):
-                spent += 1
                 continue
-            spent += outcome.spent or 1
             if len(outcome.fun) == objectives:
                 fun[member] = outcome.fun
             elif np.all(np.isfinite(outcome.fun)):  # a lone NaN or infinity is just a failure
@@ -65,13 +73,18 @@ class Request:
                 )
             if is_constrained:
                 violation[member] = outcome.violation
+            if count and np.size(outcome.excess) == count:
+                excess[member] = outcome.excess
+            elif count:  # a list of constraints may vary in length
+                excess[member] = np.eye(1, count) * np.nan_to_num(outcome.violation)
             if can_move:
                 values[member] = outcome.values
         evaluation = Evaluation(
             fun,
             violation if is_constrained else None,
             values if can_move else None,
-            np.int64(spent),
+            np.int64(self.spent),
+            excess if count else None,
         )
         reached = self.candidates._replace(changed=is_done[None])
         return reached, jax.tree.map(lambda a: a[None], evaluation)
@@ -86,6 +99,11 @@ def count_objectives(requests: list[Request]) -> int | None:
         error.add_note(f"The objective failed on all {len(outcomes)} of the first individuals.")
         raise error
     return max(lengths, default=None)
+
+
+def count_constraints(requests: list[Request]) -> int:
+    found = (getattr(each, "excess", None) for r in requests for each in r.outcomes.values())
+    return max((len(excess) for excess in found if excess is not None), default=0)
 
 
 class Evaluator:
@@ -104,7 +122,7 @@ class Evaluator:
         try:
             if self._local:
                 self._improve(requests, should_halt)
-            elif self._function.objective.vectorized:
+            elif self._function.objective.vectorized and self._function.is_host:
                 self._in_blocks(requests, should_halt)
             else:
                 self._one_by_one(requests, should_halt)
@@ -138,7 +156,8 @@ class Evaluator:
         pooled = []
         for request in requests:
             block = request.values[request.wanted]
-            calls = self._function.quick_calls(block, request.dataset) if self._is_serial else None
+            is_quick = self._is_serial and self._function.is_host
+            calls = self._function.quick_calls(block, request.dataset) if is_quick else None
             if calls is None:
                 pooled += [(request, member) for member in request.wanted]
                 continue

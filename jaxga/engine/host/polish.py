@@ -19,7 +19,7 @@ from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import bound_objective
 from jaxga.pure.objective import Evaluation
-from jaxga.results.result import Result
+from jaxga.results.result import Result, as_searched
 from jaxga.results.views import members_best_first
 
 EVALUATIONS_PER_GENE = 1000
@@ -66,6 +66,9 @@ def trimga(
     objective, space = bound_objective(problem, datasets[0] if datasets else problem.data, dtype)
     if describe_space(space) != result.settings["space"]:
         raise ValueError("the problem's genes are not those of the result")
+    if result.settings.get("noisy"):
+        raise ValueError("trimga would chase the noise of a noisy=True objective")
+    space = as_searched(space, result.settings)
     signs = tuple(-1.0 if sense else 1.0 for sense in result.settings["maximize"])
     objective, doubt = objective.replace(signs=signs), ""
     if not problem.host:

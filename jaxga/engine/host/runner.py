@@ -1,14 +1,17 @@
 """Running an objective that Python must call: one generation at a time, through ask and tell."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from jaxga._core.arrays import one_row
-from jaxga.engine.host.evaluator import Evaluator, count_objectives
+from jaxga._core.component import assign
+from jaxga.engine.host.evaluator import Evaluator, count_constraints, count_objectives
 from jaxga.engine.host.stepper import Stepper, Turn
-from jaxga.engine.plan import Plan
+from jaxga.engine.host.value_cache import ValueCache
+from jaxga.engine.plan import Plan, saved_counts
 from jaxga.engine.run_table import RunTable
 from jaxga.engine.runner import Halt, Point, Runner
 from jaxga.results.result import Result
@@ -31,6 +34,7 @@ class HostRunner(Runner):
         self._stepper = Stepper(self.task, plan.batch)
         self.platform = self._stepper.device.platform
         self.table, self.errors, self.witnesses = _NO_TABLE_YET, self._evaluator.errors, []
+        self._cache = ValueCache() if options.cache else None
         self._unfinished: list[Turn] = []
         self._unstarted = list(np.arange(plan.batch.size)[:, None])
 
@@ -46,10 +50,24 @@ class HostRunner(Runner):
             self._record_unfinished()
 
     def restore(self, saved: Result) -> None:
-        self._make_table(len(saved.settings["maximize"]))
+        self._make_table(*saved_counts(saved))
         self._unstarted = []
         self.errors.update(saved.errors)
         self.table.restore(saved)
+
+    def recall(self, saved: Result | None) -> None:
+        if self._cache and saved and "cache.points" in saved._arrays:
+            datasets = self._plan.batch.datasets_of(np.arange(self._plan.batch.size))
+            self._cache.restore(saved._arrays, self.task.search.objective, datasets)
+        elif self._cache:  # `nfev` counts points that the cache has not seen
+            self.task = assign(self.task, "search.stopping.variety", None)
+            self._stepper = Stepper(self.task, self._plan.batch)
+
+    def cached(self) -> dict[str, np.ndarray]:
+        search = self.task.search
+        if self._cache is None or (search.stopping.variety is None and search.space.variety):
+            return {}
+        return self._cache.arrays(self.table.arrays["nfev"], search.objective, search.space.low)
 
     def judge(self) -> None:
         for row in self.table.live[:, None]:
@@ -82,9 +100,9 @@ class HostRunner(Runner):
     def close(self) -> None:
         self._evaluator.close()
 
-    def _make_table(self, objectives: int) -> None:
+    def _make_table(self, objectives: int, constraints: int) -> None:
         """Its shapes depend on the number of objectives, and show in a tell of nothing."""
-        self.task, batch = self._plan.task_for(objectives), self._plan.batch
+        self.task, batch = self._plan.task_for(objectives, constraints), self._plan.batch
         self._stepper = Stepper(self.task, batch)
         report = self._stepper.tell(self._stepper.ask(np.zeros(1, int), None))
         self.table = RunTable(one_row(report), batch.size, self._plan.options.history)
@@ -93,14 +111,17 @@ class HostRunner(Runner):
         """False if that was cut short."""
         self._unfinished = list(map(self._stepper.ask, rows, states))
         requests = [turn.request for turn in self._unfinished]
-        self._evaluator.fill(requests, halt)
+        with self._cache.sparing(requests) if self._cache else nullcontext(requests) as unknown:
+            if unknown:
+                self._evaluator.fill(unknown, halt)
         self.witnesses = self.witnesses or self._evaluator.witnesses(requests[0])
         return all(request.is_complete for request in requests)
 
     def _record_unfinished(self) -> None:
         """Close each generation that is under way with the evaluations that it has."""
         if self.table is None:
-            self._make_table(count_objectives([turn.request for turn in self._unfinished]) or 1)
+            requests = [turn.request for turn in self._unfinished]
+            self._make_table(count_objectives(requests) or 1, count_constraints(requests))
         while self._unfinished:
             turn = self._unfinished[-1]
             report = self._stepper.tell(turn)

@@ -45,6 +45,7 @@ class Stepper:
             returns_constraints=objective.is_constrained,
             context=objective.context,
             signs=objective.signs,
+            constraint_count=objective.constraint_count,
         )
         self._shared = assign(task, "search.objective", blank)
         self._programs: dict[Any, LocalPrograms] = {}
@@ -53,14 +54,14 @@ class Stepper:
         budget = self.task.search.stopping.evaluations
         allowance = np.inf if budget is None else int(budget - (state.nfev[0] if state else 0))
         dataset = int(self._batch.datasets_of(row)[0])
-        return Turn(row, state, Request(self._call(_ask, row, state), dataset, allowance))
+        return Turn(
+            row, state, Request(self._call(_ask, row, state), dataset, allowance, int(row[0]))
+        )
 
     def tell(self, turn: Turn) -> Report:
         """Go on with the outcomes that the request has by now."""
         objective = self.task.search.objective
-        candidates, evaluation = turn.request.answer(
-            len(objective.signs), objective.is_constrained, self._can_move
-        )
+        candidates, evaluation = turn.request.answer(objective, self._can_move)
         if turn.state is None:
             # The first individuals have no earlier values. Their placeholder was shaped before the
             # number of objectives was known, so it is replaced by one whose shape cannot vary.

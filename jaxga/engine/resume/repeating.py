@@ -108,6 +108,9 @@ def rescore(table: RunTable, search: Search, datasets: np.ndarray, evaluate: Eva
             "stall.costs": np.diagonal(costs[winners]),
             "stall.violation": violations[winners],
             "stall.generations": 0,
+            "archive.found": 0,
+            "refiners.descent.walk.phase": 0,
+            "refiners.descent.violation": np.inf,
             "nfev": arrays["nfev"][run] + len(values),
         }
         for name in changes.keys() & arrays.keys():

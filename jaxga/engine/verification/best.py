@@ -45,7 +45,7 @@ def _fault(result: Result, plain: PlainObjective) -> str:
 def _disagreement(result: Result, plain: PlainObjective) -> str:
     """What is wrong with the first, the last or the best run; "" if they check out."""
     used = _context_in_use(plain)
-    if used - {"region"}:  # the value depends on a moment that has passed
+    if used - {"region"} or result.settings.get("noisy"):  # that moment has passed
         return ""
     regions = result.settings["algorithm"]["regions"] if used else 1
     for values, reported, dataset in _reported_bests(result):

@@ -1,0 +1,85 @@
+"""Coevolution for constrained fronts (CCMO: Tian, Zhang, Xiao, Zhang and Jin, 2021)."""
+
+from dataclasses import KW_ONLY
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga._core.component import probability
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions, select_rows, take
+from jaxga.algorithms import fitness, steps
+from jaxga.algorithms.base import Offspring
+from jaxga.algorithms.nsga2 import NSGA2
+from jaxga.operators.base import Context, invoke
+from jaxga.problem.space import Space
+
+
+class Memory(NamedTuple):
+    scouts: Population
+
+
+class CCMO(NSGA2):
+    """NSGA-II beside a population of scouts that ignore the constraints.
+
+    The scouts cross infeasible regions that would hold the members back. Each population breeds
+    part of the children, and both may take any child. Unlike the paper's, the scouts' part dwindles
+    over the run, so that the end goes to the front itself.
+
+    Example:
+        >>> CCMO(scout_share=0.3).scout_share
+        0.3
+    """
+
+    _: KW_ONLY
+    scout_share: float = probability(0.7, "Share of the children that the scouts breed at first.")
+    line_share: float = probability(
+        0.0, "Share of the children made along the line between two parents, which keeps to planes."
+    )
+
+    def check(self, space: Space, objectives: int | None) -> None:
+        super().check(space, objectives)
+        if self.pool is not None or self.mutation_share is not None:
+            raise ValueError("CCMO takes neither pool= nor mutation_share=")
+
+    def init(self, key: Array, context: Context) -> tuple[Population, Memory]:  # type: ignore[override]
+        members, _ = super().init(key, context)
+        scouts = _blind(members)
+        return members, Memory(
+            invoke(self.survival, key, scouts, scouts.part(0, 0), context=context)
+        )
+
+    def ask(  # type: ignore[override]
+        self, key: Array, memory: Memory, context: Context, stage: int
+    ) -> tuple[Offspring, Memory]:
+        selection_key, crossover_key, mutation_key, line_key = random.split(key, 4)
+        size, pairs, members = self.children, (self.children + 1) // 2, context.population
+
+        # Both populations are sorted, so one choice of places serves for either.
+        merit = fitness.fitness_by_place(context)
+        chosen = steps.select(self.selection, selection_key, merit, 2 * pairs, context)
+        waning = jnp.where(members.feasible.any(), jnp.clip(1.5 - 2 * context.progress, 0, 1), 1)
+        is_scouting = jnp.tile(positions(pairs) < self.scout_share * waning * pairs, 2)
+        origin, context = steps.members_at(chosen, context), context._replace(parents=chosen)
+        parents = select_rows(is_scouting, take(memory.scouts.genes, chosen), origin.genes)
+
+        genes = steps.cross(self.crossover, self.repair, crossover_key, parents, context)
+        genes = steps.mutate(self.mutation, self.repair, mutation_key, genes, context)
+        if not context.space.discrete.any():
+            draws = random.uniform(line_key, (2, 2 * pairs, 1), genes.dtype)
+            along = parents + (2 * draws[0] - 1) * (jnp.roll(parents, pairs, axis=0) - parents)
+            genes = jnp.where(draws[1] < self.line_share, along, genes)
+        return Offspring(genes[:size], origin.part(0, size)), memory
+
+    def tell(  # type: ignore[override]
+        self, key: Array, memory: Memory, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Memory]:
+        among_scouts = context._replace(population=memory.scouts)
+        scouts = steps.survive(self.survival, key, _blind(offspring), among_scouts, "scouts")
+        return steps.survive(self.survival, key, offspring, context), Memory(scouts)
+
+
+def _blind(individuals: Population) -> Population:
+    return individuals._replace(violation=None)

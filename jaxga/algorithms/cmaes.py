@@ -1,0 +1,91 @@
+"""CMA-ES (Hansen, 2016), restarted with more samples as in IPOP-CMA-ES (Auger and Hansen, 2005)."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga._core.component import count, number, option
+from jaxga._core.population import Population
+from jaxga._kernels import random
+from jaxga._kernels.arrays import positions
+from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
+from jaxga.operators.base import Context
+from jaxga.operators.covariance import Cloud, Covariance, scaled
+from jaxga.problem.space import Space
+
+
+class Memory(NamedTuple):
+    cloud: Cloud
+    restarts: Array
+
+
+class CMAES(Algorithm):
+    """The covariance matrix adaptation evolution strategy, for one objective.
+
+    It is the cloud of `Adaptive` alone. It begins at the best of the first population, and the
+    population is then its latest samples.
+
+    Example:
+        >>> CMAES(20, doublings=3).population
+        20
+    """
+
+    population: int = count(None, "λ, the samples in a generation; by default 4 + 3 ln(genes).", 4)
+    _: KW_ONLY
+    spread: float = number(0.2, "First standard deviation, as a share of each range.", low=1e-12)
+    restarts: bool = option(True, "Begin again at a random point once the search has converged.")
+    doublings: int = count(0, "How many of the restarts double the samples.", low=0)
+
+    usual_stall = 300
+    weighs_constraints = True
+
+    def suited_to(self, space: Space) -> "CMAES":
+        usual = Covariance().fewest_samples(space.size) * self.regions
+        return self if self.population else self.replace(population=usual)
+
+    def check(self, space: Space, objectives: int | None) -> None:
+        super().check(space, objectives)
+        require_real_values(self, objectives)
+
+    def init(self, key: Array, context: Context) -> tuple[Population, Memory]:
+        members, zero = context.population, jnp.int32(0)
+        return members, Memory(
+            self._cloud(members.genes[members.best()], zero, context.space), zero
+        )
+
+    def ask(
+        self, key: Array, memory: Memory, context: Context, stage: int
+    ) -> tuple[Offspring, Memory]:
+        sample_key, restart_key = random.split(key)
+        space = context.space
+
+        def restarted() -> Memory:
+            anywhere = space.drawn(0.1 + 0.8 * random.uniform(restart_key, (space.size,)))
+            return Memory(self._cloud(anywhere, memory.restarts + 1, space), memory.restarts + 1)
+
+        if self.restarts:
+            memory = lax.cond(memory.cloud.is_spent, restarted, lambda: memory)
+        samples, cloud = self._covariance.ask(sample_key, memory.cloud, context)
+        copies = context.population.take(jnp.zeros(len(samples), jnp.int32))
+        is_meant = positions(len(samples)) < cloud.samples
+        genes = jnp.where(is_meant[:, None], samples.astype(space.dtype), copies.genes)
+        return Offspring(genes, copies, is_meant), memory._replace(cloud=cloud)
+
+    def tell(
+        self, key: Array, memory: Memory, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Memory]:
+        cloud = self._covariance.tell(memory.cloud, offspring, jnp.float64(jnp.inf), context)
+        return offspring.part(0, self.region_size), memory._replace(cloud=cloud)
+
+    @property
+    def _covariance(self) -> Any:
+        return Covariance(most_samples=max(self.region_size << self.doublings, 4))
+
+    def _cloud(self, centre: Array, restarts: Array, space: Space) -> Cloud:
+        samples = self.region_size << jnp.minimum(restarts, self.doublings)
+        cloud = self._covariance.init(centre, self.spread, samples)
+        return (
+            scaled(cloud, centre, space) if self.around_start or space.scale is not None else cloud
+        )
