@@ -19,7 +19,8 @@ from jaxga.pure import Population
 ROOT = Path(__file__).parent.parent
 SQUARE = [(-1.0, 1.0), (-1.0, 1.0)]
 SMALL = 40
-EVERY_ALGORITHM = {name: cls(SMALL) for name, cls in ALGORITHMS.items()}
+# Annealing needs discrete genes, so it has tests of its own.
+EVERY_ALGORITHM = {name: cls(SMALL) for name, cls in ALGORITHMS.items() if name != "ANNEALING"}
 # Seeded statistical tests pass when their p-value is above this.
 UNLIKELY = 1e-4
 

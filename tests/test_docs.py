@@ -8,7 +8,7 @@ import jaxga
 from jaxga.engine.options import OPTION_NAMES
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -25,7 +25,11 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     for code, shown in examples(page):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
-        assert not shown or printed == shown
+        if "compiling" in shown or "±" in shown:  # times and last digits differ between machines
+            printed, shown = (re.sub(r"[-+\d.,e ]*\d[ ]*", "#", each) for each in (printed, shown))
+        assert printed == shown
+    shown_pictures = re.findall(r"images/([\w-]+\.png)", page.read_text("utf-8"))
+    assert {each.name for each in tmp_path.glob("*.png")} <= set(shown_pictures)
 
 
 def test_links():

@@ -5,22 +5,23 @@ import re
 
 import jaxga
 from jaxga.engine.options import Options
-from jaxga.problem import genes
+from jaxga.problem import KINDS, genes
 from tests.support import assert_follows, assert_same, bowl, python
 
 # Whatever is exported is promised for good: names may be added here, never removed.
 PROMISED = {
     "": "AskTell Choice Fit GA GAOT GOSET Integer Log NSGA2 Problem Real Result VGGA benchmarks "
     "fit goset load maximize minimize models operators pareto plots "
-    "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga read_curves",
+    "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga read_curves "
+    "Annealing CCMO CMAES DE Permutation Simplex Subset Unbounded",
     "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model "
     "Circuit DoubleDiode DoubleSolarCell ThermalDiode",
-    "goset": "GAP gaoptimize gapdefault reportplot",
+    "goset": "GAP gaoptimize gapdefault reportplot distplot paretoplot trimga",
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
-    "plots": "band gene_histograms genes history pareto sweep",
+    "plots": "band gene_histograms genes history pareto sweep population",
     "pure": "Algorithm Offspring Population Search build",
     "benchmarks": "ackley corana dtlz1 dtlz2 dtlz3 dtlz4 griewank powell rastrigin rosenbrock "
-    "sphere zdt1 zdt2 zdt3 zdt4 zdt6",
+    "sphere zdt1 zdt2 zdt3 zdt4 zdt6 basemax debf1 debf2 deceptive inter_deceptive onemax x2y2",
     "operators": "AgeDeath BitFlip Blend BoundaryMutation Clip ComparisonTournament Context "
     "Covariance Crossover Crowding Death Differential DigitCrossover DigitMutation "
     "Digits Diversity Elitism FitnessDeath GaussianMutation Generational "
@@ -31,7 +32,8 @@ PROMISED = {
     "RandomDeath RandomSearch ReferenceDirections Reinsertion Repair Replacement "
     "Ring Roulette SBX SLSQP SUS Scaling Selection Sharing SigmaTruncation "
     "SinglePoint Survival Switching Tournament UniformCrossover UniformMutation "
-    "VectorMutation LocalSearch",
+    "VectorMutation LocalSearch AxisSearch Descent OrderCrossover Projection Rearrangement "
+    "ShiftedDensity",
 }
 
 
@@ -89,7 +91,7 @@ def test_a_new_kind_of_gene_is_one_class_and_one_entry(monkeypatch, tmp_path):
         to_axis = staticmethod(lambda values: values**0.5)
         from_axis = staticmethod(lambda axis, genes, low, high: axis**2)
 
-    monkeypatch.setitem(genes.KINDS, "squared", Squared)
+    monkeypatch.setitem(KINDS, "squared", Squared)
     space = {"area": Squared(0, 100), "n": jaxga.Integer(1, 2)}
     result = jaxga.minimize(lambda x: x["area"], space, jaxga.GA(400), generations=0)
     assert_follows(result.population["area"] ** 0.5, lambda side: side / 10)

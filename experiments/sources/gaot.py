@@ -47,8 +47,7 @@ def reproduce(figures):
             budget = int(2 * paper[form][1])
             variants = {
                 form: (corana, None),
-                f"{form}, SLSQP": (corana, ops.SLSQP()),
-                f"{form}, gradient steps": (corana, ops.GradientSteps(30, 0.3, 1e-8)),
+                f"{form}, SLSQP": (joint_corana, ops.SLSQP()),
                 f"{form}, joint pockets": (joint_corana, None),
             }
             for name, (function, local_search) in variants.items():

@@ -1,54 +1,20 @@
 """The five demonstrations of the vgGA manual, which gives pictures and few of their settings."""
 
-import jax.numpy as jnp
 import numpy as np
 from timing import show
 
 import jaxga
 from jaxga import VGGA, Integer
 from jaxga import operators as ops
+from jaxga.benchmarks import basemax, debf1, debf2, deceptive, inter_deceptive, onemax
 from jaxga.plots.canvas import save
 
 RUNS = 30
 PEAKS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
-def digits(number, base, length):
-    return number // base ** jnp.arange(length) % base
-
-
-def basemax(x):
-    return jnp.sum(digits(x[0], 3, 20) == 2)
-
-
-def onemax(x):
-    return jnp.sum(digits(x[0], 2, 50))
-
-
-def traps(blocks):
-    """Each 5-bit block is worth 5 when full, and otherwise the more the emptier it is."""
-    ones = blocks.sum(axis=1)
-    return jnp.sum(jnp.where(ones == 5, 5, 4 - ones))
-
-
-def concatenated(x):
-    return traps(digits(x[0], 2, 50).reshape(10, 5))
-
-
-def interlaced(x):
-    return traps(digits(x[0], 2, 50).reshape(5, 10).T)
-
-
-def deb_f1(x):
-    return jnp.sin(5 * jnp.pi * x[0]) ** 6
-
-
-def deb_f2(x):
-    return jnp.exp(-2 * jnp.log(2) * ((x[0] - 0.1) / 0.8) ** 2) * deb_f1(x)
-
-
 def lifted_f2(x):
-    return deb_f2(x) + 20
+    return debf2(x) + 20
 
 
 def peak_counts(result):
@@ -105,7 +71,7 @@ def scaling(figures):
 
 def deception(figures):
     results = {}
-    for function, claim in (concatenated, "optimum generally found"), (interlaced, "never found"):
+    for function, claim in (deceptive, "optimum generally found"), (inter_deceptive, "never found"):
         algorithm, space = VGGA(400, mutation=None), [Integer(0, 2**50 - 1)]
         result = jaxga.maximize(
             function, space, algorithm, generations=100, runs=RUNS, name="Ten 5-bit traps"
@@ -118,7 +84,7 @@ def deception(figures):
 
 def sharing(figures):
     cases = {}
-    for name, function in ("F1", deb_f1), ("F2", deb_f2):
+    for name, function in ("F1", debf1), ("F2", debf2):
         for how, diversity in ("sharing", ops.Sharing(0.1)), ("no sharing", None):
             algorithm = VGGA(selection=ops.SUS(), mutation=None, diversity=diversity)
             result = jaxga.maximize(function, [(0, 1)], algorithm, generations=200, runs=RUNS)

@@ -16,7 +16,7 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import lowest, positions, read, select_rows
 from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context
-from jaxga.operators.neighbours import discrete_kinds, neighbours
+from jaxga.operators.neighbours import discrete_kinds, neighbours, typical_kinds
 from jaxga.operators.random_search import supplant_best
 from jaxga.problem.joint_genes import Permutation
 from jaxga.problem.space import Space
@@ -70,8 +70,8 @@ class Annealing(Algorithm):
 
     population: int = count(48, "Neighbours in each generation, in all regions together.", low=2)
     _: KW_ONLY
-    heat: float = number(1.0, "Uphill moves that are open at first, for each discrete gene.")
-    cooling: float = number(30.0, "The factor by which they dwindle over the run.", low=1)
+    heat: float = number(0.2, "Uphill moves that are open at first, for each discrete gene.")
+    cooling: float = number(15.0, "The factor by which they dwindle over the run.", low=1)
 
     weighs_constraints = True
 
@@ -137,7 +137,8 @@ class Annealing(Algorithm):
         walker = select_rows(is_open.any(), offspring.take(choice[None]), walker)
 
         # The temperature follows the share of uphill moves that should pass by now.
-        is_uphill = is_discrete & (rises > 0) & (rises < jnp.inf)
+        is_typical = jnp.asarray(typical_kinds(context.space))[memory.kinds]
+        is_uphill = is_typical & (rises > 0) & (rises < jnp.inf)
         passing = jnp.where(rises > 0, jnp.exp(-rises / (temperature + 1e-300)), 1)
         uphill = jnp.maximum(is_uphill.sum(), 1)
         wanted = jnp.minimum(self.heat / _moves_per_gene(context.space), 0.2)

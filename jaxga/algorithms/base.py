@@ -55,7 +55,9 @@ class Algorithm(Component):
     population: int = count(100, "Individuals in all regions together.", low=2)
     _: KW_ONLY
     initial_population: int | None = count(
-        None, "Size of a larger first population, reduced by cumulative rank.", low=2
+        None,
+        "Size of the first population, which is then cut by rank or filled with copies.",
+        low=2,
     )
     regions: int = count(1, "Equal subpopulations that evolve apart between migrations.")
     migration: Migration = part(Migration(), "How individuals move between regions.", Migration)
@@ -74,6 +76,8 @@ class Algorithm(Component):
     usual_stall: ClassVar[int] = 100
     # Whether the history keeps the best genes of each generation unless the caller says otherwise.
     records_x: ClassVar[bool] = False
+    # Whether the state notes the very evaluation at which the best was found.
+    records_discovery: ClassVar[bool] = False
     # Whether `tell` is to find the value of each constraint in `context.excess`.
     weighs_constraints: ClassVar[bool] = False
 
@@ -82,8 +86,6 @@ class Algorithm(Component):
         name = type(self).__name__
         if self.population is None:  # `suited_to` will set it
             return
-        if self.first_size < self.population:
-            raise ValueError(f"{name}.initial_population must be at least population")
         for setting, size in (
             ("population", self.population),
             ("initial_population", self.first_size),

@@ -13,12 +13,19 @@ from jaxga._kernels.arrays import positions, select_rows, take
 from jaxga.algorithms import fitness, steps
 from jaxga.algorithms.base import Offspring
 from jaxga.algorithms.nsga2 import NSGA2
-from jaxga.operators.base import Context, invoke
+from jaxga.operators.base import Context, Crossover, invoke, part
+from jaxga.operators.crossover import SBX
 from jaxga.problem.space import Space
+
+_PATIENCE = 15
 
 
 class Memory(NamedTuple):
+    """`stale` counts the generations since the least violation last fell by a tenth, to `least`."""
+
     scouts: Population
+    least: Array
+    stale: Array
 
 
 class CCMO(NSGA2):
@@ -34,7 +41,10 @@ class CCMO(NSGA2):
     """
 
     _: KW_ONLY
-    scout_share: float = probability(0.7, "Share of the children that the scouts breed at first.")
+    crossover: Crossover | None = part(
+        SBX(eta=50.0, rate=1.0), steps.CROSSOVER_HELP, Crossover, optional=True
+    )
+    scout_share: float = probability(0.6, "Share of the children that the scouts breed at first.")
     line_share: float = probability(
         0.0, "Share of the children made along the line between two parents, which keeps to planes."
     )
@@ -47,26 +57,34 @@ class CCMO(NSGA2):
     def init(self, key: Array, context: Context) -> tuple[Population, Memory]:  # type: ignore[override]
         members, _ = super().init(key, context)
         scouts = _blind(members)
-        return members, Memory(
-            invoke(self.survival, key, scouts, scouts.part(0, 0), context=context)
-        )
+        scouts = invoke(self.survival, key, scouts, scouts.part(0, 0), context=context)
+        return members, Memory(scouts, _least_violation(members), jnp.int32(0))
 
     def ask(  # type: ignore[override]
         self, key: Array, memory: Memory, context: Context, stage: int
     ) -> tuple[Offspring, Memory]:
-        selection_key, crossover_key, mutation_key, line_key = random.split(key, 4)
-        size, pairs, members = self.children, (self.children + 1) // 2, context.population
+        selection_key, crossover_key, mutation_key, line_key, reset_key = random.split(key, 5)
+        size, pairs = self.children, (self.children + 1) // 2
 
         # Both populations are sorted, so one choice of places serves for either.
         merit = fitness.fitness_by_place(context)
         chosen = steps.select(self.selection, selection_key, merit, 2 * pairs, context)
-        waning = jnp.where(members.feasible.any(), jnp.clip(1.5 - 2 * context.progress, 0, 1), 1)
+        waning = jnp.clip(1.5 - 2 * context.progress, 0, 1)
+        # While the members approach the feasible region by themselves, the scouts can wait.
+        waning *= jnp.where((memory.least > 0) & (memory.stale < _PATIENCE), 0.1, 1)
         is_scouting = jnp.tile(positions(pairs) < self.scout_share * waning * pairs, 2)
         origin, context = steps.members_at(chosen, context), context._replace(parents=chosen)
         parents = select_rows(is_scouting, take(memory.scouts.genes, chosen), origin.genes)
 
         genes = steps.cross(self.crossover, self.repair, crossover_key, parents, context)
         genes = steps.mutate(self.mutation, self.repair, mutation_key, genes, context)
+        # A gene on a plateau needs a jump that small steps never add up to.
+        chance = (
+            jnp.where((memory.least > 0) & (memory.stale >= _PATIENCE), 0.5, 0.1)
+            / context.space.size
+        )
+        fresh = random.uniform(reset_key, genes.shape, genes.dtype) / chance
+        genes = jnp.where(fresh < 1, context.space.drawn(fresh), genes).astype(genes.dtype)
         if not context.space.discrete.any():
             draws = random.uniform(line_key, (2, 2 * pairs, 1), genes.dtype)
             along = parents + (2 * draws[0] - 1) * (jnp.roll(parents, pairs, axis=0) - parents)
@@ -78,7 +96,14 @@ class CCMO(NSGA2):
     ) -> tuple[Population, Memory]:
         among_scouts = context._replace(population=memory.scouts)
         scouts = steps.survive(self.survival, key, _blind(offspring), among_scouts, "scouts")
-        return steps.survive(self.survival, key, offspring, context), Memory(scouts)
+        members = steps.survive(self.survival, key, offspring, context)
+        has_fallen = _least_violation(members) < 0.9 * memory.least
+        least = jnp.where(has_fallen, _least_violation(members), memory.least)
+        return members, Memory(scouts, least, jnp.where(has_fallen, 0, memory.stale + 1))
+
+
+def _least_violation(members: Population) -> Array:
+    return jnp.float64(0) if members.violation is None else members.violation.min()
 
 
 def _blind(individuals: Population) -> Population:

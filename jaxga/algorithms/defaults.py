@@ -64,7 +64,9 @@ def default_algorithm(space: Space, traits: Traits) -> Algorithm:
     if traits.is_noisy:
         if is_combinatorial or is_large or size < 4:
             return GA(size, reevaluate=True, **settings)
-        return CMAES(max(size * 3 // 5, 4), initial_population=size, restarts=False, **settings)
+        # The error that is left falls with the number of samples.
+        samples = 200 if budget is None else int(np.clip(budget // (30 + 8 * space.size), 4, 500))
+        return CMAES(samples, initial_population=size, restarts=False, **settings)
     if traits.is_steady and not space.discrete.all():
         settings |= _refiners(space, traits, is_combinatorial)
     if is_combinatorial:
@@ -73,7 +75,7 @@ def default_algorithm(space: Space, traits: Traits) -> Algorithm:
     if is_large:
         return GA(size, **settings)
     if budget is not None:  # the cloud, which learns faster, gets most of the evaluations
-        settings |= {"early_share": 0.1, "late_share": 0.5}
+        settings |= {"early_share": 0.1, "late_share": 1.0 if traits.constraints else 0.5}
         if budget < _EVALUATIONS_TO_LEARN * space.size**2:
             settings["covariance"] = Covariance(
                 most_samples=Covariance().fewest_samples(space.size)
@@ -96,13 +98,13 @@ def _refiners(space: Space, traits: Traits, is_combinatorial: bool) -> dict[str,
     is_large, refiners = space.size > MOST_GENES_FOR_COVARIANCE, dict[str, Any]()
     is_special = traits.constraints or traits.starts or space.scale is not None or is_combinatorial
     is_needed = is_special or reals > _GENES_THE_CLOUD_FINISHES or not traits.is_compiled
-    if is_needed and traits.constraints <= _MOST_CONSTRAINTS:
-        on_host = 0.5 if traits.constraints or is_large else 0.1
-        compiled = 0.02 if budget is None else 0.1 if traits.constraints else 0.05
-        refiners["descent"] = Descent(compiled if traits.is_compiled else on_host)
     has_room = budget is not None and budget >= max(_EVALUATIONS_TO_LEARN * reals**2, 1000 * reals)
     if reals > 2 and not traits.constraints and (has_room or is_large):
         refiners["axis_search"] = AxisSearch()
+    if (is_needed or refiners) and traits.constraints <= _MOST_CONSTRAINTS:
+        on_host = 0.5 if traits.constraints or is_large else 0.1
+        compiled = 0.02 if budget is None else 0.1 if traits.constraints else 0.05
+        refiners["descent"] = Descent(compiled if traits.is_compiled else on_host)
     return refiners
 
 

@@ -75,7 +75,7 @@ class GA(Algorithm):
         fitness_key, selection_key, crossover_key, mutation_key = random.split(key, 4)
         size, counts = self.children, dict[str, Array]() if self.counters else None
 
-        merit = fitness.scaled_fitness(self.scaling, self.diversity, fitness_key, context)
+        merit = self.fitness(fitness_key, context)
         chosen = steps.select(self.selection, selection_key, merit, size + size % 2, context)
         parents, context = steps.members_at(chosen, context), context._replace(parents=chosen)
         genes = steps.cross(
@@ -105,6 +105,10 @@ class GA(Algorithm):
     @property
     def children(self) -> int:
         return self.offspring or self.region_size
+
+    def fitness(self, key: Array, context: Context) -> Array:
+        """The one number for each member that selection compares."""
+        return fitness.scaled_fitness(self.scaling, self.diversity, key, context)
 
     @property
     def focus(self) -> int | None:

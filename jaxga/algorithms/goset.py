@@ -78,7 +78,7 @@ class GOSET(Algorithm):
         fitness_key, selection_key, death_key, crossover_key, mutation_key = random.split(key, 5)
         size = context.population.size
 
-        merit = fitness.scaled_fitness(self.scaling, self.diversity, fitness_key, context)
+        merit = self.fitness(fitness_key, context)
         chosen = steps.select(self.selection, selection_key, merit, size + size % 2, context)
         parents, mating = steps.genes_at(chosen, context), context._replace(parents=chosen)
         children = steps.cross(self.crossover, self.repair, crossover_key, parents, mating)
@@ -98,6 +98,10 @@ class GOSET(Algorithm):
         if self.elitism is None:
             return offspring, memory
         return steps.survive(self.elitism, key, offspring, context, "elitism"), memory
+
+    def fitness(self, key: Array, context: Context) -> Array:
+        """The one number for each member that selection compares."""
+        return fitness.scaled_fitness(self.scaling, self.diversity, key, context)
 
     @property
     def focus(self) -> int | None:

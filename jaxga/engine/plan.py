@@ -9,6 +9,7 @@ import numpy as np
 from jaxga._core.component import assign
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import first_default
+from jaxga.algorithms.vgga import VGGA
 from jaxga.backend import limits
 from jaxga.engine import estimating
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
@@ -18,6 +19,7 @@ from jaxga.engine.options import Options
 from jaxga.engine.run_table import RunTable
 from jaxga.engine.task import Task
 from jaxga.engine.verification.integers import with_sound_integers
+from jaxga.operators.selection import Tournament
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import Circumstances, assemble, float_type
@@ -45,7 +47,7 @@ class Plan:
     ) -> None:
         self.problem, self.options = problem, options
         self._is_default, self._saved, self._is_experiment = algorithm is None, saved, is_experiment
-        self._algorithm = _saved_default(saved) if saved and algorithm is None else algorithm
+        self._algorithm = _resumed_algorithm(algorithm, saved) if saved else algorithm
         if options.cache and (problem.noisy or problem.context):
             raise ValueError(
                 "cache=True needs a value that depends on x alone, so it goes with neither "
@@ -72,7 +74,8 @@ class Plan:
             )
 
         member_bytes = search.space.size * self._dtype.itemsize + 12
-        size, first_size = search.algorithm.population, search.algorithm.first_size
+        size = search.algorithm.population
+        first_size = max(search.algorithm.first_size, size)
         size += search.archive_room
         limits.require_room(
             member_bytes * (self.batch.size * size + limits.WORKING_COPIES * first_size),
@@ -198,6 +201,15 @@ def _leave_room_to_polish(search: Any) -> Any:
     reserve = min(budget // 5, EVALUATIONS_PER_GENE * search.space.size)
     remaining = np.int64(max(budget - reserve, search.algorithm.first_cost))
     return search.replace(stopping=search.stopping.replace(evaluations=remaining))
+
+
+def _resumed_algorithm(named: Algorithm | None, saved: Result) -> Algorithm | None:
+    if named is None:
+        return _saved_default(saved)
+    # In release 0.1 the tournaments of `VGGA()` drew with replacement.
+    is_usual = isinstance(named, VGGA) and named.selection is VGGA.selection
+    had_former = saved.settings["algorithm"].get("selection") == describe(Tournament())
+    return named.replace(selection=Tournament()) if is_usual and had_former else named
 
 
 def _saved_default(saved: Result) -> Algorithm | None:

@@ -13,6 +13,8 @@ from jaxga.results.result import CannotResume, Result
 
 # What the run loop and the progress bar read between chunks.
 SUMMARY = ("generation", "nfev", "best.objectives")
+# Counts that begin at 0 if a saved run lacks them.
+_OPTIONAL = ("discovery", "njev")
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -89,6 +91,8 @@ class RunTable:
         rows, leading = len(self.status), saved["status"].ndim
         for name, array in self.arrays.items():
             found = saved[name].shape[leading:] if name in saved else "nothing"
+            if name in _OPTIONAL and name not in saved:
+                continue
             if name.startswith("archive.") and array.ndim == 3 and name in saved:
                 array[:, : saved[name].shape[-2]] = saved[name].reshape(rows, -1, array.shape[2])
                 continue  # a longer run has a larger archive

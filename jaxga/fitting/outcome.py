@@ -12,7 +12,7 @@ from jaxga.fitting import derived, export
 from jaxga.fitting.details import NOTHING
 from jaxga.fitting.verdict import percent
 from jaxga.io.options import as_keyword, reworded
-from jaxga.io.text import table
+from jaxga.io.text import html_table, table
 from jaxga.problem.space import Individual, Space
 from jaxga.results.result import Counts, Flags, Floats, Words
 
@@ -224,29 +224,37 @@ class Fit:
         return dataclasses.replace(self, **part)
 
     def __repr__(self) -> str:
+        head, header, rows, notes = self._report()
+        lines = [head, table([header, *rows] if self.shape else rows)] if rows else [head]
+        return "\n".join(lines + notes)
+
+    def _repr_html_(self) -> str:
+        head, header, rows, notes = self._report()
+        return html_table(rows, header, head) + html_table([note] for note in notes) * bool(notes)
+
+    def _report(self) -> tuple[str, tuple[str, ...], list[tuple[Any, ...]], list[str]]:
+        """A headline, a table's header and rows, and any lines to follow it."""
         if self.shape:
             rows = [
                 (i, *each.values, percent(each.relative_error), each.status)
                 for i, each in enumerate(self[:_MOST_ROWS])
             ]
-            head = f"{np.sum(self.success):,} of {len(self):,} curves fitted, {self.loss} loss\n"
-            return (
-                head
-                + table([("curve", *self.names, "error", "status"), *rows])
-                + "\n  ..." * (len(self) > _MOST_ROWS)
-            )
+            head = f"{np.sum(self.success):,} of {len(self):,} curves fitted, {self.loss} loss"
+            more = ["  ..."] * (len(self) > _MOST_ROWS)
+            return head, ("curve", *self.names, "error", "status"), rows, more
         if not (self.success or self.is_poor):
-            return f"fit failed: {self.fault}"
+            return f"fit failed: {self.fault}", (), [], []
         used = self.points - self.missing - self.unusable
         head = f"{used:,} of {self.points:,} points, {self.loss} loss, "
-        head += f"rss {self.rss:.7g}, error {percent(self.relative_error)}: {self.message}\n"
+        head += f"rss {self.rss:.7g}, error {percent(self.relative_error)}: {self.message}"
         values, errors = derived.figures(self)
-        rows = [
+        found = [
             *zip(self.names, self.values, self.errors, strict=True),
             *((name, value, errors[name]) for name, value in values.items()),
         ]
-        notes = "".join(f"\nnote: {note}" for note in self.notes)
-        return head + table((n, v, f"± {e:.3g}") for n, v, e in rows) + notes
+        rows = [(name, value, f"± {error:.3g}") for name, value, error in found]
+        notes = [f"note: {note}" for note in self.notes]
+        return head, ("parameter", "value", "standard error"), rows, notes
 
     def _in_form(self, flat: np.ndarray) -> Any:
         return self.space.with_reals([slot.name for slot in self.space.slots]).unpack(flat)

@@ -48,6 +48,11 @@ def parameter_space(model: Any, declared: Any) -> Space:
         space = build_space(declared)
         if any(slot.objects for slot in space.slots):
             raise TypeError("the options of a Choice must be numbers to be fitted")
+        if any(slot.gene.is_joint for slot in space.slots) or space.scale is not None:
+            raise TypeError(
+                "fit needs a range for each parameter: (low, high), Real, Log, Integer or Choice; "
+                "for other kinds of gene, give the sum of squares to jaxga.minimize"
+            )
         return space
     genes = model.genes()
     if declared is not None and not isinstance(declared, Mapping):
@@ -56,8 +61,10 @@ def parameter_space(model: Any, declared: Any) -> Space:
         if name not in genes:
             raise ValueError(checks.unknown("parameter", name, genes))
         given = build_space({name: gene})
-        if given.discrete.any():
-            raise TypeError(f"parameter {name!r} of a built-in model must be a real number")
+        if not given.is_kind("real", "log").all():
+            raise TypeError(
+                f"parameter {name!r} of a built-in model must be a real number in a range"
+            )
         low, high = (bound.reshape(given.slots[0].shape) for bound in (given.low, given.high))
         kind: Any = (
             type(gene)

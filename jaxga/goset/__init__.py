@@ -6,7 +6,8 @@
 'Blend'
 """
 
-from jaxga.goset.driver import gaoptimize, reportplot
+from jaxga.goset.driver import gaoptimize, trimga
 from jaxga.goset.parameters import GAP, gapdefault
+from jaxga.goset.reports import distplot, paretoplot, reportplot
 
-__all__ = ["GAP", "gaoptimize", "gapdefault", "reportplot"]
+__all__ = ["GAP", "distplot", "gaoptimize", "gapdefault", "paretoplot", "reportplot", "trimga"]

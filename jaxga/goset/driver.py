@@ -1,39 +1,168 @@
-"""`gaoptimize` and `reportplot`."""
+"""`gaoptimize` and `trimga`."""
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable
+from threading import current_thread, main_thread
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxga import Result, maximize, plots
+import jaxga
+from jaxga import Problem, Result
+from jaxga.goset.handles import Handle, accepts
 from jaxga.goset.parameters import GAP
+from jaxga.goset.reports import LiveReport
+from jaxga.goset.structures import GAS, Outcome, P
 from jaxga.io.settings import one_of, whole_number
-from jaxga.plots.canvas import literal
 
 
-def gaoptimize(fitness: Callable[..., Any], gap: GAP, data: Any = None, **options: Any) -> Result:
-    """Maximise `fitness(x)`, or `fitness(x, data)`, as the manual's main routine does.
+def gaoptimize(
+    fitness: Callable[..., Any],
+    gap: GAP,
+    data: Any = None,
+    gas: GAS | list[Any] | None = None,
+    population: P | list[Any] | None = None,
+    gui: Any = None,
+    *,
+    nargout: int = 2,
+    **options: Any,
+) -> Result:
+    """Maximise a fitness function, as the manual's main routine does. `[]` marks what is absent.
 
-    With `ev_ssd` it is `fitness(x, age, mfit, region[, data])`, and with `ev_bev` each individual
-    is a column. Other options are those of `jaxga.maximize`, such as `runs`, `host` or `resume`.
+    Args:
+        fitness: `fitness(x)` or `fitness(x, data)`. With `ev_ssd` it is `fitness(x, age, mfit,
+            region[, data])`, and with `ev_bev` each individual is a column. It is compiled if JAX
+            can trace it, and otherwise called as plain Python.
+        gap: The parameters.
+        data: The manual's D.
+        gas: Statistics to go on from. The run lasts up to generation `fp_ngen`; if that one has
+            been reached already, it lasts `fp_ngen` more.
+        population: The manual's iP, a population to start from.
+        gui: Not used; the dashboard is `jaxga gui`.
+        nargout: 3 adds `bI`, the best individual or the non-dominated ones, to `P` and `GAS`.
+        options: Those of `jaxga.maximize`, such as `runs`, `seed` or `host`.
+
+    Returns:
+        A `Result`, which also unpacks as `P, GAS`.
+
+    Example:
+        >>> P, GAS = gaoptimize(lambda x: -x[0] ** 2, GAP(gd_min=[-1], gd_max=[1], rp_lvl=-1))
+        >>> P.gene.shape, GAS.cg
+        ((1, 100), 100)
     """
     in_columns, with_details = (
         bool(one_of(f"GAP.{n}", getattr(gap, n), (0, 1))) for n in ("ev_bev", "ev_ssd")
     )
-    reports = one_of("GAP.rp_lvl", gap.rp_lvl, (-1, 0, 1)) >= 0
-    every = whole_number("GAP.rp_gbr", gap.rp_gbr, 1)
-    translated = {
-        "generations": whole_number("GAP.fp_ngen", gap.fp_ngen),
-        "data": data,
-        "vectorized": in_columns,
-        "context": with_details,
-        "report": every if reports else None,
-        "callback": (lambda result: gap.rp_crh(result, gap)) if callable(gap.rp_crh) else None,
-        "callback_every": every,
-    }
+    level, every = (
+        one_of("GAP.rp_lvl", gap.rp_lvl, (-1, 0, 1)),
+        whole_number("GAP.rp_gbr", gap.rp_gbr, 1),
+    )
+    one_of("nargout", nargout, (2, 3))
+    if not _is_absent(gui):
+        raise ValueError("gaoptimize takes no GUI handle; the dashboard is the command `jaxga gui`")
+    if _is_absent(data) and accepts(fitness, 1 + 3 * with_details):
+        data = None
     objective = _adapted(fitness, in_columns, with_details, gap.fp_nobj)
-    return maximize(objective, gap.space(), gap.algorithm(), **translated | options)
+    form = {"data": data, "vectorized": in_columns, "context": with_details}
+    if "host" not in options and "datasets" not in options:
+        form["host"] = not _is_traceable(objective, gap, form)
+    is_drawn = level == 1 and options.get("history", 1) and current_thread() is main_thread()
+    report = LiveReport(gap) if is_drawn else None
+    steps, earlier = _continuation(gap, gas, population)
+
+    def notify(result: Result) -> Any:
+        if report:
+            report.update(result)
+        return gap.rp_crh(result, gap) if callable(gap.rp_crh) else None
+
+    is_watched = callable(gap.rp_crh) or (report and report.is_live)
+    reporting = {"report": every if level >= 0 else None, "callback_every": every}
+    settings: dict[str, Any] = (
+        form | steps | reporting | {"callback": notify if is_watched else None} | options
+    )
+    algorithm = gap.algorithm()
+    if settings.get("initial") is not None and algorithm.first_size < algorithm.population:
+        algorithm = algorithm.replace(initial_population=None)
+    try:
+        result = jaxga.maximize(objective, gap.space(), algorithm, **settings)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise _handles_fault(algorithm) or error from None
+    if report:
+        report.draw(result)
+    return Outcome.of(result, fitness, copy.copy(gap), earlier, nargout)
+
+
+def trimga(gap: GAP, population: P, data: Any = None) -> tuple[np.ndarray, float]:
+    """Refine the best individual with Nelder-Mead.
+
+    Args:
+        gap: The parameters of the run, which must have one optimised objective.
+        population: The `P` that `gaoptimize` returned.
+        data: The manual's D; by default that of the run.
+
+    Returns:
+        The genes `x` and their fitness `f`.
+
+    Example:
+        >>> gap = GAP(gd_min=[-1], gd_max=[1], fp_ngen=3, rp_lvl=-1)
+        >>> P, GAS = gaoptimize(lambda x: 2 - (x[0] - 0.3) ** 2, gap)
+        >>> x, f = trimga(gap, P)
+        >>> round(float(x[0]), 6), f
+        (0.3, 2.0)
+    """
+    result = _required(population, P, "the population").result
+    if not _is_absent(data) and result.problem and data is not result.problem.data:
+        # The members' values may be those of other data, so they are evaluated again.
+        problem = dataclasses.replace(result.problem, data=data, initial=result)
+        algorithm = gap.algorithm().replace(initial_population=None)
+        result = jaxga.solve(problem, algorithm, generations=0, progress=False)
+    trimmed = jaxga.trimga(result)
+    return np.array(trimmed.x, float), float(np.ravel(trimmed.fun)[trimmed.settings["focus"] or 0])
+
+
+def _is_absent(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.size == 0
+    return value is None or (isinstance(value, list) and not value)
+
+
+def _required(value: Any, kind: type, name: str) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be the {kind.__name__} from gaoptimize, got {value!r}")
+    return value
+
+
+def _continuation(gap: GAP, gas: Any, population: Any) -> tuple[dict[str, Any], GAS | None]:
+    """The options that say where to begin and end, and any statistics from before that."""
+    length = whole_number("GAP.fp_ngen", gap.fp_ngen)
+    earlier = None if _is_absent(gas) else _required(gas, GAS, "the statistics")
+    if earlier and length > earlier.cg:
+        length -= earlier.cg
+    steps = {"generations": length} | ({"seed": earlier.cg} if earlier else {})
+    if _is_absent(population):
+        return steps, earlier
+    run = _required(population, P, "the initial population").result
+    if not np.array_equal(population.gene, np.transpose(run.population)):
+        return steps | {"initial": np.transpose(population.gene)[: gap.fp_npop]}, earlier
+    return steps | {"initial": run}, earlier
+
+
+def _is_traceable(objective: Any, gap: GAP, form: dict[str, Any]) -> bool:
+    problem = Problem(objective, gap.space(), maximize=True, **form)
+    try:
+        jaxga.pure.build(problem, jaxga.GOSET())
+    except Exception:  # plain Python will show any real fault
+        return False
+    return True
+
+
+def _handles_fault(algorithm: jaxga.GOSET) -> Exception | None:
+    held = (getattr(each, "function", None) for each in (algorithm.selection, algorithm.death))
+    handles = [each.value for each in held if each and isinstance(each.value, Handle)]
+    return next((each.fault for each in handles if each.fault), None)
 
 
 def _adapted(fitness: Any, in_columns: bool, with_details: bool, objectives: int) -> Any:
@@ -50,52 +179,3 @@ def _adapted(fitness: Any, in_columns: bool, with_details: bool, objectives: int
         return value.T if in_columns and rows is None else value
 
     return objective
-
-
-def reportplot(result: Result, gap: GAP, figure: Any = None) -> Any:
-    """The manual's report, as the `op_`, `dp_` and `pp_` fields set it up. Returns the figure."""
-    listed, front = (np.ravel(each).astype(int) - 1 for each in (gap.op_list, gap.pp_list))
-    rows = len(listed) + bool(len(front))
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(
-            figsize=(11 if len(listed) else 6, 4.2 * max(rows, 1)), layout="constrained"
-        )
-    grid = figure.add_gridspec(max(rows, 1), 2)
-
-    def setting(name: str, objective: int) -> int:
-        values = np.ravel(getattr(gap, name))
-        return values[min(objective, len(values) - 1)]
-
-    for row, objective in enumerate(listed):
-        left, right = figure.add_subplot(grid[row, 0]), figure.add_subplot(grid[row, 1])
-        if one_of("GAP.dp_type", gap.dp_type, (1, 2)) == 1:
-            plots.genes(result, left, objective=objective, most=gap.dp_np)
-        else:
-            plots.gene_histograms(result, left, objective=objective, bins=gap.dp_res)
-        plots.history(result, right, objective=objective, log=setting("op_style", objective) == 0)
-        _orient(right.yaxis, setting("op_sign", objective))
-    if len(front):
-        labels = (gap.pp_xl, gap.pp_yl, gap.pp_zl)
-        ax = plots.pareto(
-            result, figure.add_subplot(grid[-1, :]), objectives=front.tolist(), labels=labels
-        )
-        ax.set_title(literal(gap.pp_title))
-        limits = np.reshape(gap.pp_axis, (-1, 2))
-        for place, (name, objective) in enumerate(zip("xyz", front, strict=False)):
-            sign = setting("pp_sign", objective)
-            if setting("pp_style", objective) == 0:
-                smallest = np.nanmin(np.abs(np.where(result.fun == 0, np.nan, result.fun)))
-                getattr(ax, f"set_{name}scale")("symlog", linthresh=smallest)
-            if place < len(limits):
-                ax.set(**{f"{name}lim": sorted(sign * limits[place])})
-            _orient(getattr(ax, f"{name}axis"), sign)
-    return figure
-
-
-def _orient(axis: Any, sign: int) -> None:
-    """Show a negated fitness as the quantity that it stands for."""
-    if sign < 0:
-        axis.set_inverted(True)
-        axis.set_major_formatter(lambda value, _: f"{0 - value:g}")

@@ -56,6 +56,9 @@ class GAP:
     def __getattr__(self, name: str) -> Any:
         return vars(self)[_known(name)]
 
+    def __copy__(self) -> "GAP":
+        return GAP(**vars(self))
+
     def __repr__(self) -> str:
         changed = (f"{n}={v!r}" for n, v in vars(self).items() if repr(v) != repr(DEFAULTS[n]))
         return f"GAP({', '.join(changed)})"

@@ -1,14 +1,13 @@
 """From GAP fields to operators and genes."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxga import GOSET, Integer, Log, Real
 from jaxga import operators as ops
+from jaxga.goset.handles import Handle
 from jaxga.io.settings import fields, one_of, real_number, whole_number
 
 
@@ -43,14 +42,14 @@ def algorithm(gap: Any) -> GOSET:
     selection = {
         1: ops.Roulette,
         2: later(ops.Tournament, size="sl_nts"),
-        3: lambda: _handle(gap, "sl_cah"),
+        3: lambda: Handle("sl_cah", gap.sl_cah),
     }
     death = {
         1: ops.ParentDeath,
         2: ops.RandomDeath,
         3: later(ops.FitnessDeath, size="dt_nts"),
         4: later(ops.AgeDeath, size="dt_nts"),
-        5: lambda: _handle(gap, "dt_cah"),
+        5: lambda: Handle("dt_cah", gap.dt_cah, real_number("GAP.mc_pp", gap.mc_pp, 0, 1)),
         6: later(ops.MixedDeath, size="dt_nts"),
     }
     every_gene = {"gene_rate": 1.0, "exchange": 0.0}
@@ -89,7 +88,7 @@ def algorithm(gap: Any) -> GOSET:
     objective = whole_number("GAP.fp_obj", gap.fp_obj, 0, gap.fp_nobj)
     settings = {
         "population": size,
-        "initial_population": first if first > size else None,
+        "initial_population": _first_size(first, size, regions),
         "regions": regions,
         "migration": make(ops.Migration, interval="mg_tmig", rate="mg_pmig"),
         "objective": objective - 1 if objective and gap.fp_nobj > 1 else None,
@@ -109,18 +108,10 @@ def algorithm(gap: Any) -> GOSET:
     return make(GOSET, settings, replaced="mc_pp")
 
 
-def _handle(gap: Any, name: str) -> Callable[..., Array]:
-    if not callable(getattr(gap, name)):
-        raise ValueError(f"GAP.{name} must be a function f(key, region, size, age, mfit, fit)")
-    return _as_operator(getattr(gap, name))
-
-
-def _as_operator(handle: Callable[..., Array]) -> Callable[..., Array]:
-    def custom(key: Array, fitness: Array, wanted: Any, context: ops.Context) -> Array:
-        members, size = context.population, wanted if isinstance(wanted, int) else len(wanted)
-        return handle(key, context.region + 1, size, members.age, -members.objectives.T, fitness)
-
-    return custom
+def _first_size(first: int, size: int, regions: int) -> int | None:
+    """A smaller first population is rounded to fill the regions equally."""
+    first = first if first >= size else max(first // regions, 2) * regions
+    return None if first == size else first
 
 
 def space(gap: Any) -> list[Any]:

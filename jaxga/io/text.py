@@ -1,6 +1,7 @@
 """Writing users' names and numbers so that they stay text: in terminals, CSV and JSON."""
 
 import csv
+import html
 import io
 import itertools
 import json
@@ -20,12 +21,28 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
+def _shown(cell: Any) -> str:
+    return f"{cell:.7g}" if isinstance(cell, float | np.floating) else printable(cell)
+
+
+def html_table(rows: Iterable[Sequence[Any]], header: Sequence[Any] = (), caption: str = "") -> str:
+    """For a notebook. The class keeps MathJax away from any dollar signs in users' names."""
+
+    def line(cells: Sequence[Any], tag: str) -> str:
+        inner = (f'<{tag} style="text-align:left">{html.escape(_shown(c))}</{tag}>' for c in cells)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    title = f"<caption>{html.escape(printable(caption))}</caption>" * bool(caption)
+    head = f"<thead>{line(header, 'th')}</thead>" * bool(header)
+    body = "".join(line(row, "td") for row in rows)
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">{title}{head}<tbody>{body}</tbody></table>'
+    )
+
+
 def table(rows: Iterable[Sequence[Any]]) -> str:
     """Aligned columns, indented by two spaces."""
-    cells = [
-        [f"{c:.7g}" if isinstance(c, float | np.floating) else printable(c) for c in row]
-        for row in rows
-    ]
+    cells = [list(map(_shown, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in cells)
     return "\n".join("  " + line.rstrip() for line in lines)

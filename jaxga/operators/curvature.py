@@ -116,4 +116,7 @@ def constrained_step(
     step, prices = solve_elastic(
         model / size, gradient / size, normals, distances, (low, high), _PENALTY
     )
+    # The two sides of a tight equality can both be priced high, and only the difference counts.
+    is_opposite = normals @ normals.T < 1e-12 - 1
+    prices -= jnp.max(jnp.where(is_opposite, jnp.minimum(prices[:, None], prices), 0), axis=1)
     return step, prices * size / lengths, known._replace(model=model)

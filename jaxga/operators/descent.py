@@ -20,6 +20,7 @@ _FREE_LENGTHS, _CONSTRAINED_LENGTHS = (1.0, 0.35, 0.1, 3.0), (1.0, 0.5, 0.2, 0.0
 _MOST_DIFFERENCES = 64
 # A descent ends after this many steps in a row that gain next to nothing.
 _MOST_SLOW_STEPS = 4
+_FREE_STEPS = 50
 _FINISH = 0.9
 
 
@@ -59,6 +60,7 @@ class Walk(NamedTuple):
 class Descents(NamedTuple):
     """Attributes:
     spent: The evaluations of all descents.
+    asked: Those that this generation adds.
     begun: How many there were.
     fruitless: How many in a row did not improve on the best point.
     cost: That of the best point when the last one began or led.
@@ -67,6 +69,7 @@ class Descents(NamedTuple):
 
     walk: Walk
     spent: Array
+    asked: Array
     begun: Array
     fruitless: Array
     cost: Array
@@ -91,10 +94,12 @@ class Descent(Refiner):
     def init(self, scene: Scene) -> Descents:
         zero, worst = jnp.int32(0), jnp.float64(jnp.inf)
         walk = _walk_from(scene.best.genes[0], scene)._replace(phase=jnp.int32(_IDLE))
-        return Descents(walk, jnp.int64(0), zero, zero, worst, worst)
+        return Descents(walk, jnp.int64(0), jnp.int64(0), zero, zero, worst, worst)
 
     def ask(self, key: Array, memory: Descents, scene: Scene) -> tuple[Trials, Descents]:
-        has_credit = memory.spent * (1 + memory.fruitless / 16) <= self.share * scene.nfev
+        # Under constraints, descents are most often what finds the best point.
+        doubt = memory.fruitless / (128 if scene.constraints and not scene.measure else 16)
+        has_credit = memory.spent * (1 + doubt) <= self.share * scene.nfev
         memory = _begun_if_due(key, memory, has_credit, scene)
         is_planning = memory.walk.phase == _PLAN
         walk = lax.cond(is_planning, lambda: _planned(memory.walk, scene), lambda: memory.walk)
@@ -109,9 +114,10 @@ class Descent(Refiner):
             nudges = jnp.where(is_own, _nudges(walk, scene)[None], 0)
             moves = jnp.where(walk.phase == _DIFFERENCE, nudges, moves)
             is_meant |= (walk.phase == _DIFFERENCE) & jnp.any(nudges != 0, axis=1)
+            is_meant &= ~self._is_paused(memory, scene)
         genes = walk.genes[None] + _widened(moves, scene)
 
-        memory = memory._replace(walk=walk, spent=memory.spent + is_meant.sum())
+        memory = memory._replace(walk=walk, asked=is_meant.sum())
         if scene.measure:
             return Trials(genes, is_meant, is_planning.astype(int)), memory
         return Trials(genes, is_meant, 0, has_credit & (walk.phase != _IDLE)), memory
@@ -131,7 +137,12 @@ class Descent(Refiner):
         def search() -> Walk:
             return _searched(walk, trials.genes, values, measuring, scene)
 
-        walk = lax.switch(walk.phase, [lambda: walk, begin, difference, lambda: walk, search])
+        phase = (
+            walk.phase
+            if scene.measure
+            else jnp.where(self._is_paused(memory, scene), _IDLE, walk.phase)
+        )
+        walk = lax.switch(phase, [lambda: walk, begin, difference, lambda: walk, search])
         first = trials.take(trials.best(scene.focus)[None])
         cost = first.objectives[0, scene.focus]
         violation = jnp.float64(0) if first.violation is None else first.violation[0]
@@ -139,10 +150,16 @@ class Descent(Refiner):
         is_news = beats(cost + 1e-6 * jnp.abs(cost), violation, scene.cost, scene.violation)
         return memory._replace(
             walk=walk,
+            spent=memory.spent + memory.asked,
             fruitless=jnp.where(is_news, 0, memory.fruitless),
             cost=jnp.where(leads, cost, memory.cost),
             violation=jnp.where(leads, violation, memory.violation),
         )
+
+    def _is_paused(self, memory: Descents, scene: Scene) -> Array:
+        """Differences are dear, so one descent that creeps on for ever must wait for credit."""
+        grace = _FREE_STEPS * (len(_reals(scene)) + len(_FREE_LENGTHS))
+        return memory.spent > grace + 1.2 * self.share * scene.nfev
 
 
 def _reals(scene: Scene) -> np.ndarray:

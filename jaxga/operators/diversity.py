@@ -149,10 +149,12 @@ class Sharing(Diversity):
     """Fitness sharing (Goldberg and Richardson, 1987): one over the niche count.
 
     A member at Euclidean distance `d` adds `1 - (d / radius)^alpha` to it. Phenotypic sharing
-    measures `d` between genes, and sharing by fitness between objectives.
+    measures `d` between genes, and sharing by fitness between objectives. Either is first scaled to
+    [0, 1], so the radius is a share of each gene's range, or of the population's range of fitness:
+    for a gene from 0 to 20, a niche 2 wide on each side is `radius=0.1`.
     """
 
-    radius: float = number(0.1, "The distance at which members stop sharing.", low=_TINY)
+    radius: float = number(0.1, "Where members stop sharing, as a share of the range.", low=_TINY)
     alpha: float = number(1.0, "The shape of the sharing function.", low=_TINY)
     space: str = _space()
 

@@ -1,4 +1,4 @@
-"""Reducing a large first population."""
+"""Bringing the first population to its lasting size."""
 
 import jax.numpy as jnp
 
@@ -7,9 +7,14 @@ from jaxga._kernels.ordering import count_smaller, order
 
 
 def downsize(population: Population, size: int, focus: int | None = None) -> Population:
-    """Keep the `size` members with the lowest sum of ranks over the objectives."""
+    """Keep the `size` members with the lowest sum of ranks over the objectives.
+
+    Too few are filled up with copies of themselves.
+    """
     if size == population.size:
         return population
+    if size > population.size:
+        return population.take(jnp.arange(size) % population.size)
     columns = population.objectives.T if focus is None else [population.objectives[:, focus]]
     cumulative = jnp.stack([count_smaller(column) for column in columns]).sum(axis=0)
     return population.take(order(*population.sort_keys(cumulative.astype(float)))[:size])

@@ -23,6 +23,12 @@ def discrete_kinds(space: Space) -> np.ndarray:
     return np.concatenate([[is_discrete] * count for count, is_discrete, _ in _families(space)])
 
 
+def typical_kinds(space: Space) -> np.ndarray:
+    """The discrete kinds, but for those between near places, which pass more often in a tour."""
+    is_far = [np.arange(count) < rearranging.FAR_MOVES for count, _, _ in _families(space)]
+    return discrete_kinds(space) & np.concatenate(is_far)
+
+
 def neighbours(key: Array, genes: Array, kinds: Array, space: Space) -> Array:
     rows, first = jnp.broadcast_to(genes, (len(kinds), len(genes))), 0
     for index, (count, _, move) in enumerate(_families(space)):

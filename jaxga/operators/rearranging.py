@@ -10,13 +10,13 @@ from jaxga._kernels.arrays import materialize, positions, running_sum, scatter, 
 # Reversing suits tours, shifting suits schedules, and swapping or cycling suits assignments.
 REVERSE, SHIFT, SWAP, CYCLE = range(4)
 # Each of those, between any two places and then between two that are near.
-ORDER_MOVES = 8
+FAR_MOVES, ORDER_MOVES = 4, 8
 
 
 def reordering(key: Array, moves: Array, items: int) -> Array:
     """(rows, items): for each place, the place that its new item comes from."""
     first_key, gap_key, third_key, block_key = random.split(key, 4)
-    shape, kind, is_near = moves.shape, moves % 4, moves >= 4
+    shape, kind, is_near = moves.shape, moves % FAR_MOVES, moves >= FAR_MOVES
     first = random.integers(first_key, shape, items)
     gap = 1 + random.integers(gap_key, shape, jnp.where(is_near, min(6, items - 1), items - 1))
     second = (first + gap) % items

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._core import checks
 from jaxga.io.text import printable
 from jaxga.results.result import Result
 
@@ -79,3 +80,13 @@ def choose_scale(ax: Any, values: np.ndarray, log: bool | None) -> None:
         ax.set_yscale("log")
     elif log:
         ax.set_yscale("symlog", linthresh=sizes.min())
+
+
+def in_region(run: Result, region: int | None) -> np.ndarray:
+    """Which members are in a region, counted from 0; all of them for None."""
+    size, regions = len(run.population_genes), run.settings["algorithm"]["regions"]
+    if region is None:
+        return np.ones(size, bool)
+    return np.arange(size) * regions // size == checks.whole_number(
+        "region", region, 0, regions - 1
+    )

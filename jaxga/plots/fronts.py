@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.plots.canvas import axes, column, literal, objective_index
+from jaxga.pareto import nondominated
+from jaxga.plots.canvas import axes, column, in_region, literal, objective_index
 from jaxga.results.result import Result
 from jaxga.results.views import one_run
 
@@ -17,6 +18,7 @@ def pareto(
     objectives: Sequence[int] | None = None,
     labels: Sequence[str] | None = None,
     reference: Any = None,
+    region: int | None = None,
 ) -> Any:
     """The front over the last population, in 2-D or 3-D; of the first run, for a batch.
 
@@ -24,6 +26,7 @@ def pareto(
         objectives: Which two or three to show; by default the first three.
         labels: Their axis labels.
         reference: Points of the true front, drawn underneath.
+        region: Show only the members of this one, counted from 0.
     """
     if not result.is_pareto:
         raise ValueError("a Pareto plot needs a result with several optimised objectives")
@@ -41,18 +44,21 @@ def pareto(
 
     if reference is not None:
         draw(np.asarray(reference), "true front", 1, s=3, color="0.6")
-    members = run.population_fun
-    on_front = set(map(bytes, run.fun))
-    is_behind = np.array([bytes(member) not in on_front for member in members])
+    members = run.population_fun[in_region(run, region) & (run.population_violation == 0)]
+    front = run.fun
+    if region is not None:
+        front = members[np.array(nondominated(members * np.where(run.settings["maximize"], -1, 1)))]
+    on_front = set(map(bytes, front))
+    is_behind = np.array([bytes(member) not in on_front for member in members], bool)
     draw(
-        members[is_behind & (run.population_violation == 0)],
+        members[is_behind],
         "dominated",
         2,
         s=12,
         color="C1",
         alpha=0.45,
     )
-    draw(run.fun, f"front ({len(run.fun)} points)", 3, s=18, color="C0")
+    draw(front, f"front ({len(front)} points)", 3, s=18, color="C0")
     names = labels or [f"objective {index}" for index in shown]
     ax.set(
         **{

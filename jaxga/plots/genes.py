@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.plots.canvas import axes, literal, objective_index
+from jaxga._core import checks
+from jaxga.plots.canvas import axes, column, in_region, literal, objective_index
 from jaxga.results.result import Result
 from jaxga.results.views import members_best_first, one_run
 
@@ -17,35 +18,51 @@ _QUARTERS = (
 _MOST_LABELS = 30
 
 
-def genes(result: Result, ax: Any = None, *, objective: int | None = None, most: int = 100) -> Any:
+def genes(
+    result: Result,
+    ax: Any = None,
+    *,
+    objective: int | None = None,
+    most: int = 100,
+    region: int | None = None,
+) -> Any:
     """Up to `most` individuals, marked by their quarter of the ranking, the best to the left.
 
-    A line joins the genes of the best individual of each region.
+    A line joins the genes of the best individual of each region. `region` shows only that one.
     """
     run, ax = one_run(result), axes(ax)
-    members, ranking = run.population_genes, _ranking(run, objective)
-    places = np.unique(np.linspace(0, len(ranking) - 1, min(most, len(ranking))).astype(int))
+    members, ranking = run.population_genes, _ranking(run, objective, region)
+    places = _evenly(len(ranking), most)
     for quarter, (name, colour, marker) in enumerate(_QUARTERS):
         here = places[places * 4 // len(ranking) == quarter]
         across = np.arange(run.space.size) + 0.7 * (here[:, None] / len(ranking) - 0.5)
         ax.scatter(
             across, members[ranking[here]], s=14, c=colour, marker=marker, linewidths=0, label=name
         )
-    for region, leader in enumerate(_leaders(run, ranking)):
-        ax.plot(members[leader], color="0.15", linewidth=1, label=None if region else "best")
+    for index, leader in enumerate(_leaders(run, ranking)):
+        ax.plot(members[leader], color="0.15", linewidth=1, label=None if index else "best")
     return _finish(ax, run)
 
 
 def gene_histograms(
-    result: Result, ax: Any = None, *, objective: int | None = None, bins: int = 20
+    result: Result,
+    ax: Any = None,
+    *,
+    objective: int | None = None,
+    bins: int = 20,
+    most: int | None = None,
+    region: int | None = None,
 ) -> Any:
-    """A histogram for each gene, with a line at the best individual of each region."""
+    """A histogram for each gene, with a line at the best individual of each region.
+
+    `most` counts only that many individuals, spread over the ranking, and `region` only its own.
+    """
     run, ax = one_run(result), axes(ax)
-    members = run.population_genes
-    for gene, values in enumerate(members.T):
+    members, ranking = run.population_genes, _ranking(run, objective, region)
+    for gene, values in enumerate(members[ranking[_evenly(len(ranking), most)]].T):
         counts, edges = np.histogram(values, bins, (0, 1))
         # The root keeps a lone individual visible beside a crowd.
-        widths = 0.8 * np.sqrt(counts / len(members))
+        widths = 0.8 * np.sqrt(counts / len(values))
         label = None if gene else "population (width: root of the count)"
         ax.barh(
             edges[:-1],
@@ -58,19 +75,42 @@ def gene_histograms(
             label=label,
         )
     across = np.arange(run.space.size)
-    for region, leader in enumerate(_leaders(run, _ranking(run, objective))):
+    for index, leader in enumerate(_leaders(run, ranking)):
         ax.hlines(
-            members[leader], across - 0.45, across + 0.45, "C3", label=None if region else "best"
+            members[leader], across - 0.45, across + 0.45, "C3", label=None if index else "best"
         )
     return _finish(ax, run)
 
 
-def _ranking(run: Result, objective: int | None) -> np.ndarray:
-    return members_best_first(run, objective_index(run, objective))
+def population(
+    result: Result, ax: Any = None, *, gene: int = 0, objective: int | None = None
+) -> Any:
+    """The value of each member against one of its genes, counted from 0, with the best marked."""
+    run, ax = one_run(result), axes(ax)
+    gene = checks.whole_number("gene", gene, 0, run.space.size - 1)
+    across = run.space.decode(run.population_genes)[:, gene]
+    values = column(run, run.population_fun, objective_index(run, objective))
+    best = _ranking(run, objective, None)[0]
+    ax.scatter(across, values, s=18, color="C0", alpha=0.6, linewidths=0, label="members")
+    ax.scatter(across[best], values[best], s=70, color="C3", marker="*", label="best")
+    ax.set(xlabel=literal(run.space.names[gene]), ylabel="objective")
+    ax.set_xscale("log" if run.space.logarithmic[gene] else "linear")
+    ax.set_title(literal(run.settings["title"]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _ranking(run: Result, objective: int | None, region: int | None) -> np.ndarray:
+    ranking = members_best_first(run, objective_index(run, objective))
+    return ranking[in_region(run, region)[ranking]]
+
+
+def _evenly(count: int, most: int | None) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(most or count, count)).astype(int))
 
 
 def _leaders(run: Result, ranking: np.ndarray) -> np.ndarray:
-    region = ranking // (len(ranking) // run.settings["algorithm"]["regions"])
+    region = ranking // (len(run.population_genes) // run.settings["algorithm"]["regions"])
     return ranking[np.unique(region, return_index=True)[1]]
 
 

@@ -43,7 +43,8 @@ class ProblemKeywords(TypedDict, total=False):
     datasets: Any
     """Like `data`, with a separate problem for each entry of a list or of the leading axis."""
     initial: Individual | Sequence[Individual] | None
-    """Starting individuals: one `x`, a list of them, or an `x` with a leading axis."""
+    """Starting individuals: one `x`, a list of them, an `x` with a leading axis, or a `Result`,
+    whose best members are taken."""
     host: bool
     """Call the functions as plain Python on NumPy values, instead of compiling them."""
     vectorized: bool

@@ -10,6 +10,8 @@ from jaxga.problem.space import Space
 
 def starting_values(space: Space, initial: Any) -> np.ndarray:
     """Rows of values from one `x`, a list of them, or an `x` with one leading axis."""
+    if is_result(initial):
+        return _from_result(space, initial)
     rows = []
     for index, x in enumerate(_individuals(space, initial)):
         try:
@@ -17,6 +19,19 @@ def starting_values(space: Space, initial: Any) -> np.ndarray:
         except (TypeError, ValueError) as error:
             raise ValueError(f"starting individual {index}: {error}") from None
     return np.array(rows, space.dtype).reshape(-1, space.size)
+
+
+def is_result(initial: Any) -> bool:
+    return hasattr(initial, "_starting_individuals")
+
+
+def _from_result(space: Space, result: Any) -> np.ndarray:
+    """The bounds may have changed since, so its members are moved inside them."""
+    try:
+        rows = np.array([space.pack(x) for x in result._starting_individuals()], space.dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the result given as initial= has other genes: {error}") from None
+    return space.legal(rows[~np.isnan(rows).any(axis=1)])
 
 
 def _individuals(space: Space, initial: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from jaxga.algorithms.defaults import Traits, default_algorithm
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space
 from jaxga.problem.space import Space
-from jaxga.problem.starts import starting_values
+from jaxga.problem.starts import is_result, starting_values
 from jaxga.pure.data import as_tree, given_leaves, has_own_labels
 from jaxga.pure.derivatives import derivative_mode
 from jaxga.pure.objective import Objective
@@ -125,6 +125,7 @@ def assemble(
     )
 
     size = algorithm.first_size
+    starts = starts[:size] if is_result(problem.initial) else starts
     if len(starts) > size:
         raise ValueError(f"{len(starts)} starting individuals do not fit in a population of {size}")
     if budget is not None and budget < algorithm.first_cost:

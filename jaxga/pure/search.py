@@ -10,9 +10,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxga._core.component import Component
-from jaxga._core.population import Population
+from jaxga._core.population import Population, beats
 from jaxga._kernels import random
-from jaxga._kernels.arrays import materialize, rows_differ, running_sum, select_rows, totals
+from jaxga._kernels.arrays import (
+    materialize,
+    positions,
+    rows_differ,
+    running_sum,
+    select_rows,
+    totals,
+)
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
@@ -170,6 +177,8 @@ class Search(Component):
         evaluated, failed = totals(changed, changed & ~offspring.valid)
         spent = evaluation.spent
         spent = evaluated * self.algorithm.evaluations_each if spent is None else spent
+        if self.algorithm.records_discovery:
+            state = state.replace(discovery=self._discovery(state, offspring, changed, best))
         if self.archive_room:
             archive = Archive.empty(self.archive_room, values, objectives) if is_first else None
             members = None if is_first else state.population
@@ -288,6 +297,15 @@ class Search(Component):
                 "migration", algorithm.migration, key, offspring, algorithm.regions, is_due
             )
         return offspring._replace(counts=counts), memory
+
+    def _discovery(self, state: State, offspring: Population, changed: Array, best: Best) -> Array:
+        focus = self.algorithm.focus or 0
+        turns = jnp.sum(changed & (positions(offspring.size) <= offspring.best(focus)))
+        now = state.nfev + turns * self.algorithm.evaluations_each
+        if state.discovery is None:
+            return now
+        is_new = beats(best.costs, best.violation, state.best.costs, state.best.violation)
+        return jnp.where(is_new[focus], now, state.discovery)
 
     def _is_assisted(self, state: State) -> bool:
         return state.stage == 0 and self.algorithm.is_assisted

@@ -67,6 +67,7 @@ class State(Component):
         stall: How long ago that improved.
         stage: The round of ask and tell that comes next within the generation.
         njev: Evaluations of exact derivatives, if the algorithm uses any.
+        discovery: The evaluation that gave the best individual, if that is recorded.
         refiners: The memory of each of the algorithm's refiners, if it has any.
         archive: The points that were on the front when they were found, if they are kept.
     """
@@ -84,6 +85,7 @@ class State(Component):
     stall: Stall = _NOT_YET
     stage: int = UNEVALUATED
     njev: Array | None = None
+    discovery: Array | None = None
     refiners: dict[str, Any] | None = None
     archive: Any = None
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxga.io.text import table
+from jaxga.io.text import html_table, table
 from jaxga.pareto import hypervolume
 from jaxga.results.summary import optimised_values
 
@@ -44,6 +44,13 @@ class Comparison:
         ]
 
     def __repr__(self) -> str:
+        return table(self._lines())
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._lines()
+        return html_table(rows, header)
+
+    def _lines(self) -> list[Any]:
         lines: list[Any] = [
             (*self.settings[0], f"median {self.measure}", "quartiles", "success", "p against best")
         ]
@@ -57,7 +64,7 @@ class Comparison:
                     "best" if index == self.best else f"{self.p_value[index]:.2g}",
                 )
             )
-        return table(lines)
+        return lines
 
 
 def compare(result: "Result") -> Comparison:

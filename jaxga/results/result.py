@@ -20,10 +20,11 @@ from jaxga.results import export, storage
 from jaxga.results.comparison import Comparison, compare
 from jaxga.results.fronts import fronts_of
 from jaxga.results.history import History, unpack
+from jaxga.results.members import Moments, moments
 from jaxga.results.messages import messages
 from jaxga.results.provenance import rebuild
 from jaxga.results.settings import Settings
-from jaxga.results.summary import summarise
+from jaxga.results.summary import summarise, summarise_as_html
 
 if TYPE_CHECKING:
     import pandas
@@ -94,6 +95,9 @@ class Result:
     def __repr__(self) -> str:
         return summarise(self)
 
+    def _repr_html_(self) -> str:
+        return summarise_as_html(self)
+
     @property
     def is_pareto(self) -> bool:
         """Whether `x` and `fun` hold fronts rather than single points."""
@@ -162,6 +166,21 @@ class Result:
         return self._arrays["nfev"][()]
 
     @property
+    def nfev_to_best(self) -> Counts:
+        """The evaluations it took to find the best point, up to the end of that generation.
+
+        `VGGA` records the very evaluation.
+        """
+        if np.all(self._arrays.get("discovery", 0) > 0):
+            return self._arrays["discovery"][()]
+        if self.is_pareto or not self.settings["history"]:
+            raise ValueError("nfev_to_best needs one objective, and the history")
+        record, focus = self.statistics, self.settings["focus"]
+        best = record.best if len(self._signs) == 1 else record.best[..., focus]
+        is_final = (best == best[..., -1:]) & (record.violation == record.violation[..., -1:])
+        return np.take_along_axis(record.nfev, is_final.argmax(-1)[..., None], -1)[..., 0][()]
+
+    @property
     def njev(self) -> Counts:
         """Evaluations of exact derivatives, which `nfev` leaves out."""
         return self._arrays.get("njev", np.zeros(self.shape, np.int64))[()]
@@ -220,6 +239,11 @@ class Result:
     def population_fun(self) -> np.ndarray:
         """The objective at each member of the last population."""
         return self._reported(self._arrays["population.objectives"])
+
+    @property
+    def population_statistics(self) -> Moments:
+        """The mean, median, std, skew, min and max of `population_fun`."""
+        return moments(self.population_fun, len(self.shape))
 
     @property
     def population_violation(self) -> np.ndarray:
@@ -303,6 +327,16 @@ class Result:
         index = np.asarray(self._measure(lambda costs, _: pareto.knee(costs), 0))[..., None, None]
         values, fun = (np.take_along_axis(each, index, -2)[..., 0, :] for each in self._front)
         return self.space.unpack(values), fun
+
+    def _starting_individuals(self) -> list[Individual]:
+        """What `initial=` takes from a result: its best run's answer, then its other members."""
+        run = self[(0,) * len(self.shape)] if self.is_pareto else self.best()
+        costs = run._arrays["population.objectives"][:, self.settings["focus"] or 0]
+        members = run._population_values[best_first(costs, run.population_violation)]
+        rows = np.vstack([run.values, members])
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        distinct = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+        return [self.space.unpack(row) for row in rows[distinct]]
 
     def _measure(self, indicator: Any, given: Any) -> Any:
         if not self.is_pareto:

@@ -5,44 +5,70 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxga.io.text import printable, table
+from jaxga.io.text import html_table, printable, table
 
 if TYPE_CHECKING:
     from jaxga.results.result import Result
 
 _MOST_ROWS = 30
+_MOST_POINTS = 10
 
 
 def summarise(result: "Result") -> str:
-    settings, runs = result.settings, int(np.prod(result.shape))
-    algorithm = settings["algorithm"]
-    lines = [
-        f"{printable(settings['title'])}: {runs:,} run{'s' * (runs != 1)} of {algorithm['type']}, "
-        f"population {algorithm['population']:,}, seed {settings['seed']}"
-    ]
-    if runs == 0:
-        return lines[0]
-    setup = settings["setup_seconds"]
-    facts = [
-        *(_front_facts(result) if result.is_pareto else _value_facts(result)),
-        ("success", f"{np.sum(result.success):,} of {runs:,}"),
-        ("generations", _span(result.nit)),
-        ("evaluations", f"{np.sum(result.nfev):,}"),
-        *([("derivatives", f"{np.sum(result.njev):,}")] if np.any(result.njev) else []),
-        *(
-            [("failed", f"{np.sum(result.failures):,} evaluations")]
-            if np.any(result.failures)
-            else []
-        ),
-        ("time", f"{result.seconds:.2f} s, of which {setup:.2f} s compiling"),
-    ]
-    lines += ["", table(facts), "", *_endings(result)]
-    lines += [f"{times:,} × {printable(error)}" for error, times in result.errors.items()]
-    if settings["sweep"] and result.shape == tuple(settings["axes"].values()):
+    if not np.prod(result.shape):
+        return _title(result)
+    lines = [_title(result), "", table(_facts(result)), "", *_endings(result)]
+    if _is_whole_sweep(result):
         lines += ["", repr(result.compare())]
     if not result.is_pareto:
         lines += ["", "best genes", table(_shortened(named_genes(result.best()).items()))]
     return "\n".join(lines)
+
+
+def summarise_as_html(result: "Result") -> str:
+    if not np.prod(result.shape):
+        return html_table([], caption=_title(result))
+    facts = [*_facts(result), *(("ending", text) for text in _endings(result))]
+    tables = [html_table(facts, caption=_title(result))]
+    if _is_whole_sweep(result):
+        tables.append(result.compare()._repr_html_())
+    if not result.is_pareto:
+        genes = _shortened(named_genes(result.best()).items())
+        tables.append(html_table(genes, ("gene", "best value")))
+    elif not result.shape and (count := len(result.fun)):
+        shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
+        columns = {f"objective {index}": each for index, each in enumerate(result.fun[shown].T)}
+        genes = list(result.space.columns(result.values[shown]).items())[:_MOST_POINTS]
+        names, values = zip(*columns.items(), *genes, strict=True)
+        caption = f"{len(shown)} of the {count} points of the front"
+        tables.append(html_table(zip(*values, strict=True), names, caption))
+    return "\n".join(tables)
+
+
+def _title(result: "Result") -> str:
+    settings, runs = result.settings, int(np.prod(result.shape))
+    algorithm = settings["algorithm"]
+    return (
+        f"{printable(settings['title'])}: {runs:,} run{'s' * (runs != 1)} of {algorithm['type']}, "
+        f"population {algorithm['population']:,}, seed {settings['seed']}"
+    )
+
+
+def _facts(result: "Result") -> list[tuple[str, str]]:
+    facts = _front_facts(result) if result.is_pareto else _value_facts(result)
+    facts.append(("success", f"{np.sum(result.success):,} of {np.size(result.success):,}"))
+    facts += [("generations", _span(result.nit)), ("evaluations", f"{np.sum(result.nfev):,}")]
+    if np.any(result.njev):
+        facts.append(("derivatives", f"{np.sum(result.njev):,}"))
+    if np.any(result.failures):
+        facts.append(("failed", f"{np.sum(result.failures):,} evaluations"))
+    setup = result.settings["setup_seconds"]
+    return [*facts, ("time", f"{result.seconds:.2f} s, of which {setup:.2f} s compiling")]
+
+
+def _is_whole_sweep(result: "Result") -> bool:
+    settings = result.settings
+    return bool(settings["sweep"]) and result.shape == tuple(settings["axes"].values())
 
 
 def named_genes(run: "Result") -> dict[str, Any]:
@@ -92,7 +118,8 @@ def _front_facts(result: "Result") -> list[tuple[str, str]]:
 def _endings(result: "Result") -> list[str]:
     texts, counts = np.unique(np.ravel(result.message), return_counts=True)
     is_mixed = len(texts) > 1
-    return [f"{n:,} run(s): " * is_mixed + text for text, n in zip(texts, counts, strict=True)]
+    lines = [f"{n:,} run(s): " * is_mixed + text for text, n in zip(texts, counts, strict=True)]
+    return lines + [f"{times:,} × {printable(error)}" for error, times in result.errors.items()]
 
 
 def _span(counts: Any) -> str:

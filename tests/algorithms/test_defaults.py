@@ -1,5 +1,6 @@
 """The algorithms that run when the user names none."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy.stats import special_ortho_group
 
 import jaxga
 from jaxga import benchmarks
+from tests.support import key, population
 
 
 def test_one_objective_solves_a_rotated_narrow_valley_inside_the_budget():
@@ -61,3 +63,30 @@ def test_fronts_spread_better_than_by_plain_crowding(name, volume):
 def test_three_objectives_with_the_smallest_population():
     result = jaxga.minimize(benchmarks.dtlz2, [(0, 1)] * 3, jaxga.NSGA3(2), generations=3)
     assert jaxga.pareto.nondominated(result.fun).all() and 1 <= result.front_size <= 2
+
+
+@pytest.mark.parametrize("algorithm", [jaxga.CMAES(), jaxga.DE(50)], ids=["CMAES", "DE"])
+def test_the_named_parts_of_the_default_solve_rosenbrocks_valley(algorithm):
+    result = jaxga.minimize(benchmarks.rosenbrock, [(-5, 5)] * 5, algorithm, runs=8)
+    assert np.median(result.fun) < 1e-12
+    assert len(result.population[0]) == (algorithm.population or 8)  # 4 + 3 ln 5
+
+
+def test_shifted_density_removes_the_least_leading_point_each_time(x64):
+    points = np.random.default_rng(0).dirichlet([1, 1, 1], 24)
+    scaled, left = (points - points.min(axis=0)) / np.ptp(points, axis=0), list(range(24))
+    leads = np.sum(np.maximum(scaled[None] - scaled[:, None], 0) ** 2, axis=2) + 9 * np.eye(24)
+    while len(left) > 12:
+        left.pop(leads[np.ix_(left, left)].min(axis=1).argmin())
+    pool = population(points)
+    kept = jax.jit(jaxga.operators.ShiftedDensity())(key(), pool.part(0, 12), pool.part(12))
+    assert sorted(kept.objectives.tolist()) == sorted(points[left].tolist())
+
+
+def test_a_separable_landscape_with_many_minima_is_solved_gene_by_gene():
+    shift = np.linspace(-2, 2, 10)
+    space = benchmarks.rastrigin.space(10)
+    result = jaxga.minimize(
+        lambda x: benchmarks.rastrigin(x - shift), space, max_evaluations=10_000, runs=8
+    )
+    assert np.median(result.fun) < 1e-8

@@ -4,14 +4,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import jaxga
+from jaxga import benchmarks
 from jaxga import operators as ops
 from jaxga.benchmarks import corana, sphere
 from jaxga.operators.crossover import sbx_spread, toward_each_other
 from jaxga.operators.mutation import polynomial_step
 from jaxga.operators.selection import winners
-from tests.support import SMALL, SQUARE, assert_counts, bowl, context, key, population, trade_off
+from tests.support import (
+    SMALL,
+    SQUARE,
+    assert_counts,
+    assert_share,
+    bowl,
+    context,
+    key,
+    population,
+    trade_off,
+)
 
 
 def test_the_lectures_hand_worked_generation(x64):
@@ -60,6 +72,58 @@ def test_the_lectures_hand_worked_generation(x64):
 def test_the_lectures_spread_examples(spread, children):
     found = toward_each_other(jnp.array(2.0), jnp.array(5.0), jnp.array((1 - spread) / 2))
     np.testing.assert_allclose(found, children, rtol=1e-6)
+
+
+def test_the_textbook_preset_breeds_as_the_lecture_says(x64):
+    """Each member plays two tournaments, 0.8 of the pairs cross, and 0.2 of the children mutate."""
+    first = np.linspace(0.3, 0.7, 6)[:, None] * np.ones(4)
+    problem = jaxga.Problem(sphere, [(0, 1)] * 4, initial=first)
+    search = jaxga.pure.build(problem, jaxga.GA.textbook(6))
+
+    def generation(key):
+        state = search.init(key)
+        return search.ask(state), search.step(state)[0].population.objectives[:, 0]
+
+    asked, survivors = jax.jit(jax.vmap(generation))(jax.random.split(key(), 2000))
+    parents, children = np.array(asked.memory), np.array(asked.values)
+    assert np.all(np.sum(parents == 0, axis=1) == 2) and not np.any(parents == 5)
+    moved = np.abs(children - first[parents]) > 1e-12
+    assert np.mean(moved.all(axis=2) == moved.any(axis=2)) > 0.999
+    differ = parents[:, 0] != parents[:, 3]
+    assert_share(~moved[differ, 0, 0], 0.2 * 0.8)
+    assert_share(moved[~differ, 0, 0], 0.2)
+    sums = (children - first[parents])[:, [0, 3], 0].sum(axis=1)
+    assert_share(np.abs(sums) < 1e-12, 0.8**2)  # crossover alone keeps a pair's mean
+    costs = np.hstack([np.sum(children**2, axis=2), np.tile(np.sum(first**2, axis=1), (2000, 1))])
+    np.testing.assert_allclose(np.sort(survivors)[:, 0], costs.min(axis=1))
+
+
+def test_vgga_solves_concatenated_deception_but_not_interlaced():
+    def solved(function):
+        algorithm = jaxga.VGGA(400, mutation=None)
+        result = jaxga.maximize(function, function.space(), algorithm, generations=100, runs=30)
+        return np.sum(result.fun == function.maximum)
+
+    assert solved(benchmarks.deceptive) >= 20 and solved(benchmarks.inter_deceptive) == 0
+
+
+def test_vgga_mutates_once_for_each_individual_with_one_gene():
+    function = benchmarks.onemax
+    result = jaxga.maximize(function, function.space(), jaxga.VGGA(SMALL), generations=100)
+    assert result.counts["mutations"] / (100 * SMALL) == pytest.approx(1, abs=0.06)
+
+
+def test_the_statistics_of_the_vgga_tutorial():
+    first = [[8, 114], [40, 12], [17, 68], [61, 120], [10, 121], [61, 60], [51, 17], [26, 114]]
+    first += [[50, 119], [41, 4]]
+    function = benchmarks.x2y2
+    algorithm = jaxga.VGGA(10, encoding=ops.Digits([6, 3], [2, 5]))
+    result = jaxga.maximize(function, function.space(), algorithm, initial=first, generations=0)
+    printed = (9482, 1.019e4, 6444, -0.0208, 1697, 1.812e4)
+    assert result.population_statistics == pytest.approx(printed, rel=2e-3)
+    assert result.nfev_to_best == 4 and result.nfev == 10
+    members = jaxga.plots.population(result, Figure().add_subplot()).collections[0].get_offsets()
+    assert members.tolist() == [[x, x**2 + y**2] for x, y in first]
 
 
 def test_the_binary_textbook_ga_finds_the_nearest_grid_point():

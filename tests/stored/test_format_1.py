@@ -77,7 +77,8 @@ def test_pickled_objects_open():
     assert result.success.all() and repr(stored["comparison"]) in repr(result)
     assert fit.params == pytest.approx({"Is": 1e-9, "n": 1.5, "Rs": 2}) and fit.success
     assert "ok" in repr(fit) and fit.predict([0.5]) > 0
-    fresh = [jaxga.GAOT(), jaxga.GOSET(), jaxga.VGGA(), jaxga.NSGA3(), jaxga.Adaptive()]
+    vgga = jaxga.VGGA(selection=jaxga.operators.Tournament())  # the default of release 0.1.0
+    fresh = [jaxga.GAOT(), jaxga.GOSET(), vgga, jaxga.NSGA3(), jaxga.Adaptive()]
     assert stored["algorithms"] == [*fresh, jaxga.GA.textbook(bits=8)]
     assert jaxga.solve(stored["problem"], jaxga.GA(4), generations=1).fun < 4
     assert jaxga.AskTell(stored["space"], jaxga.GA(4)).ask()[0]["k"] in ("tin", "oak")

@@ -200,6 +200,7 @@ class AskTell:
 
     def _restore(self, arrays: dict[str, np.ndarray], history_every: int) -> None:
         expected = named_leaves(self._parts())
+        arrays = {name: a for name, a in expected.items() if name.endswith(".discovery")} | arrays
         for name, array in expected.items():
             if name != "whole.history" and array.shape != arrays[name].shape:
                 raise ValueError(

@@ -77,6 +77,9 @@ def require_same_study(
     fixed.append(("algorithm", saved["algorithm"]["type"], now["algorithm"]["type"]))
     for difference in (each for entry in fixed for each in _differences(*entry)):
         raise CannotResume(f"{source} is from another problem or algorithm: {difference}")
+    # The first population is long past, so its size no longer matters.
+    now = {**now, "algorithm": dict(now["algorithm"])}
+    now["algorithm"].pop("initial_population", None)
     changes = [each for name in _CHANGEABLE for each in _differences(name, saved[name], now[name])]
     if fault := _other_problem(saved.get("identity", {}), now["identity"], now["dtype"]):
         changes.insert(0, f"it is from another problem, as {fault}")

@@ -113,7 +113,7 @@ class _Probe:
     def is_faulty(self, points: np.ndarray, fault: _Fault) -> np.ndarray:
         """Whether the fault changes each point's numbers; an infeasible point's do not count."""
         usual, altered = (self._evaluate(points, each) for each in (_Fault.NONE, fault))
-        is_changed = ~np.isclose(usual.fun, altered.fun, 0, 0, equal_nan=True).all(axis=1)
+        is_changed = ~self._is_same(usual, altered)
         if usual.violation is None:
             return is_changed
         is_feasible, stays_feasible = usual.violation == 0, altered.violation == 0
@@ -132,12 +132,18 @@ class _Probe:
             mixed = faulty.copy()
             mixed[:, columns] = sound[:, columns]
             kept = self._evaluate(mixed, _Fault.NONE), self._evaluate(mixed, fault)
-            return bool(np.isclose(kept[0].fun, kept[1].fun, 0, 0, equal_nan=True).all(1).any())
+            return bool(self._is_same(*kept).any())
 
         if not is_cured_by(space.discrete):  # a real gene is the cause, and may mean to be clamped
             return []
         alone = [slot for slot in slots if is_cured_by(slot.columns)]
         return [slot.name for slot in alone or slots]
+
+    def _is_same(self, usual: Evaluation, altered: Evaluation) -> np.ndarray:
+        """Up to rounding, since the compiler may sum in another order for each kind of fault."""
+        rounding = 64 * float(np.finfo(self._space.dtype).eps)
+        size = np.median(np.nan_to_num(np.abs(usual.fun), posinf=0), axis=0)
+        return np.isclose(usual.fun, altered.fun, rounding, rounding * size, True).all(axis=1)
 
     def _evaluate(self, points: np.ndarray, fault: _Fault) -> Evaluation:
         def repeated(value: Any) -> np.ndarray:

@@ -110,7 +110,7 @@ class DigitMutation(Mutation):
 
     def counted(self, key: Array, genes: Array, context: Context) -> tuple[Array, dict[str, Array]]:
         grid: Grid = context.encoding
-        rate = jnp.asarray(1 / max(genes.shape[1], 2) if self.rate is None else self.rate, float)
+        rate = jnp.asarray(1 / genes.shape[1] if self.rate is None else self.rate, float)
         delta = grid.base if self.delta is None else jnp.array(self.delta)
         settings = (
             jnp.broadcast_to(rate, grid.base.shape),
