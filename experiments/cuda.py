@@ -12,6 +12,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ class Case(NamedTuple):
     most_waiting: int
 
 
-def search_case(problem: Any, algorithm: Any, most_waiting: int = 0) -> Case:
+def search_case(problem: Any, algorithm: Any, most_waiting: int = 0, **options: Any) -> Case:
     import numpy as np
 
     from jaxga._core.arrays import one_row
@@ -59,7 +60,7 @@ def search_case(problem: Any, algorithm: Any, most_waiting: int = 0) -> Case:
     from jaxga.engine.run_table import SUMMARY, named_leaves
     from jaxga.engine.task import Chunk, advance_together, start
 
-    plan = Plan(problem, algorithm, Options(runs=RUNS))
+    plan = Plan(problem, algorithm, Options(runs=RUNS, **options))
     inputs = one_row(plan.batch.inputs(np.zeros(1, int)))
     chunk = Chunk(inputs, Staged(start, plan.task, inputs, "gpu").outputs.state, np.int64(0))
 
@@ -104,6 +105,10 @@ def oscillator(x: Any) -> Any:
     return jnp.mean((path - jnp.cos(2e-3 * jnp.arange(10_000))) ** 2)
 
 
+def on_plane(x: Any) -> Any:
+    return x.sum() - 1
+
+
 def network(x: Any, samples: Any) -> Any:
     """The error of a network of 40 weights on 2,000 samples."""
     import jax.numpy as jnp
@@ -119,6 +124,8 @@ def cases() -> dict[str, Callable[[], Case]]:
     from jaxga.benchmarks import dtlz2, sphere, zdt1
 
     bowl, front = jaxga.Problem(sphere, sphere.space(10)), jaxga.Problem(zdt1, zdt1.space())
+    joint = {"a": jaxga.Permutation(30), "b": jaxga.Subset(30, 5), "c": jaxga.Simplex(30)}
+    arranged = jaxga.Problem(lambda x: (x["a"] * x["b"]) @ x["c"], joint)
     samples = np.random.default_rng(0).normal(size=(2000, 4))
     volts, hertz, diode = (
         np.linspace(0.3, 0.9, 36),
@@ -135,6 +142,18 @@ def cases() -> dict[str, Callable[[], Case]]:
         "NSGA2": lambda: search_case(front, jaxga.NSGA2()),
         "two objectives": lambda: search_case(front, None),
         "NSGA3": lambda: search_case(jaxga.Problem(dtlz2, dtlz2.space()), jaxga.NSGA3()),
+        "CMAES": lambda: search_case(bowl, jaxga.CMAES()),
+        "DE": lambda: search_case(bowl, jaxga.DE()),
+        "three objectives": lambda: search_case(jaxga.Problem(dtlz2, dtlz2.space()), None),
+        "30 genes, with descents": lambda: search_case(
+            jaxga.Problem(sphere, sphere.space(30)), None, max_evaluations=100_000
+        ),
+        "an equality": lambda: search_case(replace(bowl, equalities=on_plane), None),
+        "a front on an equality, archived": lambda: search_case(
+            replace(front, equalities=on_plane), None, archive=True, generations=50
+        ),
+        "ordering, subset and simplex": lambda: search_case(arranged, None),
+        "the same under GA": lambda: search_case(arranged, jaxga.GA()),
         "ODE": lambda: search_case(jaxga.Problem(oscillator, [(0, 5)] * 4), jaxga.GA()),
         "network": lambda: search_case(
             jaxga.Problem(network, [(-3, 3)] * 40, data=samples), jaxga.GA()

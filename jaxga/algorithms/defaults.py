@@ -97,11 +97,11 @@ def _refiners(space: Space, traits: Traits, is_combinatorial: bool) -> dict[str,
     reals, budget = int(np.sum(~space.discrete)), traits.evaluations
     is_large, refiners = space.size > MOST_GENES_FOR_COVARIANCE, dict[str, Any]()
     is_special = traits.constraints or traits.starts or space.scale is not None or is_combinatorial
-    is_needed = is_special or reals > _GENES_THE_CLOUD_FINISHES or not traits.is_compiled
     has_room = budget is not None and budget >= max(_EVALUATIONS_TO_LEARN * reals**2, 1000 * reals)
-    if reals > 2 and not traits.constraints and (has_room or is_large):
+    is_dear = not traits.is_compiled or reals > _GENES_THE_CLOUD_FINISHES
+    if reals > 2 and not traits.constraints and ((has_room and is_dear) or is_large):
         refiners["axis_search"] = AxisSearch()
-    if (is_needed or refiners) and traits.constraints <= _MOST_CONSTRAINTS:
+    if (is_special or is_dear) and traits.constraints <= _MOST_CONSTRAINTS:
         on_host = 0.5 if traits.constraints or is_large else 0.1
         compiled = 0.02 if budget is None else 0.1 if traits.constraints else 0.05
         refiners["descent"] = Descent(compiled if traits.is_compiled else on_host)

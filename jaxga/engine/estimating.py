@@ -5,24 +5,26 @@ again while the worse half drops out, and the winner's value comes from evaluati
 part in choosing it.
 """
 
-import itertools
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxga._core.arrays import best_first
 from jaxga._core.component import assign
 from jaxga._kernels import random
-from jaxga.engine.host.point_function import plain_context
+from jaxga.engine.host.point_function import PointFunction, plain_context
 from jaxga.engine.options import Options
 from jaxga.engine.runner import Runner
-from jaxga.engine.verification.plain import numbers_of
 from jaxga.pure.objective import Evaluation
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT, Status
 from jaxga.results.result import Result
 from jaxga.results.views import members_best_first
+
+if TYPE_CHECKING:
+    from jaxga.engine.plan import Plan
 
 _MOST_EVALUATIONS = 2000
 _FINALISTS = 8
@@ -41,16 +43,17 @@ def leave_room(search: Search) -> Search:
     return assign(search, "stopping.evaluations", np.int64(left))
 
 
-def estimated(result: Result, runner: Runner, options: Options) -> Result:
+def estimated(result: Result, runner: Runner, plan: "Plan") -> Result:
     """The result with `x` chosen by repeated evaluation, and `fun` estimated afresh."""
-    began = time.perf_counter()
+    began, options = time.perf_counter(), plan.options
+    compiled = None if plan.problem.host else plan.point_function()
     arrays = {name: np.array(a) if name != "history" else a for name, a in result._arrays.items()}
     arrays["fun_error"] = np.full((*result.shape, len(result.settings["maximize"])), np.nan)
     finished = Result(arrays, result.settings, result.space, result.problem)
     for index in np.ndindex(result.shape):
         run = finished[(*index, ...)]
         unspent = int(options.max_evaluations or NO_LIMIT) - int(run.nfev)
-        sampler = _Sampler(run, runner)
+        sampler = _Sampler(run, runner, compiled)
         (_estimate_front if run.is_pareto else _estimate_best)(
             run, sampler, min(unspent, _MOST_EVALUATIONS, max(int(run.nfev) // 4, 40))
         )
@@ -65,44 +68,48 @@ def estimated(result: Result, runner: Runner, options: Options) -> Result:
 class _Sampler:
     """Evaluates points of one run, each time with a key that nothing else has used."""
 
-    def __init__(self, run: Result, runner: Runner) -> None:
-        self._run, self._runner, self._objective = run, runner, runner.task.search.objective
+    def __init__(self, run: Result, runner: Runner, compiled: PointFunction | None) -> None:
+        self._run, self._runner, self._compiled = run, runner, compiled
+        self._objective = runner.task.search.objective
         self.signs = np.array(self._objective.signs)
 
     def __call__(self, points: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each point the mean costs, their standard errors, and the violation of the means."""
         run, count = self._run, len(self.signs)
+        numbers = self._numbers(np.repeat(points, times, axis=0)).reshape(len(points), times, -1)
+        is_valid = np.isfinite(numbers).all(axis=2, keepdims=True)
+        run._arrays["nfev"] += is_valid.size
+        run._arrays["failures"] += np.sum(~is_valid)
+        valid = np.ma.array(numbers, mask=np.broadcast_to(~is_valid, numbers.shape))
+        means, errors = valid.mean(axis=1), valid.std(axis=1, ddof=1) / np.sqrt(valid.count(axis=1))
+        costs = np.ma.filled(means[:, :count] * self.signs, np.inf)
+        violations = np.maximum(np.ma.filled(means[:, count:], np.inf), 0).sum(axis=1)
+        return costs, np.ma.filled(errors[:, :count], np.nan), violations
+
+    def _numbers(self, values: np.ndarray) -> np.ndarray:
+        """A row of objectives and constraints for each; NaN where the call failed."""
+        run, count = self._run, len(self.signs)
+        first = (1 << 62) + int(run._arrays["key"]) % (1 << 61) + run.nfev
+        keys = random.run_words(0, first + np.arange(len(values)))
         context = plain_context(self._objective, int(run.nit))
-        turns = (1 << 62) + int(run._arrays["key"]) % (1 << 61) + run.nfev
-        keys = random.run_words(0, turns + np.arange(len(points) * times))
         dataset = int(run.coordinates.get("dataset", 0))
-        calls = zip(np.repeat(points, times, axis=0), keys, strict=True)
+        if self._compiled:
+            contexts = jax.tree.map(lambda a: np.repeat(a[None], len(keys), axis=0), context)
+            found = self._compiled.many(values, dataset, contexts and contexts._replace(key=keys))
+            return found.fun if found.excess is None else np.hstack([found.fun, found.excess])
+        calls = zip(values, keys, strict=True)
         outcomes = self._runner.evaluate(
-            [(point, dataset, context and context._replace(key=key)) for point, key in calls]
+            [(row, dataset, context and context._replace(key=key)) for row, key in calls]
         )
-        costs, errors = np.full((2, len(points), count), np.inf)
-        violations, rest = np.full(len(points), np.inf), iter(outcomes)
-        for row in range(len(points)):
-            valid = list(filter(self._is_valid, itertools.islice(rest, times)))
-            run._arrays["failures"] += times - len(valid)
-            if valid:
-                values = np.array([each.fun for each in valid]) * self.signs
-                costs[row], violations[row] = values.mean(axis=0), _mean_violation(valid)
-                spread = values.std(axis=0, ddof=1) if len(valid) > 1 else np.nan
-                errors[row] = spread / np.sqrt(len(valid))
-        run._arrays["nfev"] += len(outcomes)
-        return costs, errors, violations
-
-    def _is_valid(self, outcome: Any) -> bool:
-        is_whole = isinstance(outcome, Evaluation) and len(outcome.fun) == len(self.signs)
-        return is_whole and bool(np.isfinite(numbers_of(outcome)).all())
-
-
-def _mean_violation(evaluations: list[Evaluation]) -> float:
-    if len({np.shape(each.excess) for each in evaluations}) > 1:
-        return float(np.mean([each.violation for each in evaluations]))
-    excesses = [each.excess for each in evaluations if each.excess is not None]
-    return float(np.maximum(np.mean(excesses, axis=0), 0).sum()) if excesses else 0.0
+        rows = {
+            row: np.append(each.fun, [] if each.excess is None else each.excess)
+            for row, each in enumerate(outcomes)
+            if isinstance(each, Evaluation) and len(each.fun) == count
+        }
+        numbers = np.full((len(values), max(map(len, rows.values()), default=count + 1)), np.nan)
+        for row, own in rows.items():  # a list of constraints may vary in length
+            numbers[row] = np.pad(own, (0, numbers.shape[1] - len(own)))
+        return numbers
 
 
 def _estimate_best(run: Result, sample: _Sampler, budget: int) -> None:

@@ -92,7 +92,7 @@ class Study:
             runner.table.end(ending)
             result = self._result()
             if self._plan.problem.noisy and ending != Status.INTERRUPTED:
-                result = estimating.estimated(result, runner, self._options)
+                result = estimating.estimated(result, runner, self._plan)
         if result.errors:
             text = "; ".join(f"{times} × {error}" for error, times in result.errors.items())
             warnings.warn(f"some evaluations failed: {text}", stacklevel=4)
@@ -203,4 +203,5 @@ class Study:
             identity=self._identity | witnesses,
             doubt=self._doubt,
         )
-        return self._plan.result(runner.task, runner.table, facts, keep, runner.cached())
+        cached = {} if keep is np.copy else runner.cached()  # too dear for every callback
+        return self._plan.result(runner.task, runner.table, facts, keep, cached)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxga._core import checks
 from jaxga._core.arrays import Numbers, module_of
+from jaxga._kernels.arrays import on_cpu
 from jaxga._kernels.counting import invert
 from jaxga._kernels.ordering import order
 from jaxga.problem.genes import Gene
@@ -149,4 +150,11 @@ def _ranks(scores: Any) -> Any:
     if module_of(scores) is np:
         return scores.argsort(axis=-1, kind="stable").argsort(axis=-1)
     rows = scores.reshape(-1, scores.shape[-1])
-    return jax.lax.map(lambda row: invert(order(row)), rows).reshape(scores.shape)
+
+    def in_turn(rows: Any) -> Any:
+        return jax.lax.map(lambda row: invert(order(row)), rows)
+
+    def at_once(rows: Any) -> Any:
+        return rows.argsort(axis=1, stable=True).argsort(axis=1).astype(np.int32)
+
+    return on_cpu(in_turn, at_once, rows).reshape(scores.shape)

@@ -86,6 +86,20 @@ class Objective(Component):
     def is_constrained(self) -> bool:
         return self.returns_constraints or bool(self.constraints)
 
+    @property
+    def seen_constraints(self) -> int:
+        """The columns of `excess`."""
+        return self.is_constrained * max(self.constraint_count, 1)
+
+    def excess(self, evaluation: Evaluation, changed: Array) -> Array | None:
+        """Each constraint, NaN where nothing was evaluated; their sum if they cannot be counted."""
+        if evaluation.violation is None:
+            return None
+        each, count = evaluation.excess, self.seen_constraints
+        if not self.constraint_count or each is None or each.shape[1] != count:
+            each = jnp.zeros((len(changed), count)).at[:, 0].set(evaluation.violation)
+        return jnp.where(changed[:, None], each, jnp.nan)
+
     def __call__(self, space: Space, values: Array, context: ObjectiveContext | None) -> Evaluation:
         """Evaluate the rows of `values` in compiled code."""
         evaluate = functools.partial(call_user, _traceable_call, self, space)

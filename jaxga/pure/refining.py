@@ -1,5 +1,6 @@
-"""Running an algorithm's refiners beside it: their rows follow its own in each generation."""
+"""Running an algorithm's helpers: the projection of its children, and its refiners' trials."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,15 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import select_rows
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.random_search import supplant_best
-from jaxga.operators.refiner import Scene
+from jaxga.operators.refiner import Measure, Scene
+from jaxga.problem.space import Space
+from jaxga.pure.derivatives import linearised
+from jaxga.pure.objective import Objective
+from jaxga.pure.state import State
+from jaxga.pure.streams import Stream, key_of
+
+# From the algorithm's memory, its offspring and their constraints to its next members and memory.
+Tell = Callable[[Any, Population, Array | None], tuple[Population, Any]]
 
 
 class Pending(NamedTuple):
@@ -19,7 +28,7 @@ class Pending(NamedTuple):
 
     Attributes:
         memory: The algorithm's own.
-        refiners: That of each refiner.
+        refiners: That of each helper.
         derivatives: How many were evaluated for this ask.
         is_resting: The algorithm skips this generation, and leaves the evaluations to a refiner.
     """
@@ -30,54 +39,99 @@ class Pending(NamedTuple):
     is_resting: Array | None
 
 
-def with_trials(
-    algorithm: Algorithm, key: Array, offspring: Offspring, pending: Pending, scene: Scene
-) -> tuple[Offspring, Pending]:
-    """The offspring, followed by each refiner's trials. Spare rows copy the best member."""
-    refiners = algorithm.refiners
-    keys = dict(zip(refiners, random.split(key, len(refiners)), strict=True))
-    asked = {n: each.ask(keys[n], pending.refiners[n], scene) for n, each in refiners.items()}
-    trials = [trial for trial, _ in asked.values()]
-    genes, forced = offspring.genes, offspring.forced
-    forced = jnp.zeros(len(genes), bool) if forced is None else forced
-    claims = [trial.is_alone for trial in trials if trial.is_alone is not None]
-    is_resting = jnp.stack(claims).any() if claims and algorithm.stages == 1 else None
-    if is_resting is not None:
-        genes, forced = jnp.where(is_resting, offspring.origin.genes, genes), forced & ~is_resting
+class Helpers(NamedTuple):
+    """The helpers of one run at one moment. A refiner's rows follow the algorithm's own."""
 
-    is_meant = jnp.concatenate([trial.is_meant for trial in trials])
-    copies = scene.best.take(jnp.zeros(len(is_meant), jnp.int32))
-    rows = jnp.concatenate([trial.genes.astype(genes.dtype) for trial in trials])
-    joined = Offspring(
-        jnp.concatenate([genes, select_rows(is_meant, rows, copies.genes)]),
-        offspring.origin.join(copies),
-        jnp.concatenate([forced, is_meant]),
-        offspring.counts,
-    )
-    memories = {name: memory for name, (_, memory) in asked.items()}
-    derivatives = pending.derivatives + sum(trial.derivatives for trial in trials)
-    return joined, Pending(pending.memory, memories, derivatives, is_resting)
+    algorithm: Algorithm
+    space: Space
+    objective: Objective
+    derivatives: str
+    state: State
+    progress: Array
 
+    def first_memories(self) -> dict[str, Any]:
+        algorithm = self.algorithm
+        memories = {name: each.init(self._scene()) for name, each in algorithm.refiners.items()}
+        if algorithm.projection and self.objective.constraint_count and not self.derivatives:
+            children = getattr(algorithm, "children", 0) * algorithm.regions
+            rows = 3 * (algorithm.population + children) // 2 + 2 * self.space.size + 60
+            count = self.objective.constraint_count
+            memories["projection"] = algorithm.projection.blank(rows, self.space, count)
+        return memories
 
-def told(
-    algorithm: Algorithm,
-    tell: Callable[[Population, Array | None], tuple[Population, Any]],
-    before: tuple[Population, Any],
-    rows: tuple[Population, Array | None],
-    pending: Pending,
-    scene: Scene,
-) -> tuple[Population, Any, dict[str, Any]]:
-    """The next population, which holds the best trial if that leads, and all the memories."""
-    offspring, excess = rows
-    sizes = [each.rows(scene) for each in algorithm.refiners.values()]
-    start = own = offspring.size - sum(sizes)
-    after = tell(offspring.part(0, own), None if excess is None else excess[:own])
-    if pending.is_resting is not None:
-        after = select_rows(pending.is_resting, before, after)
-    memories = {}
-    for size, (name, refiner) in zip(sizes, algorithm.refiners.items(), strict=True):
-        limits = jnp.zeros((size, 0)) if excess is None else excess[start : start + size]
-        trials = offspring.part(start, start + size)
-        memories[name] = refiner.tell(pending.refiners[name], trials, limits, scene)
-        start += size
-    return supplant_best(after[0], offspring.part(own), scene.focus), after[1], memories
+    def ask(self, offspring: Offspring, memory: Any) -> tuple[Offspring, Pending]:
+        projection, genes, memories = self.algorithm.projection, offspring.genes, self._memories
+        derivatives = jnp.int64(0)
+        if projection and "projection" in memories:
+            genes = projection.estimated(genes, memories["projection"], self.space)
+        elif projection and self.objective.constraint_count and (measure := self._measure(None)):
+            genes, derivatives = projection.apply(genes, measure, self.space)
+        asked = offspring._replace(genes=genes), Pending(memory, memories, derivatives, None)
+        return self._with_trials(*asked) if self.algorithm.refiners else asked
+
+    def tell(self, pending: Pending, offspring: Population, excess: Any, tell: Tell) -> State:
+        """The state with the next members, which hold the best trial if that leads."""
+        state, algorithm, memories = self.state, self.algorithm, dict(pending.refiners)
+        sizes = [each.rows(self._scene()) for each in algorithm.refiners.values()]
+        start = own = offspring.size - sum(sizes)
+        after = tell(
+            pending.memory, offspring.part(0, own), None if excess is None else excess[:own]
+        )
+        if pending.is_resting is not None:
+            after = select_rows(pending.is_resting, (state.population, state.memory), after)
+        if algorithm.projection and "projection" in memories:
+            rows = offspring.genes[:own], excess[:own]
+            memories["projection"] = algorithm.projection.remembered(memories["projection"], *rows)
+        for size, (name, refiner) in zip(sizes, algorithm.refiners.items(), strict=True):
+            limits = jnp.zeros((size, 0)) if excess is None else excess[start : start + size]
+            trials = offspring.part(start, start + size)
+            memories[name] = refiner.tell(memories[name], trials, limits, self._scene())
+            start += size
+        members, memory = after
+        if sizes:
+            members = supplant_best(members, offspring.part(own), algorithm.focus or 0)
+        njev = None if state.njev is None else state.njev + pending.derivatives
+        return state.replace(population=members, memory=memory, refiners=memories, njev=njev)
+
+    def _with_trials(self, offspring: Offspring, pending: Pending) -> tuple[Offspring, Pending]:
+        """Spare rows copy the best member, so that they are not evaluated."""
+        scene, refiners, memories = self._scene(), self.algorithm.refiners, dict(pending.refiners)
+        keys, trials = random.split(key_of(self.state, Stream.REFINERS), len(refiners)), []
+        for key, (name, refiner) in zip(keys, refiners.items(), strict=True):
+            own, memories[name] = refiner.ask(key, memories[name], scene)
+            trials.append(own)
+        genes, forced = offspring.genes, offspring.forced
+        forced = jnp.zeros(len(genes), bool) if forced is None else forced
+        claims = [each.is_alone for each in trials if each.is_alone is not None]
+        is_resting = jnp.stack(claims).any() if claims and self.algorithm.stages == 1 else None
+        if is_resting is not None:
+            genes, forced = (
+                jnp.where(is_resting, offspring.origin.genes, genes),
+                forced & ~is_resting,
+            )
+
+        is_meant = jnp.concatenate([each.is_meant for each in trials])
+        copies = scene.best.take(jnp.zeros(len(is_meant), jnp.int32))
+        rows = jnp.concatenate([each.genes.astype(genes.dtype) for each in trials])
+        joined = Offspring(
+            jnp.concatenate([genes, select_rows(is_meant, rows, copies.genes)]),
+            offspring.origin.join(copies),
+            jnp.concatenate([forced, is_meant]),
+            offspring.counts,
+        )
+        derivatives = pending.derivatives + sum(each.derivatives for each in trials)
+        return joined, Pending(pending.memory, memories, derivatives, is_resting)
+
+    @property
+    def _memories(self) -> dict[str, Any]:
+        return self.state.refiners or {}
+
+    def _measure(self, focus: int | None) -> Measure | None:
+        bound = functools.partial(linearised, self.derivatives, focus, self.objective, self.space)
+        return bound if self.derivatives else None
+
+    def _scene(self) -> Scene:
+        members, focus = self.state.population, self.algorithm.focus or 0
+        best, count = members.take(members.best(focus)[None]), self.objective.seen_constraints
+        nfev = self.state.nfev
+        return Scene(self.space, best, focus, count, nfev, self.progress, self._measure(focus))

@@ -1,6 +1,5 @@
 """One run of an algorithm on a problem, as pure functions of its state."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxga._core.component import Component
-from jaxga._core.population import Population, beats
+from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import (
     materialize,
-    positions,
     rows_differ,
     running_sum,
     select_rows,
@@ -24,11 +22,8 @@ from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.base import Context, apply
 from jaxga.operators.downsizing import downsize
 from jaxga.operators.probing import probes_around
-from jaxga.operators.refiner import Scene
 from jaxga.problem.space import Individual, Space
-from jaxga.pure import refining
 from jaxga.pure.archive import Archive
-from jaxga.pure.derivatives import linearised
 from jaxga.pure.evaluation import evaluate, objective_context
 from jaxga.pure.objective import (
     Evaluation,
@@ -38,6 +33,7 @@ from jaxga.pure.objective import (
     each_excess,
     total_violation,
 )
+from jaxga.pure.refining import Helpers
 from jaxga.pure.regions import over_regions
 from jaxga.pure.state import UNEVALUATED, Best, Stall, State
 from jaxga.pure.statistics import Statistics, statistics_of
@@ -90,8 +86,8 @@ class Search(Component):
         if state.stage == UNEVALUATED:
             return self._first_candidates(state)
         offspring, memory = self._breed(state)
-        if self._is_assisted(state):
-            offspring, memory = self._assisted(state, offspring, memory)
+        if state.stage == 0 and self.algorithm.is_assisted:
+            offspring, memory = self._helpers(state).ask(offspring, memory)
         genes = self.space.snap(offspring.genes, is_arranged=self.algorithm.keeps_arrangements)
         origin, genes = offspring.origin, materialize(genes)
         is_new = rows_differ(genes, origin.genes)
@@ -178,7 +174,7 @@ class Search(Component):
         spent = evaluation.spent
         spent = evaluated * self.algorithm.evaluations_each if spent is None else spent
         if self.algorithm.records_discovery:
-            state = state.replace(discovery=self._discovery(state, offspring, changed, best))
+            state = state.with_discovery(offspring, changed, best, self.algorithm.focus or 0)
         if self.archive_room:
             archive = Archive.empty(self.archive_room, values, objectives) if is_first else None
             members = None if is_first else state.population
@@ -207,23 +203,15 @@ class Search(Component):
             rows = (_aged(state), offspring, excess)
             return self._over_regions(tell, state, Stream.TELL, rows, memory)
 
-        excess, memory = self._excess(evaluation, changed), candidates.memory
-        if self._is_assisted(state):
-            pending, memory = memory, memory.memory
-            if self.derivatives:
-                state = state.replace(njev=state.njev + pending.derivatives)
-        if state.stage == 0 and self.algorithm.refiners:
-            population, memory, refiners = refining.told(
-                self.algorithm,
-                functools.partial(tell_regions, memory),
-                (_aged(state), state.memory),
-                (offspring, excess),
-                pending,
-                self._scene(state),
+        excess = None
+        if self.algorithm.is_assisted or self.algorithm.weighs_constraints:
+            excess = self.objective.excess(evaluation, changed)
+        if state.stage == 0 and self.algorithm.is_assisted:
+            helpers = self._helpers(state)
+            return self._close_stage(
+                helpers.tell(candidates.memory, offspring, excess, tell_regions)
             )
-            state = state.replace(refiners=refiners)
-        else:
-            population, memory = tell_regions(memory, offspring, excess)
+        population, memory = tell_regions(candidates.memory, offspring, excess)
         return self._close_stage(state.replace(population=population, memory=memory))
 
     def evaluate(self, candidates: Candidates) -> Evaluation:
@@ -264,15 +252,14 @@ class Search(Component):
         def init(key: Array, region: Array, members: Population, _: None) -> tuple[Population, Any]:
             members = downsize(members, algorithm.region_size, algorithm.focus)
             context = self._context(state, members, region)
-            if algorithm.weighs_constraints and self._constraints:
-                context = context._replace(excess=jnp.zeros((0, self._constraints)))
+            if algorithm.weighs_constraints and (count := self.objective.seen_constraints):
+                context = context._replace(excess=jnp.zeros((0, count)))
             return algorithm.init(key, context)
 
         population, memory = self._over_regions(init, state, Stream.TELL, first, None)
-        scene = self._scene(state.replace(population=population)) if algorithm.refiners else None
+        state = state.replace(population=population)
         return state.replace(
-            refiners=scene and {name: r.init(scene) for name, r in algorithm.refiners.items()},
-            population=population,
+            refiners=self._helpers(state).first_memories() if algorithm.is_assisted else None,
             memory=memory,
             stall=Stall(jnp.int64(0), state.best.costs, state.best.violation),
             idle=jnp.int64(0),
@@ -298,62 +285,11 @@ class Search(Component):
             )
         return offspring._replace(counts=counts), memory
 
-    def _discovery(self, state: State, offspring: Population, changed: Array, best: Best) -> Array:
-        focus = self.algorithm.focus or 0
-        turns = jnp.sum(changed & (positions(offspring.size) <= offspring.best(focus)))
-        now = state.nfev + turns * self.algorithm.evaluations_each
-        if state.discovery is None:
-            return now
-        is_new = beats(best.costs, best.violation, state.best.costs, state.best.violation)
-        return jnp.where(is_new[focus], now, state.discovery)
-
-    def _is_assisted(self, state: State) -> bool:
-        return state.stage == 0 and self.algorithm.is_assisted
-
-    def _assisted(self, state: State, offspring: Offspring, memory: Any) -> tuple[Offspring, Any]:
-        """The offspring after any projection, and with the trials of any refiners."""
-        algorithm = self.algorithm
-        pending = refining.Pending(memory, state.refiners or {}, jnp.int64(0), None)
-        if algorithm.projection and self.derivatives and self.objective.constraint_count:
-            measure = functools.partial(
-                linearised, self.derivatives, None, self.objective, self.space
-            )
-            genes, count = algorithm.projection.apply(offspring.genes, measure, self.space)
-            offspring, pending = (
-                offspring._replace(genes=genes),
-                pending._replace(derivatives=count),
-            )
-        if not algorithm.refiners:
-            return offspring, pending
-        key = key_of(state, Stream.REFINERS)
-        return refining.with_trials(algorithm, key, offspring, pending, self._scene(state))
-
-    def _scene(self, state: State) -> Scene:
-        members, focus = state.population, self.algorithm.focus or 0
-        measure = functools.partial(linearised, self.derivatives, focus, self.objective, self.space)
-        return Scene(
-            self.space,
-            members.take(members.best(focus)[None]),
-            focus,
-            self._constraints,
-            state.nfev,
-            self.stopping.progress(state),
-            measure if self.derivatives else None,
+    def _helpers(self, state: State) -> Helpers:
+        progress = self.stopping.progress(state)
+        return Helpers(
+            self.algorithm, self.space, self.objective, self.derivatives, state, progress
         )
-
-    @property
-    def _constraints(self) -> int:
-        return self.objective.is_constrained * max(self.objective.constraint_count, 1)
-
-    def _excess(self, evaluation: Evaluation, changed: Array) -> Array | None:
-        """Each constraint, NaN where nothing was evaluated; their sum if they cannot be counted."""
-        algorithm, count = self.algorithm, self.objective.constraint_count
-        if evaluation.violation is None or not (algorithm.refiners or algorithm.weighs_constraints):
-            return None
-        excess = evaluation.excess
-        if not count or excess is None or excess.shape[1] != count:
-            excess = jnp.zeros((len(changed), max(count, 1))).at[:, 0].set(evaluation.violation)
-        return jnp.where(changed[:, None], excess, jnp.nan)
 
     def _close_stage(self, state: State) -> State:
         if state.stage + 1 < self.algorithm.stages:

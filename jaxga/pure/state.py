@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxga._core.component import Component
 from jaxga._core.population import Population, beats
-from jaxga._kernels.arrays import read, select_rows
+from jaxga._kernels.arrays import positions, read, select_rows
 
 UNEVALUATED = -1
 _NOT_YET: Any = None
@@ -92,3 +92,11 @@ class State(Component):
     @property
     def generation_in_making(self) -> Array:
         return self.generation + (self.stage != UNEVALUATED)
+
+    def with_discovery(self, new: Population, changed: Array, best: Best, focus: int) -> "State":
+        """Before the counts and the record take in `new`, whose own record is `best`."""
+        now = self.nfev + jnp.sum(changed & (positions(new.size) <= new.best(focus)))
+        if self.discovery is not None:
+            is_better = beats(best.costs, best.violation, self.best.costs, self.best.violation)
+            now = jnp.where(is_better[focus], now, self.discovery)
+        return self.replace(discovery=now)

@@ -20,7 +20,7 @@ class Moments(NamedTuple):
 
     Attributes:
         std: The sample standard deviation, with n - 1 in the divisor.
-        skew: The third central moment over the second to the power 1.5; NaN if all values are equal.
+        skew: The third central moment over the second to the power 1.5; NaN if all are equal.
     """
 
     mean: np.ndarray

@@ -179,6 +179,12 @@ def test_a_front_on_an_equality():
     assert np.nanmax(abs(result.x[..., 0] - result.x[..., 2])) <= 1e-4
 
 
+def test_a_front_on_a_curved_equality_without_derivatives():
+    rule = {"equalities": lambda x: x @ x - 1, "equality_tolerance": 1e-4}
+    result = jaxga.minimize(lambda x: x[:2], [(-2, 2)] * 3, host=True, generations=150, **rule)
+    assert result.hypervolume(0.0) > 0.98 * np.pi / 4  # a quarter of the unit circle
+
+
 def test_a_front_behind_an_infeasible_region():
     from pymoo.problems import get_problem
 

@@ -84,9 +84,9 @@ def test_shifted_density_removes_the_least_leading_point_each_time(x64):
 
 
 def test_a_separable_landscape_with_many_minima_is_solved_gene_by_gene():
-    shift = np.linspace(-2, 2, 10)
-    space = benchmarks.rastrigin.space(10)
+    shift = np.linspace(-2, 2, 12)
+    space = benchmarks.rastrigin.space(12)
     result = jaxga.minimize(
-        lambda x: benchmarks.rastrigin(x - shift), space, max_evaluations=10_000, runs=8
+        lambda x: benchmarks.rastrigin(x - shift), space, max_evaluations=12_000, runs=8
     )
     assert np.median(result.fun) < 1e-8

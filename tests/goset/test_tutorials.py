@@ -201,11 +201,9 @@ def test_handles_may_draw_with_numpy_and_get_the_size_of_their_list():
 
     gap = banana_gap(sl_alg=3, sl_cah=select, dt_alg=5, dt_cah=die)
     result = gaoptimize(banana, gap)
-    assert (
-        result.success
-        and [call[:2] for call in calls[-20:]] == [("parents", 100), ("dead", 60)] * 10
-    )
-    assert [call[2] for call in calls[-20::2]] == list(result.history[:-1])
+    lists = ("parents", 100), ("dead", 60)
+    assert sorted(calls) == sorted((*each, best) for best in result.history[:-1] for each in lists)
+    assert result.success
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Evaluating single individuals from Python, whether the objective is compiled or not."""
 
 import functools
+import operator
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,6 +21,8 @@ from jaxga.problem.definition import Problem
 from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext, as_objectives
 
+_BLOCK = 128
+
 
 class PointFunction:
     """`(values, dataset, context) -> Evaluation` in NumPy; `values` may be one row or a block."""
@@ -34,7 +37,7 @@ class PointFunction:
         self.objective, self.space = objective, space
         self.is_host = problem is not None and problem.host
         self._data, self._datasets = problem and problem.data, datasets
-        self._compiled: dict[int, Callable[..., Any]] = {}
+        self._compiled: dict[tuple[int, int], Callable[..., Any]] = {}
         self._pickled: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,9 +57,9 @@ class PointFunction:
             return one_row(block)
         if self.is_host:
             return self.objective.call(np, self.space, values, self.data(dataset), context)
-        if dataset not in self._compiled:
-            self._compiled = {dataset: self._compile(dataset)}
-        return self._compiled[dataset](values, context)
+        row = (values.astype(self.space.dtype), context)
+        rows = jax.tree.map(lambda each: np.asarray(each)[None], row)
+        return one_row(self._compiled_for(dataset, 1)(rows))
 
     def quick_calls(
         self, block: np.ndarray, dataset: int
@@ -80,20 +83,26 @@ class PointFunction:
 
         return (functools.partial(call, x) for x in individuals(self.space, block))
 
-    def _compile(self, dataset: int) -> Callable[..., Evaluation]:
+    def many(self, values: np.ndarray, dataset: int, contexts: Any) -> Evaluation:
+        """A compiled objective at each row. The contexts have a leading axis too."""
+        call, found = self._compiled_for(dataset, _BLOCK), []
+        for first in range(0, len(values), _BLOCK):
+            rows = np.minimum(np.arange(first, first + _BLOCK), len(values) - 1)
+            found.append(call(jax.tree.map(operator.itemgetter(rows), (values, contexts))))
+        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(values)], *found)
+
+    def _compiled_for(self, dataset: int, width: int) -> Callable[[Any], Evaluation]:
         """Without our compiler options, so that it can bear witness against the engine."""
-        objective, device = self.objective, thread_devices(1)[0]
-        if self._datasets:
-            objective = objective.replace(data=self._datasets.traced(dataset))
-        programs = LocalPrograms((objective, self.space), Tile(), [device])
-        programs.prepare(evaluate_point, (self.space.low, plain_context(objective)), is_tuned=False)
-
-        def call(values: np.ndarray, context: Any) -> Evaluation:
-            row = (values.astype(self.space.dtype), context)
-            rows = jax.tree.map(lambda each: np.asarray(each)[None], row)
-            return one_row(programs.call(evaluate_point, device, rows))
-
-        return call
+        if (dataset, width) not in self._compiled:
+            objective, device = self.objective, thread_devices(1)[0]
+            if self._datasets:
+                objective = objective.replace(data=self._datasets.traced(dataset))
+            programs = LocalPrograms((objective, self.space), Tile(width), [device])
+            example = self.space.low, plain_context(objective)
+            programs.prepare(evaluate_point, example, is_tuned=False)
+            call = functools.partial(programs.call, evaluate_point, device)
+            self._compiled = {(dataset, width): call}
+        return self._compiled[dataset, width]
 
 
 def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Evaluation:

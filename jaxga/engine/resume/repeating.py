@@ -109,6 +109,7 @@ def rescore(table: RunTable, search: Search, datasets: np.ndarray, evaluate: Eva
             "stall.violation": violations[winners],
             "stall.generations": 0,
             "archive.found": 0,
+            "refiners.projection.excess": np.nan,
             "refiners.descent.walk.phase": 0,
             "refiners.descent.violation": np.inf,
             "nfev": arrays["nfev"][run] + len(values),
