@@ -70,7 +70,7 @@ def bbob_table(sizes: list[int], instances: range, sides: list[str]) -> None:
 
 
 def bbob() -> None:
-    bbob_table([10], range(1, 6), ["default", "GA()", "SciPy"])
+    bbob_table([10], range(6, 11), ["default", "GA()", "SciPy"])
 
 
 def bbob_other_sizes() -> None:
@@ -112,6 +112,7 @@ def fronts() -> None:
         "NSGA2()": jaxga.NSGA2(),
         "with PrunedCrowding": jaxga.NSGA2(survival=operators.PrunedCrowding()),
         "NSGA3()": jaxga.NSGA3(),
+        "with ShiftedDensity": jaxga.NSGA2(survival=operators.ShiftedDensity()),
     }
     rows = []
     for name in ("zdt1", "zdt3", "zdt4", "dtlz1", "dtlz2", "dtlz4"):

@@ -32,7 +32,7 @@ class CMAES(Algorithm):
         20
     """
 
-    population: int = count(None, "λ, the samples in a generation; by default 4 + 3 ln(genes).", 4)
+    population: int = count(None, "λ, the samples in a generation; by default 4 + 3 ln(genes).", 2)
     _: KW_ONLY
     spread: float = number(0.2, "First standard deviation, as a share of each range.", low=1e-12)
     restarts: bool = option(True, "Begin again at a random point once the search has converged.")
@@ -84,7 +84,7 @@ class CMAES(Algorithm):
         return Covariance(most_samples=max(self.region_size << self.doublings, 4))
 
     def _cloud(self, centre: Array, restarts: Array, space: Space) -> Cloud:
-        samples = self.region_size << jnp.minimum(restarts, self.doublings)
+        samples = jnp.maximum(self.region_size << jnp.minimum(restarts, self.doublings), 4)
         cloud = self._covariance.init(centre, self.spread, samples)
         return (
             scaled(cloud, centre, space) if self.around_start or space.scale is not None else cloud

@@ -53,7 +53,7 @@ def test_any_options_datasets_constraints_and_several_objectives():
         host=True,
         generations=20,
     )
-    assert result.settings["algorithm"]["type"] == "NSGA2"
+    assert result.settings["algorithm"]["type"] == "CCMO"
     for offset, run in zip((0, 10), result, strict=True):
         assert set(run.x["stuff"]) == {"oak"} and 0.95 < run.x["size"].max() <= 1
         np.testing.assert_allclose(run.fun[:, 0], run.x["size"] + 1 + offset)
