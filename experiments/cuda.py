@@ -78,13 +78,17 @@ def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: boo
     from jaxga.backend.programs import bytes_of
     from jaxga.fitting import jobs, preparation
     from jaxga.fitting.curves import Curve
+    from jaxga.fitting.details import Details
     from jaxga.fitting.finish import finish
+    from jaxga.fitting.jobs import Conditions
     from jaxga.fitting.losses import parse_loss
     from jaxga.fitting.search import Round, no_finding, search
 
     loss, curves = parse_loss(loss_name or model.usual_loss), [Curve(x, y, np.ones(len(x)))]
     space = preparation.parameter_space(model, None)
-    (group,) = jobs.groups(curves, jobs.Bounds(model, space, None, curves), np.uint64(0), 1.0)
+    conditions, is_shared = Conditions.of(model, [Details()]), np.zeros(space.size, bool)
+    bounds = jobs.Bounds(model, space, None, curves, conditions, is_shared, guesses=True)
+    (group,) = jobs.groups(curves, bounds, np.uint64(0), 1.0)
     job = one_row(group.whole)
     recipe = preparation.make_recipe(model, space, loss, job.curve)
     row = job if last else Round(job, one_row(no_finding(1, recipe)), np.int32(0))

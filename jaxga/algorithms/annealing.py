@@ -80,8 +80,8 @@ class Annealing(Algorithm):
         return self.projection is None
 
     def usual_length(self, space: Space) -> int:
-        wanted = 3 * _moves_per_gene(space) * space.discrete.sum()
-        affordable = min(max(2_000_000 // space.size, 4000), 20_000)
+        wanted = 8 * _moves_per_gene(space) * space.discrete.sum()
+        affordable = min(max(2_000_000 // space.size, 4000), 16_000)
         return int(min(max(wanted, 200), affordable))
 
     def check(self, space: Space, objectives: int | None) -> None:

@@ -206,9 +206,14 @@ def _begun_if_due(key: Array, memory: Descents, has_credit: Array, scene: Scene)
 
     def begun() -> Descents:
         space, best = scene.space, scene.best.genes[0]
-        anywhere = space.drawn(random.uniform(key, best.shape, best.dtype))
+        place_key, gene_key = random.split(key)
+        anywhere = space.drawn(random.uniform(place_key, best.shape, best.dtype))
+        # Where the objective jumps along one gene, every step is cut short unless that is held.
+        holds_one = ~from_best & (memory.begun % 3 == 2) & bool(scene.constraints)
+        walk = _walk_from(jnp.where(from_best | holds_one | space.discrete, best, anywhere), scene)
+        is_held = positions(len(walk.scale)) == random.integers(gene_key, (), len(walk.scale))
         return memory._replace(
-            walk=_walk_from(jnp.where(from_best | space.discrete, best, anywhere), scene),
+            walk=walk._replace(scale=jnp.where(holds_one & is_held, 0, walk.scale)),
             begun=memory.begun + 1,
             fruitless=memory.fruitless + 1,
             cost=jnp.where(from_best, scene.cost, memory.cost),
@@ -222,7 +227,7 @@ def _begun_if_due(key: Array, memory: Descents, has_credit: Array, scene: Scene)
 def _nudges(walk: Walk, scene: Scene) -> Array:
     """The step of each forward difference, which points away from the nearer bound."""
     eps = float(jnp.finfo(walk.genes.dtype).eps)
-    sizes = jnp.where(walk.scale > 0, jnp.maximum(eps**0.5 * walk.scale / 4, 1e3 * eps), 0)
+    sizes = jnp.where(walk.scale > 0, jnp.maximum(eps**0.5 * walk.scale / 10, 1e3 * eps), 0)
     return jnp.where(_narrowed(walk.genes, scene) > 0.5, -sizes, sizes)
 
 
