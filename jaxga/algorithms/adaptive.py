@@ -138,6 +138,8 @@ class Adaptive(Algorithm):
 
         # CMA-ES moves and reshapes its cloud.
         record = jnp.where(keeper.feasible[0], keeper.objectives[0, 0], jnp.inf)
+        if self.descent:  # its early lead says little about where the first cloud will end
+            record = jnp.where(memory.restarts > 0, record, jnp.inf)
         if context.excess is not None:
             context = context._replace(excess=context.excess[members.size :])
         cloud = _run(self.covariance, "tell", memory.cloud, samples, record, context=context)

@@ -75,7 +75,8 @@ def default_algorithm(space: Space, traits: Traits) -> Algorithm:
     if is_large:
         return GA(size, **settings)
     if budget is not None:  # the cloud, which learns faster, gets most of the evaluations
-        settings |= {"early_share": 0.1, "late_share": 1.0 if traits.constraints else 0.5}
+        # The axis search does what the population is best at.
+        settings |= {"early_share": 0.1, "late_share": 0.25 if "axis_search" in settings else 1.0}
         if budget < _EVALUATIONS_TO_LEARN * space.size**2:
             settings["covariance"] = Covariance(
                 most_samples=Covariance().fewest_samples(space.size)

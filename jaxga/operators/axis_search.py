@@ -16,6 +16,7 @@ _MOST_GENES_AT_ONCE = 48
 # Multiples of this number fill an interval more evenly than random draws do.
 _GOLDEN = 0.6180339887498949
 _PATIENCE_WHEN_COUPLED = 4
+_LEAST_STEP, _LONGEST_STEP = 0.005, 0.25
 
 
 class Axes(NamedTuple):
@@ -37,7 +38,7 @@ class Axes(NamedTuple):
 
 
 class AxisSearch(Refiner):
-    """Moves one gene of the best point at a time, anywhere in its range, and merges the gains.
+    """Moves one gene of the best point at a time, near or far, and merges the gains.
 
     It also tests whether the effects of two moves add up, as differential grouping does (Omidvar,
     Li, Mei and Yao, 2014). Where they do not, it soon stops.
@@ -55,9 +56,13 @@ class AxisSearch(Refiner):
     def ask(self, key: Array, memory: Axes, scene: Scene) -> tuple[Trials, Axes]:
         space, best = scene.space, scene.best.genes[0]
         columns, laps = self._turns(memory, scene)
-        places = space.drawn(
-            (random.uniform(key, best.shape) / (1 + laps[0]) + laps[:, None] * _GOLDEN) % 1
-        )
+        shares = (laps * _GOLDEN + random.uniform(key, laps.shape) / (1 + laps)) % 1
+        # Two laps in three try steps of every size, since the next basin may be near.
+        signed = 2 * shares - 1
+        steps = jnp.sign(signed) * _LONGEST_STEP * (_LEAST_STEP / _LONGEST_STEP) ** jnp.abs(signed)
+        near = best + steps[:, None] * space.step_scale(best)
+        anywhere = space.drawn(jnp.broadcast_to(shares[:, None], near.shape))
+        places = jnp.where((laps % 3 == 0)[:, None], anywhere, near)
         is_own = columns[:, None] == positions(space.size)[None]
         genes = jnp.concatenate(
             [memory.merged[None], memory.pair[None], jnp.where(is_own, places, best)]

@@ -119,7 +119,9 @@ class Covariance(Variation):
         variety = cost[middle] - cost[first]  # how much the samples still differ
         is_flat = (violation[middle] == 0) & (stale > 3) & (variety <= 1e-14 * jnp.abs(best))
         is_outdone = (violation[middle] == 0) & (variety < 1e-4 * (best - record))
-        is_lost = (stale > 30 + 30 * len(factor) / cloud.samples) | ~(spread > 1e-13)
+        # While the cloud turns into a thin valley, one lucky sample can stay the best for long.
+        patience = (30 if context.space.discrete.any() else 70) * (1 + len(factor) / cloud.samples)
+        is_lost = (stale > patience) | ~(spread > 1e-13)
         return moved._replace(
             spread=jnp.minimum(spread, 0.5),
             factor=factor / reach,

@@ -21,6 +21,7 @@ _MOST_DIFFERENCES = 64
 # A descent ends after this many steps in a row that gain next to nothing.
 _MOST_SLOW_STEPS = 4
 _FREE_STEPS = 50
+_OTHERS_TURN, _MOST_SHARE = 0.3, 0.6
 _FINISH = 0.9
 
 
@@ -30,6 +31,7 @@ class Walk(NamedTuple):
     Attributes:
         genes: Where it stands.
         values: The cost and each constraint there.
+        first_cost: The cost where it began.
         slopes: Their slopes.
         cursor: How many of those have been found by differences.
         step: The planned step.
@@ -45,6 +47,7 @@ class Walk(NamedTuple):
     genes: Array
     scale: Array
     values: Array
+    first_cost: Array
     slopes: Array
     cursor: Array
     step: Array
@@ -63,6 +66,7 @@ class Descents(NamedTuple):
     asked: Those that this generation adds.
     begun: How many there were.
     fruitless: How many in a row did not improve on the best point.
+    promise: The running share of those from random points that got most of the way to the best.
     cost: That of the best point when the last one began or led.
     violation: Likewise.
     """
@@ -72,6 +76,7 @@ class Descents(NamedTuple):
     asked: Array
     begun: Array
     fruitless: Array
+    promise: Array
     cost: Array
     violation: Array
 
@@ -82,7 +87,8 @@ class Descent(Refiner):
     They keep to the bounds, and with constraints each step solves a quadratic program. Slopes are
     exact where JAX can differentiate the objective; `result.njev` counts those. Elsewhere they are
     finite differences, which count as evaluations. A descent that gains nothing ends at once, and
-    descents grow rarer while they bring nothing.
+    descents grow rarer while they bring nothing. If the run is stuck and descents by differences
+    end near the best value from anywhere, they get up to 0.6 of the evaluations.
     """
 
     share: float = probability(0.1, "A new descent begins only while they have spent no more.")
@@ -94,12 +100,15 @@ class Descent(Refiner):
     def init(self, scene: Scene) -> Descents:
         zero, worst = jnp.int32(0), jnp.float64(jnp.inf)
         walk = _walk_from(scene.best.genes[0], scene)._replace(phase=jnp.int32(_IDLE))
-        return Descents(walk, jnp.int64(0), jnp.int64(0), zero, zero, worst, worst)
+        return Descents(
+            walk, jnp.int64(0), jnp.int64(0), zero, zero, jnp.float64(0.5), worst, worst
+        )
 
     def ask(self, key: Array, memory: Descents, scene: Scene) -> tuple[Trials, Descents]:
         # Under constraints, descents are most often what finds the best point.
         doubt = memory.fruitless / (128 if scene.constraints and not scene.measure else 16)
         has_credit = memory.spent * (1 + doubt) <= self.share * scene.nfev
+        has_credit |= _is_worth_more(memory, scene)
         memory = _begun_if_due(key, memory, has_credit, scene)
         is_planning = memory.walk.phase == _PLAN
         walk = lax.cond(is_planning, lambda: _planned(memory.walk, scene), lambda: memory.walk)
@@ -129,7 +138,9 @@ class Descent(Refiner):
 
         def begin() -> Walk:
             phase = jnp.where(jnp.isfinite(values[0]).all(), measuring, _IDLE)
-            return walk._replace(phase=phase, genes=trials.genes[0], values=values[0])
+            return walk._replace(
+                phase=phase, genes=trials.genes[0], values=values[0], first_cost=values[0, 0]
+            )
 
         def difference() -> Walk:
             return walk if scene.measure else _differenced(walk, trials.genes, values, scene)
@@ -148,8 +159,12 @@ class Descent(Refiner):
         violation = jnp.float64(0) if first.violation is None else first.violation[0]
         leads = beats(cost, violation, scene.cost, scene.violation)
         is_news = beats(cost + 1e-6 * jnp.abs(cost), violation, scene.cost, scene.violation)
+        fall, lag = walk.first_cost - scene.cost, walk.values[0] - scene.cost
+        is_judged = (phase != _IDLE) & (walk.phase == _IDLE) & (fall > 0)
+        promise = memory.promise + is_judged * 0.15 * ((lag < 0.3 * fall) - memory.promise)
         return memory._replace(
             walk=walk,
+            promise=promise,
             spent=memory.spent + memory.asked,
             fruitless=jnp.where(is_news, 0, memory.fruitless),
             cost=jnp.where(leads, cost, memory.cost),
@@ -159,7 +174,18 @@ class Descent(Refiner):
     def _is_paused(self, memory: Descents, scene: Scene) -> Array:
         """Differences are dear, so one descent that creeps on for ever must wait for credit."""
         grace = _FREE_STEPS * (len(_reals(scene)) + len(_FREE_LENGTHS))
-        return memory.spent > grace + 1.2 * self.share * scene.nfev
+        is_dear = memory.spent > grace + 1.2 * self.share * scene.nfev
+        return is_dear & ~_is_worth_more(memory, scene)
+
+
+def _is_worth_more(memory: Descents, scene: Scene) -> Array | np.bool_:
+    """Among smooth basins, trying many of them pays once the other searches have had a turn."""
+    if scene.measure or scene.constraints:
+        return np.False_
+    is_stuck = (
+        (scene.progress > _OTHERS_TURN) & (scene.cost >= memory.cost) & (memory.fruitless > 0)
+    )
+    return is_stuck & (memory.promise > 0.35) & (memory.spent < _MOST_SHARE * scene.nfev)
 
 
 def _reals(scene: Scene) -> np.ndarray:
@@ -184,6 +210,7 @@ def _walk_from(genes: Array, scene: Scene) -> Walk:
         genes=genes,
         scale=_narrowed(scale, scene),
         values=jnp.zeros(1 + m),
+        first_cost=jnp.float64(0),
         slopes=jnp.zeros((1 + m, n)),
         cursor=zero,
         step=jnp.zeros(n),
@@ -284,7 +311,8 @@ def _searched(walk: Walk, genes: Array, values: Array, measuring: Array, scene: 
     gain = now - merits[row]
     # Against a far better record, a descent that is levelling off is not worth finishing.
     record = jnp.where(scene.best.feasible[0], scene.cost, 0)
-    is_slow = gain < 1e-14 * jnp.abs(now) + 1e-3 * jnp.maximum(merits[row] - record, 0)
+    pace = 1e-3 if scene.constraints else 1e-2
+    is_slow = gain < 1e-14 * jnp.abs(now) + pace * jnp.maximum(merits[row] - record, 0)
     slow = jnp.where(is_slow, walk.slow + 1, 0)
     moved = _narrowed(genes[row] - walk.genes, scene) / jnp.where(walk.scale > 0, walk.scale, 1)
     onward = walk._replace(

@@ -1,3 +1,5 @@
+import io
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,26 +35,65 @@ def test_each_numbered_choice_is_a_different_algorithm(field, last):
     assert len({GAP(**{field: number}).algorithm() for number in range(1, last + 1)}) == last
 
 
-def test_every_algorithm_field_has_an_effect():
-    contexts = [
-        {},
-        {"dc_alg": 1, "sc_alg": 2, "dt_alg": 3, "mc_alg": 6},
-        {"dc_alg": 2, "sc_alg": 5},
-        {"sc_alg": 6},
-    ]
-    for name, value in DEFAULTS.items():
-        is_number = isinstance(value, int | float) and name not in NUMBERED
-        if is_number and name[:2] in ("dc", "sc", "sl", "dt", "mc", "mt", "mg", "el", "rs"):
-            other = (
-                0
-                if name.endswith("act")
-                else value + 1
-                if isinstance(value, int)
-                else value / 2 or 0.1
-            )
-            assert any(
-                GAP(**c).algorithm() != GAP(**c, **{name: other}).algorithm() for c in contexts
-            ), name
+SMALL_RUN = {
+    "gd_min": [0, 0, 0],
+    "gd_max": [1, 1, 9],
+    "gd_type": [2, 2, 1],
+    "fp_nobj": 2,
+    "fp_ngen": 30,
+    "fp_ipop": 20,
+    "fp_npop": 20,
+    "rp_lvl": -1,
+}
+# The choices under which some fields apply, and another value for each of those fields.
+EFFECTS = [
+    (
+        {"mg_nreg": 2, "mg_tmig": 2, "mg_pmig": 0.2, "rs_fea": 0.9, "rs_fgs": 0, "rs_frp": 0.5},
+        {name: 0.4 for name in DEFAULTS if name.startswith("mt_")}
+        | {"dc_dc": 0.5, "mc_pp": 0.3, "mc_fc": 0.5, "mc_ec": 9, "mg_tmig": 5, "mg_pmig": 0.6}
+        | {"el_fgs": 0.6, "el_fpe": 0.1, "rs_fgs": 0.7, "rs_srp": 0.1, "rs_sap": 0.4}
+        | {"rs_frp": 0.1, "rs_fea": 0.3, "rs_fps": 0.4, "dc_nt": 2, "ev_are": 1, "fp_obj": 1},
+    ),
+    (
+        {"dc_alg": 1, "sc_alg": 2, "dt_alg": 3, "mc_alg": 6, "rs_fps": 0},
+        {"dc_mnt": 0.09, "dc_mxt": 0.9, "sc_kln": 1.2, "mc_gac": 7, "dt_nts": 2, "sl_nts": 2},
+    ),
+    (
+        {"dc_alg": 2, "sc_alg": 5, "rs_fps": 0},
+        {"dc_mnb": 0.1, "dc_mxb": 5, "sc_cst": 0.2, "dc_ntr": 1, "el_act": 0},
+    ),
+    ({"sc_alg": 6, "sl_alg": 1, "rs_fps": 0}, {"sc_kmxq": 2, "sc_kmnq": 0.9, "dc_act": 0}),
+]
+
+
+def two_goals(x):
+    return -(x[0] ** 2) - x[1] - x[2], -((x[0] - 1) ** 2) - x[1] - x[2]
+
+
+@pytest.mark.parametrize(("choices", "changes"), EFFECTS)
+def test_each_field_changes_the_run(choices, changes):
+    def course(**change):
+        often = {name: 0.1 for name in changes if name.startswith("mt_p")}
+        result = gaoptimize(two_goals, GAP(**SMALL_RUN | choices | often | change), host=False)
+        return result.nfev, result.statistics.mean.tolist()
+
+    usual = course()
+    assert [name for name, value in changes.items() if course(**{name: value}) == usual] == []
+
+
+def test_each_field_changes_the_report():
+    result = gaoptimize(two_goals, GAP(**SMALL_RUN | EFFECTS[3][0]))
+    changes = {"op_list": [2], "op_style": 0, "op_sign": -1, "dp_type": 1, "dp_np": 5, "dp_res": 4}
+    changes |= {"pp_list": [2, 1], "pp_style": 0, "pp_sign": -1, "pp_axis": [-2, 0, -2, 0]}
+    changes |= dict.fromkeys(["pp_xl", "pp_yl", "pp_title"], "other")
+
+    def picture(**change):
+        gap, file = GAP(**SMALL_RUN | {"pp_list": [1, 2]} | change), io.BytesIO()
+        reportplot(result, gap, Figure(dpi=40)).savefig(file, format="raw")
+        return file.getvalue()
+
+    usual = picture()
+    assert [name for name, value in changes.items() if picture(**{name: value}) == usual] == []
 
 
 def test_the_docs_map_every_field():
