@@ -117,6 +117,8 @@ class DaskWorkers(ExecutorWorkers):
         super().__init__(function, client, timeout)
         self._cluster = Cluster(client, cloudpickle.dumps(function))
         _ = self.count  # says so if there is no worker yet
+        if timeout is not None:
+            client.run(_import_here, on_error="ignore")
 
     @property
     def count(self) -> int:
@@ -136,6 +138,10 @@ class DaskWorkers(ExecutorWorkers):
 
     def _cancel(self, unwanted: list[Any]) -> None:
         self._cluster.cancel(unwanted)
+
+
+def _import_here() -> None:
+    """Receiving this makes a worker import jaxga, which should not count against a timeout."""
 
 
 def _on_worker(function: bytes, job: bytes) -> Any:
