@@ -38,7 +38,9 @@ def test_links():
             assert (page.parent / path).exists(), (page.name, path)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", (page.parent / path).read_text("utf-8"), re.M)
-                assert anchor in [title.lower().replace(" ", "-") for title in titles], page.name
+                assert anchor in [
+                    re.sub(r"[?']", "", title.lower()).replace(" ", "-") for title in titles
+                ], page.name
 
 
 @pytest.mark.parametrize(

@@ -63,11 +63,12 @@ class Cluster:
         with self._while_open():
             return future.result()
 
-    def is_running(self, future: Any) -> bool:
-        """Whether a worker has begun the task, which may have waited in a queue."""
+    def is_inside(self, future: Any, function: str) -> bool:
+        """Whether the task, which may have waited in a queue, is now in the named function."""
         with self._while_open():
             # Asking for one key fails while the scheduler has not heard of it.
-            return any(future.key in keys for keys in self._client.call_stack().values())
+            stacks = (tasks.get(future.key, ()) for tasks in self._client.call_stack().values())
+            return any(f"in {function}" in frame for stack in stacks for frame in stack)
 
     def cancel(self, futures: list[Any]) -> None:
         if futures and self._client.status == "running":

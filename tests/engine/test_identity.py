@@ -252,7 +252,9 @@ def test_a_callback_is_known_by_its_code_and_variables():
     def through(function):
         def objective(x):
             single = jax.ShapeDtypeStruct((), np.float32)
-            return jax.pure_callback(lambda v: function(v[0]), single, x, vmap_method="sequential")
+            return jax.pure_callback(
+                lambda v: function(np.asarray(v)[0]), single, x, vmap_method="sequential"
+            )
 
         return solve(objective, jaxga.GA(4), generations=0, dtype="float32")
 

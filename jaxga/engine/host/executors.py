@@ -117,8 +117,6 @@ class DaskWorkers(ExecutorWorkers):
         super().__init__(function, client, timeout)
         self._cluster = Cluster(client, cloudpickle.dumps(function))
         _ = self.count  # says so if there is no worker yet
-        if timeout is not None:
-            client.run(_import_here, on_error="ignore")
 
     @property
     def count(self) -> int:
@@ -134,14 +132,11 @@ class DaskWorkers(ExecutorWorkers):
         return self._cluster.result(future)
 
     def _is_running(self, future: Any) -> bool:
-        return self._cluster.is_running(future)
+        # A new worker first imports and unpacks, which is no time of the objective's.
+        return self._cluster.is_inside(future, attempt_elsewhere.__name__)
 
     def _cancel(self, unwanted: list[Any]) -> None:
         self._cluster.cancel(unwanted)
-
-
-def _import_here() -> None:
-    """Receiving this makes a worker import jaxga, which should not count against a timeout."""
 
 
 def _on_worker(function: bytes, job: bytes) -> Any:
