@@ -38,7 +38,10 @@ def explain_tracing_errors(subject: str, alternative: str = _HOST_ADVICE) -> Ite
         if not _comes_from_tracing(error):
             raise
         frames = traceback.extract_tb(error.__traceback__)
-        advice = "Write it with jax.numpy (jnp.sin for math.sin or np.sin, jnp.where for `if`)"
+        advice = (
+            "Write it with jax.numpy (jnp.sin for math.sin or np.sin, jnp.where for `if`, "
+            "jnp.asarray(table)[i] to index a NumPy array by a gene)"
+        )
         if "pandas" in str(error) or any("pandas" in Path(f.filename).parts for f in frames):
             advice = "JAX and pandas do not mix: take each column as column.to_numpy()"
         raise TypeError(
