@@ -63,7 +63,7 @@ def gaoptimize(
     one_of("nargout", nargout, (2, 3))
     if not _is_absent(gui):
         raise ValueError("gaoptimize takes no GUI handle; the dashboard is the command `jaxga gui`")
-    if _is_absent(data) and accepts(fitness, 1 + 3 * with_details):
+    if _is_absent(data) and not accepts(fitness, 2 + 3 * with_details):
         data = None
     objective = _adapted(fitness, in_columns, with_details, gap.fp_nobj)
     form = {"data": data, "vectorized": in_columns, "context": with_details}

@@ -141,6 +141,14 @@ def test_transfer_function():
     assert 1 / GAS.bestfit[0, 999] < 0.03
 
 
+def test_empty_data_reach_a_fitness_that_can_take_them():
+    def fitness(x, data=None):
+        return banana(x) + (data is None)
+
+    result = gaoptimize(fitness, banana_gap(), [])
+    assert result.fun == pytest.approx(banana(result.x))
+
+
 def test_continuing_from_p_and_gas():
     P, GAS = gaoptimize(banana, banana_gap(), [], [], [])
     for generations, reached in (25, 25), (10, 20):
