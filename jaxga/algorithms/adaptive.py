@@ -152,7 +152,7 @@ class Adaptive(Algorithm):
         leader, old_leader = (each.take(each.best()[None]) for each in (following, members))
         stale = jnp.where(leader.beats(old_leader)[0] | memory.is_renewing, 0, memory.stale)
         patience = _PATIENCE * members.size * max(context.space.size, 5)
-        is_renewing = has_collapsed(following, context.space) | (stale > patience)
+        is_renewing = _has_collapsed(following, context.space) | (stale > patience)
         memory = memory._replace(rates=rates, cloud=cloud, stale=stale, is_renewing=is_renewing)
         return keeper.join(following), memory
 
@@ -195,6 +195,6 @@ def _run(operator: Variation, method: str, *arguments: Any, context: Context) ->
     return apply(stage, getattr(type(operator), method), operator, *arguments, context=context)
 
 
-def has_collapsed(members: Population, space: Space) -> Array:
+def _has_collapsed(members: Population, space: Space) -> Array:
     is_real = ~space.discrete[None]
     return jnp.all((jnp.abs(members.genes - members.genes[:1]) < 1e-12) | ~is_real) & is_real.any()

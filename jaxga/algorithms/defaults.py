@@ -20,7 +20,7 @@ from jaxga.operators.shifted_density import ShiftedDensity
 from jaxga.problem.space import Space
 
 # Beyond this a covariance matrix takes too long to learn, and too much room in each run.
-MOST_GENES_FOR_COVARIANCE = 200
+_MOST_GENES_FOR_COVARIANCE = 200
 # For each entry of the covariance. A smaller budget ends before a restart with more samples could
 # pay, so no generation carries the spare rows for one.
 _EVALUATIONS_TO_LEARN = 30
@@ -60,7 +60,7 @@ def default_algorithm(space: Space, traits: Traits) -> Algorithm:
     settings: dict[str, Any] = {"around_start": 0 < traits.starts <= size // 4}
     if (traits.objectives or 1) > 1:
         return _for_fronts(size, space, traits, settings)
-    is_combinatorial, is_large = _is_combinatorial(space), space.size > MOST_GENES_FOR_COVARIANCE
+    is_combinatorial, is_large = _is_combinatorial(space), space.size > _MOST_GENES_FOR_COVARIANCE
     if traits.is_noisy:
         if is_combinatorial or is_large or size < 4:
             return GA(size, reevaluate=True, **settings)
@@ -96,7 +96,7 @@ def _for_fronts(size: int, space: Space, traits: Traits, settings: dict[str, Any
 def _refiners(space: Space, traits: Traits, is_combinatorial: bool) -> dict[str, Any]:
     """Each costs compilation, so it is added only where it pays."""
     reals, budget = int(np.sum(~space.discrete)), traits.evaluations
-    is_large, refiners = space.size > MOST_GENES_FOR_COVARIANCE, dict[str, Any]()
+    is_large, refiners = space.size > _MOST_GENES_FOR_COVARIANCE, dict[str, Any]()
     is_special = traits.constraints or traits.starts or space.scale is not None or is_combinatorial
     has_room = budget is not None and budget >= max(_EVALUATIONS_TO_LEARN * reals**2, 1000 * reals)
     is_dear = not traits.is_compiled or reals > _GENES_THE_CLOUD_FINISHES
@@ -118,4 +118,4 @@ def first_default(space: Space, objectives: int) -> str:
     """The name of the default in release 0.1, whose files do not say that they used it."""
     if objectives > 1:
         return "NSGA2" if objectives == 2 else "NSGA3"
-    return "GA" if space.size > MOST_GENES_FOR_COVARIANCE else "Adaptive"
+    return "GA" if space.size > _MOST_GENES_FOR_COVARIANCE else "Adaptive"

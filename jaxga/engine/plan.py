@@ -88,10 +88,13 @@ class Plan:
 
     @property
     def needs_host(self) -> bool:
-        local_search = self.task.search.algorithm.local_search
-        return (
-            self.problem.host or self.options.cache or bool(local_search and local_search.on_host)
-        )
+        return self.problem.host or self._is_hosted
+
+    @property
+    def _is_hosted(self) -> bool:
+        """Whether the host must make the calls, even of an objective that JAX can trace."""
+        local_search = getattr(self._algorithm, "local_search", None)
+        return self.options.cache or bool(local_search and local_search.on_host)
 
     def task_for(self, objectives: int | None, constraints: int = 0) -> Task:
         """A host objective shows how many values it returns only when it is first called."""
@@ -100,9 +103,7 @@ class Plan:
     def _task(self, objectives: int | None, constraints: int) -> Task:
         problem, options = self.problem, self.options
         data = self._datasets[0] if self._datasets else problem.data
-        local_search = getattr(self._algorithm, "local_search", None)
-        is_hosted = options.cache or bool(local_search and local_search.on_host)
-        known = Circumstances(objectives, constraints, is_hosted, self._is_experiment)
+        known = Circumstances(objectives, constraints, self._is_hosted, self._is_experiment)
         search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, known)
         if options.polish:
             search = _leave_room_to_polish(search)

@@ -40,6 +40,7 @@ class Gene:
         is_ordered: Neighbouring values are alike, so operators may blend two of them.
         is_logarithmic: Only the ratio of two values matters. `to_axis` and `from_axis` apply.
         is_joint: Its entries are legal only together, and `arranged` makes them so.
+        is_normalised: Its values are its genes' shares of their sum, so one changes with all.
         rule: For a joint gene, what makes it legal, in words.
     """
 
@@ -48,6 +49,7 @@ class Gene:
     is_ordered: ClassVar[bool] = True
     is_logarithmic: ClassVar[bool] = False
     is_joint: ClassVar[bool] = False
+    is_normalised: ClassVar[bool] = False
     rule: ClassVar[str]
 
     shape: int | tuple[int, ...]

@@ -133,6 +133,7 @@ class Simplex(Joint):
     chromosome: int = 0
 
     kind = "simplex"
+    is_normalised = True
     rule = "sum to 1"
 
     def bounds(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

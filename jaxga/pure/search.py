@@ -158,7 +158,7 @@ class Search(Component):
             values = jnp.where(is_moved, evaluation.values, values)
             local_search = self.algorithm.local_search
             if local_search is None or local_search.write_back:
-                if self.space.is_kind("simplex").any():  # its genes are shares of their sum
+                if any(slot.gene.is_normalised for slot in self.space.slots):
                     is_moved = is_moved.any(axis=1, keepdims=True)
                 genes = jnp.where(is_moved, self.space.encode(values), genes)
         scores = self.objective.costs(materialize(evaluation._replace(values=None, excess=None)))

@@ -183,8 +183,7 @@ class Evaluator:
                 turns += [(request, m) for m in (left[:1] if request.allowance < np.inf else left)]
 
             def job(request: Request, member: int) -> tuple[Any, ...]:
-                spent = sum(getattr(each, "spent", 1) for each in request.outcomes.values())
-                return *request.job(member), request.allowance - spent
+                return *request.job(member), request.allowance - request.spent
 
             self._dispatch(turns, job, should_halt)
 
