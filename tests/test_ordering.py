@@ -8,7 +8,7 @@ from jaxga._kernels import arrays, counting, ordering
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("size", [1, 7, 200, 530, 2500])
+@pytest.mark.parametrize("size", [1, 7, 64, 200, 530, 2500])
 def test_agrees_with_numpy_on_ties_and_infinities(size):
     rng = np.random.default_rng(size)
     levels = [-np.inf, -1.0, -0.0, 0.0, 1.0, np.nextafter(1.0, 2), 7.0, np.inf]
@@ -16,6 +16,7 @@ def test_agrees_with_numpy_on_ties_and_infinities(size):
     expected = np.lexsort((second, first))
     for order in (ordering.order, ordering.order_by_sorting):
         np.testing.assert_array_equal(jax.jit(order)(first, second), expected)
+    np.testing.assert_array_equal(jax.jit(ordering.places)(first, second), np.argsort(expected))
     smaller = jax.jit(ordering.count_smaller)(first)
     np.testing.assert_array_equal(smaller, stats.rankdata(first, "min") - 1)
 

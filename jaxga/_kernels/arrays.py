@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+# Up to this length, one kernel over all pairs of entries costs less than setting up a loop.
+SHORT = 64
 
 
 class Target(NamedTuple):
@@ -28,8 +30,19 @@ def materialize(tree: Tree) -> Tree:
     random draw for every use. By default JAX 0.10 drops optimisation barriers before fusing, but
     nothing is fused across a loop, and a loop that never runs does not even copy.
     """
-    hold = lax.optimization_barrier if target.value.keeps_barriers else _through_idle_loop
-    return on_cpu(hold, _unchanged, tree)
+    if target.value.keeps_barriers:  # one barrier for a whole tuple can crash the compiler
+        return jax.tree.map(lax.optimization_barrier, tree)
+    return on_cpu(_through_idle_loop, _unchanged, tree)
+
+
+def stored_apart(array: Array) -> Array:
+    """Where barriers are kept, store an array such that the next kernel cannot overwrite it.
+
+    XLA does that if their shapes are equal, and its older code generator then uses no vectors.
+    """
+    if not target.value.keeps_barriers:
+        return array
+    return lax.reshape(materialize(lax.expand_dims(materialize(array), (0,))), jnp.shape(array))
 
 
 def _through_idle_loop(tree: Tree) -> Tree:
@@ -99,6 +112,12 @@ def totals(*vectors: Array) -> tuple[Array, ...]:
     return tuple(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
 
 
+def largest_size(array: Array) -> Array:
+    """`abs(array).max()`. The bits of sizes are in the same order, and compare in vectors."""
+    bits = lax.bitcast_convert_type(jnp.abs(array), f"int{8 * array.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits.max(), array.dtype)
+
+
 def lowest(values: Array) -> Array:
     """The index of the first smallest entry of a vector without NaN, in half of argmin's time."""
 
@@ -116,7 +135,12 @@ def running_sum(values: Array) -> Array:
     def sequential(values: Array) -> Array:
         return lax.scan(lambda total, x: (total + x,) * 2, jnp.zeros((), values.dtype), values)[1]
 
-    return on_cpu(sequential, lax.cumsum, values)
+    def by_pairs(values: Array) -> Array:
+        index = positions(len(values))
+        return lax.reduce_sum(jnp.where(index[None] <= index[:, None], values[None], 0), (1,))
+
+    is_short = len(values) <= SHORT and values.dtype.kind == "i"
+    return on_cpu(by_pairs if is_short else sequential, lax.cumsum, values)
 
 
 def one_by_one(function: Callable[..., Array]) -> Callable[..., Array]:

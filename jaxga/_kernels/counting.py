@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga._kernels.arrays import (
+    SHORT,
     materialize,
+    on_cpu,
     one_by_one,
     positions,
     read,
@@ -33,6 +35,9 @@ def precedes(keys: Keys, others: Keys) -> Array:
 def count_by_pairs(*keys: Array) -> Array:
     """For each entry, how many come strictly before it; quadratic, but vectorised."""
     keys = materialize(keys)
+    if len(keys[0]) <= SHORT:
+        is_before = precedes([key[None] for key in keys], [key[:, None] for key in keys])
+        return materialize(lax.reduce_sum(is_before.astype(int), (1,)).astype(jnp.int32))
 
     def meet(counts: Array, other: Keys) -> Array:
         return lax.select(precedes(other, [key[None] for key in keys]), counts + 1, counts)
@@ -44,8 +49,20 @@ def count_by_pairs(*keys: Array) -> Array:
     return fold_over(keys, largest, zeros, meet, lax.add).astype(jnp.int32)
 
 
+def places_by_pairs(*keys: Array) -> Array:
+    """The place of each entry in the stable order."""
+    size = len(keys[0])
+    if size > SHORT or not all(map(_is_float, keys)):
+        return queue_up(positions(size), count_by_pairs(*keys))
+    index = positions(size)
+    is_before = index[None] < index[:, None]
+    for key in reversed(materialize([_as_signed(key) for key in keys])):
+        is_before = key[None] < key[:, None] + is_before  # a lead so far wins a tie
+    return materialize(lax.reduce_sum(is_before.astype(key.dtype), (1,)).astype(jnp.int32))
+
+
 def order_by_pairs(*keys: Array) -> Array:
-    return invert(queue_up(positions(len(keys[0])), count_by_pairs(*keys)))
+    return invert(places_by_pairs(*keys))
 
 
 @one_by_one
@@ -75,6 +92,13 @@ def _as_unsigned(key: Array) -> Array:
         return key
     words = jnp.where(key == 0, 0, lax.bitcast_convert_type(key, top.dtype))  # -0.0 is 0.0
     return jnp.where(words >= top, ~words, words | top) if _is_float(key) else words ^ top
+
+
+def _as_signed(key: Array) -> Array:
+    """For floats, whole numbers in the same order, with room above the largest."""
+    word = jnp.dtype(f"int{8 * key.dtype.itemsize}")
+    size = lax.bitcast_convert_type(jnp.abs(key), word)
+    return jnp.where(key < 0, -size, jnp.where(key > 0, size, 0))
 
 
 def _is_float(key: Array) -> bool:
@@ -114,5 +138,13 @@ def queue_up(first_places: Array, queues: Array) -> Array:
 
 
 def invert(permutation: Array) -> Array:
-    size = len(permutation)
-    return scatter(jnp.zeros(size, jnp.int32), permutation, positions(size))
+    index = positions(len(permutation))
+
+    def by_scattering(permutation: Array) -> Array:
+        return scatter(jnp.zeros_like(index), permutation, index)
+
+    def by_pairs(permutation: Array) -> Array:
+        found = jnp.where(permutation[None] == index[:, None], index[None], 0)
+        return materialize(lax.reduce_sum(found, (1,)))
+
+    return on_cpu(by_pairs if len(index) <= SHORT else by_scattering, by_scattering, permutation)

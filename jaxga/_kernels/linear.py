@@ -9,7 +9,20 @@ from jax import Array, lax
 
 from jaxga._kernels.arrays import materialize, on_cpu, positions, write
 
-_LARGEST_INLINE = 4
+_LARGEST_INLINE = 6
+_LARGEST_INLINE_PRODUCT = 2**16  # multiplications
+
+
+def product(left: Array, right: Array) -> Array:
+    """Of two matrices. On a CPU a library call would cost more than a small one's arithmetic."""
+
+    def inline(left: Array, right: Array) -> Array:
+        # Stored flat, so that a transposed factor is really laid out anew.
+        left, right = materialize(left), materialize(right.ravel()).reshape(right.shape)
+        return materialize(lax.reduce_sum(left[:, :, None] * right[None], (1,)))
+
+    is_small = len(left) * right.size <= _LARGEST_INLINE_PRODUCT
+    return on_cpu(inline if is_small else jnp.matmul, jnp.matmul, left, right)
 
 
 def orthogonalise(matrix: Array) -> tuple[Array, Array]:
@@ -41,21 +54,37 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
     if size > _LARGEST_INLINE:
         factor = jnp.linalg.cholesky(matrix)
         return lambda vector: jax.scipy.linalg.cho_solve((factor, True), vector)
-    lower: dict[tuple[int, int], Array] = {}
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
-            lower[i, j] = jnp.sqrt(rest) if i == j else rest / lower[j, j]
+    # Eliminating in [A | I] leaves [D Lᵀ | L⁻¹], where A = L D Lᵀ, with one kernel for each row.
+    rows, index = (
+        jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1),
+        np.arange(size),
+    )
+    for pivot in range(size - 1):
+        reduced = rows - rows[:, pivot, None] / rows[pivot, pivot] * rows[None, pivot]
+        rows = materialize(jnp.where((index > pivot)[:, None], reduced, rows))
+    pivots, inverse = diagonal(rows[:, :size]), rows[:, size:]
 
     def solve(vector: Array) -> Array:
-        x = list(vector)
-        for i in range(size):
-            x[i] = (x[i] - sum(lower[i, k] * x[k] for k in range(i))) / lower[i, i]
-        for i in reversed(range(size)):
-            x[i] = (x[i] - sum(lower[k, i] * x[k] for k in range(i + 1, size))) / lower[i, i]
-        return materialize(jnp.stack(x))
+        scaled = materialize(dots(inverse, vector) / jnp.where(pivots > 0, pivots, jnp.nan))
+        return materialize(dots(inverse.T, scaled))
 
     return solve
+
+
+def dots(rows: Array, vector: Array) -> Array:
+    """`rows @ vector`, in a form that XLA fuses with its neighbours."""
+    return jnp.sum(rows * lax.broadcast_to_rank(vector, rows.ndim), axis=-1)
+
+
+def gram(rows: Array) -> Array:
+    """`rows @ rows.T`."""
+    is_small = len(rows) * rows.size <= _LARGEST_INLINE_PRODUCT
+    return materialize(dots(rows[:, None], rows[None])) if is_small else rows @ rows.T
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice; `jnp.diagonal` is a gather, or a sum that spreads NaN."""
+    return matrix.ravel()[:: len(matrix) + 1]
 
 
 def triangle_of(matrices: np.ndarray) -> np.ndarray:

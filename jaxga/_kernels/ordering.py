@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga._kernels.arrays import on_cpu, positions, read, take, totals
+from jaxga._kernels.arrays import SHORT, on_cpu, positions, read, take, totals
 from jaxga._kernels.counting import (
     Keys,
     count_by_pairs,
@@ -11,6 +11,7 @@ from jaxga._kernels.counting import (
     merge,
     order_by_digits,
     order_by_pairs,
+    places_by_pairs,
     precedes,
 )
 
@@ -23,6 +24,13 @@ def order(*keys: Array) -> Array:
     """Indices that sort ascending by the first key, then the next, then position. No NaN."""
     counting = order_by_pairs if len(keys[0]) < _DIGITS_FROM else order_by_digits
     return on_cpu(counting, order_by_sorting, *keys)
+
+
+def places(*keys: Array) -> Array:
+    """Where each entry stands in their `order`."""
+    if len(keys[0]) >= _DIGITS_FROM:
+        return invert(order(*keys))
+    return on_cpu(places_by_pairs, lambda *keys: invert(order_by_sorting(*keys)), *keys)
 
 
 def order_by_sorting(*keys: Array) -> Array:
@@ -62,20 +70,26 @@ def median(values: Array, valid: Array) -> Array:
     """Median of the valid entries of a vector; infinite when there are none."""
     values = jnp.where(valid, values, jnp.inf)
     total, descents = totals(valid, values < jnp.concatenate([values[:1], values[:-1]]))
-    places = (jnp.maximum(total - 1, 0) >> 1, total >> 1)
 
-    def as_they_are() -> tuple[Array, ...]:
-        return tuple(read(values, place) for place in places)
+    def middle() -> tuple[Array, Array]:
+        return jnp.maximum(total - 1, 0) >> 1, total >> 1
 
-    def ranked() -> tuple[Array, ...]:
+    def as_they_are() -> Array:
+        return _halfway(*(read(values, place) for place in middle()))
+
+    def ranked() -> Array:
         if len(values) >= _DIGITS_FROM:
             sequence = order(values)
-            return tuple(read(values, read(sequence, place)) for place in places)
+            return _halfway(*(read(values, read(sequence, place)) for place in middle()))
         smaller, floor = count_by_pairs(values), jnp.asarray(-jnp.inf, values.dtype)
-        reached = tuple(jnp.where(smaller <= place, values, floor) for place in places)
-        return lax.reduce(reached, (floor, floor), lambda a, b: tuple(map(_higher, a, b)), (0,))
+        reached = tuple(jnp.where(smaller <= place, values, floor) for place in middle())
+        found = lax.reduce(reached, (floor, floor), lambda a, b: tuple(map(_higher, a, b)), (0,))
+        return _halfway(*found)
 
-    low, high = lax.cond(descents == 0, as_they_are, ranked)
+    return ranked() if len(values) <= SHORT else lax.cond(descents == 0, as_they_are, ranked)
+
+
+def _halfway(low: Array, high: Array) -> Array:
     return low / 2 + high / 2
 
 

@@ -1,7 +1,8 @@
-"""Powers for the sizes of random steps: float32, and twice as fast as XLA's `exp` of `log`."""
+"""Powers and logarithms that fill a CPU's vectors, for where the last digits do not matter."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,12 +11,16 @@ from jax import Array, lax
 # (2^x - 1) / x from -1/2 to 1/2.
 _LOG2 = (1.4426965, -0.72136018, 0.48061313, -0.35952446, 0.29611956, -0.26796387, 0.16818659)
 _EXP2 = (0.69314718, 0.24022349, 0.05550381, 0.0096663685, 0.0013381303)
+_ARTANH = tuple(2 / odd for odd in range(3, 21, 2))
 _MANTISSA = 23
 _ROOT_OF_HALF = np.float32(0.5**0.5).view(np.int32)
 
 
 def power(base: Array, exponent: Any) -> Array:
-    """`base ** exponent` to 3e-6 of itself, for bases from 2^-24 to 1 and exponents within ±1."""
+    """`base ** exponent` to 3e-6 of itself, for bases from 2^-24 to 1 and exponents within ±1.
+
+    It is for the sizes of random steps: float32, and twice as fast as XLA's `exp` of `log`.
+    """
     bits = lax.bitcast_convert_type(base.astype(jnp.float32), jnp.int32)
     octave = (bits - _ROOT_OF_HALF) >> _MANTISSA
     rest = lax.bitcast_convert_type(bits - (octave << _MANTISSA), jnp.float32) - 1
@@ -24,6 +29,25 @@ def power(base: Array, exponent: Any) -> Array:
     # Added to 2^23, a whole number lands in the lowest bits; shifted up, it is a float's exponent.
     scale = lax.bitcast_convert_type(whole + (2**_MANTISSA + 127), jnp.int32) << _MANTISSA
     return (1 + _series(_EXP2, logarithm - whole)) * lax.bitcast_convert_type(scale, jnp.float32)
+
+
+@jax.custom_jvp
+@jax.jit
+def quick_log(x: Array) -> Array:
+    """`log` of float64 to 1e-15 of itself. XLA's own calls the C library for each number."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    octave = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    rest = lax.bitcast_convert_type(bits - (octave << 52), jnp.float64)
+    # log m = 2 artanh s, where s = (m - 1) / (m + 1) is below 0.172.
+    s = (rest - 1) / (rest + 1)
+    found = octave.astype(jnp.float64) * np.log(2) + s * (2 + _series(_ARTANH, s * s))
+    special = lax.select(
+        x == 0, lax.full_like(x, -np.inf), lax.select(x > 0, x, lax.full_like(x, np.nan))
+    )
+    return lax.select((x > 0) & (x < np.inf), found, special)
+
+
+quick_log.defjvps(lambda change, _, x: change / x)
 
 
 def _series(coefficients: tuple[float, ...], x: Array) -> Array:

@@ -116,6 +116,18 @@ def below(half: Array, chance: Any) -> Array:
     return (half >> 1) < threshold
 
 
+def index_below(half: Array, limit: Any) -> Array:
+    """int32 from 0 to `limit - 1`, from a uint32."""
+    return ((half.astype(jnp.uint64) * jnp.asarray(limit).astype(jnp.uint64)) >> _HALF).astype(
+        jnp.int32
+    )
+
+
+def as_normal(half: Array) -> Array:
+    """A standard normal float32 from a uint32."""
+    return np.float32(math.sqrt(2)) * lax.erf_inv(2 * open_unit(half) - 1)
+
+
 def uniform(key: Array, shape: Shape = (), dtype: Any = jnp.float64) -> Array:
     """Uniform on [0, 1), with every bit of the mantissa random."""
     precision = jnp.finfo(dtype).nmant + 1
@@ -129,14 +141,12 @@ def bernoulli(key: Array, chance: Any, shape: Shape = ()) -> Array:
 
 def integers(key: Array, shape: Shape, limit: Any) -> Array:
     """int32 uniform on 0 .. limit - 1, with a bias below limit / 2^32."""
-    scaled = (bits(key, shape) >> _HALF) * jnp.asarray(limit).astype(jnp.uint64)
-    return (scaled >> _HALF).astype(jnp.int32)
+    return index_below(bits(key, shape) >> _HALF, limit)
 
 
 def normal(key: Array, shape: Shape = (), dtype: Any = jnp.float64) -> Array:
     """Standard normal, drawn in float32: a step's size needs no more, and it costs far less."""
-    centred = 2 * open_unit(half_words(key, math.prod(shape))) - 1
-    draws = materialize(np.float32(math.sqrt(2)) * lax.erf_inv(centred))
+    draws = materialize(as_normal(half_words(key, math.prod(shape))))
     return draws.reshape(shape).astype(dtype)
 
 

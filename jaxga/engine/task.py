@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._core.component import Component
-from jaxga._kernels import random
+from jaxga._kernels import random, scalars
 from jaxga._kernels.arrays import any_in_tile, select_rows, write
 from jaxga.engine.batch import RunInputs
 from jaxga.pure.search import Search
@@ -69,7 +69,7 @@ def advance(task: Task, chunk: Chunk) -> Report:
 
     first = task.report(search, chunk.state)
     block = jnp.zeros((CHUNK, first.statistics.shape[1]))
-    return lax.while_loop(goes_on, generation, first._replace(statistics=block))
+    return scalars.while_loop(goes_on, generation, first._replace(statistics=block))
 
 
 def advance_together(task: Task, chunk: Chunk) -> Report:
