@@ -99,7 +99,7 @@ class Program:
         """Lower now; calling the result compiles, in any thread."""
         with xla.tracing(staged.platform, staged.barriers):
             lowered = lower(staged, self._tile, self._device)
-            options = xla.compiler_options(staged.jaxpr) if self._is_tuned else {}
+            options = staged.options if self._is_tuned else {}
 
         def compile_it() -> Any:
             try:

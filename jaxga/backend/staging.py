@@ -15,11 +15,12 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxga._core.component import reshapes_engine
 from jaxga._core.tracing.calls import Call, Recording, TracedCall, traced
+from jaxga._core.tracing.effort import has_loops
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._core.tracing.fresh import past_caches
 from jaxga._core.tracing.structure import Structure
 from jaxga.backend import cache
-from jaxga.backend.xla import tracing
+from jaxga.backend.xla import compiler_options, tracing
 
 
 def shapes_of(tree: Any) -> Any:
@@ -135,6 +136,13 @@ class Staged:
     @property
     def jaxpr(self) -> Any:
         return self._trace[1].jaxpr
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """For the compiler. Ask inside `tracing`."""
+        has_users_loops = any(has_loops(call.trace.jaxpr) for call in self._calls)
+        unrolls = getattr(self.shared, "gains_from_unrolling", True)
+        return compiler_options(self.jaxpr, has_users_loops=has_users_loops, unrolls=unrolls)
 
     def bound(self, constants: Sequence[Any]) -> Callable[..., list[Any]]:
         """The function on flat arguments, with traced `constants` for the captured numbers."""

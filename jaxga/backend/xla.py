@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,11 +10,14 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxga._core.tracing.jaxprs import equations
+from jaxga._core.tracing.jaxprs import equations, size_of, terms_of_product
 from jaxga._kernels.arrays import Target, target
 
-# XLA's older code generator compiles in half the time, and its code is about as fast.
+# XLA's older code generator compiles in half the time. Its code is about as fast, except that it
+# uses no vectors where a result overwrites an operand, as the variables of a loop do.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# At its highest level it writes out short loops, and then computes their exponentials one by one.
+_NO_UNROLLING = {"xla_backend_optimization_level": 2}
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # Options that can change what a program computes, by jaxlib version. With wide vectors the newer
 # generator of 0.10 gets arctangents wrong, so a version and its options are listed only once
@@ -31,8 +33,12 @@ _USUAL_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 _SKIPPED_PASSES = "xla_disable_hlo_passes"
-_DROPS_BARRIERS, _SPLITS_KERNELS = "cse_barrier_expander", "cpu-parallel-task-assigner"
-# Splitting one kernel over the cores pays only for arrays of more elements than this.
+_DROPS_BARRIERS = "cse_barrier_expander"
+# The first shares a kernel among the cores, and the second makes three kernels of a sum.
+_SPLITS_KERNELS = ["cpu-parallel-task-assigner", "tree_reduction_rewriter"]
+# Setting up a call of the YNNPACK library takes longer than a small product or sum.
+_WITHOUT_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Splitting a kernel pays only for arrays of more elements than this.
 _SMALL_ARRAY = 2**17
 
 
@@ -56,15 +62,23 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def compiler_options(jaxpr: Any) -> dict[str, Any]:
+def compiler_options(
+    jaxpr: Any, *, has_users_loops: bool = False, unrolls: bool = True
+) -> dict[str, Any]:
     """For a program that was traced in the present `tracing`; `jaxpr` is that of one run."""
     if target.value.platform != "cpu":
         return {}
     skipped = [_DROPS_BARRIERS] * target.value.keeps_barriers
-    skipped += [_SPLITS_KERNELS] * (_largest_array(jaxpr) <= _SMALL_ARRAY)
+    elements, multiplications = _largest_work(jaxpr)
+    skipped += _SPLITS_KERNELS * (elements <= _SMALL_ARRAY)
     wanted = _USUAL_OPTIONS | ({_SKIPPED_PASSES: ",".join(skipped)} if skipped else {})
+    if max(elements, multiplications) <= _SMALL_ARRAY:
+        wanted |= _WITHOUT_LIBRARY
     if jaxlib.__version__ in CODE_OPTIONS:
-        return wanted | CODE_OPTIONS[jaxlib.__version__]
+        listed = CODE_OPTIONS[jaxlib.__version__]
+        if not _OLDER_GENERATOR.items() <= listed.items():
+            return wanted | listed
+        return wanted if has_users_loops else wanted | listed | ({} if unrolls else _NO_UNROLLING)
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
@@ -73,9 +87,14 @@ def is_barrier_fault(error: Exception) -> bool:
     return isinstance(error, jax.errors.JaxRuntimeError) and "opt-barrier" in str(error)
 
 
-def _largest_array(jaxpr: Any) -> int:
-    outputs = (output.aval for equation in equations(jaxpr) for output in equation.outvars)
-    return max((math.prod(getattr(each, "shape", ())) for each in outputs), default=0)
+def _largest_work(jaxpr: Any) -> tuple[int, int]:
+    """The elements of the largest array, and the multiplications in the largest product."""
+    elements = multiplications = 0
+    for equation in equations(jaxpr):
+        size = max(map(size_of, equation.outvars), default=0)
+        elements = max(elements, size)
+        multiplications = max(multiplications, size * terms_of_product(equation))
+    return elements, multiplications
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Where the time of a generation goes."""
 
+import contextvars
 import dataclasses
 import time
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.tracing.effort import has_loops
 from jaxga._kernels.arrays import materialize, target
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import xla
@@ -28,6 +30,8 @@ from jaxga.pure.search import Search
 from jaxga.pure.state import State
 
 _WARM_UP_GENERATIONS = 10
+# Whether the objective at hand has loops, so that each stage is compiled as in a real run.
+_has_loops = contextvars.ContextVar("has_loops", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +85,7 @@ def profile(
         algorithm=search.algorithm.replace(**one_region), starts=search.starts[:0]
     )
 
+    _has_loops.set(has_loops(search.objective.trace(search.space).trace.jaxpr))
     with jax.enable_x64(True):
         state = _compiled(_warmed_up, search)(search)
         stages = _stages(search, state)
@@ -172,7 +177,8 @@ def _compiled(function: Callable[..., Any], *arguments: Any, barriers: bool = Tr
     with xla.tracing(jax.default_backend(), barriers):
         # Through a new function, or JAX might answer with the trace of an earlier problem.
         traced = jax.jit(lambda *given: function(*given), keep_unused=True).trace(*arguments)
-        lowered, options = traced.lower(), xla.compiler_options(traced.jaxpr.jaxpr)
+        lowered = traced.lower()
+        options = xla.compiler_options(traced.jaxpr.jaxpr, has_users_loops=_has_loops.get())
     try:
         return lowered.compile(options)
     except Exception as error:

@@ -16,6 +16,7 @@ from jaxga._kernels.arrays import (
     rows_differ,
     running_sum,
     select_rows,
+    stored_apart,
     totals,
 )
 from jaxga.algorithms.base import Algorithm, Offspring
@@ -88,7 +89,9 @@ class Search(Component):
         offspring, memory = self._breed(state)
         if state.stage == 0 and self.algorithm.is_assisted:
             offspring, memory = self._helpers(state).ask(offspring, memory)
-        genes = self.space.snap(offspring.genes, is_arranged=self.algorithm.keeps_arrangements)
+        genes = self.space.snap(
+            stored_apart(offspring.genes), is_arranged=self.algorithm.keeps_arrangements
+        )
         origin, genes = offspring.origin, materialize(genes)
         is_new = rows_differ(genes, origin.genes)
         changed = is_new if offspring.forced is None else is_new | offspring.forced

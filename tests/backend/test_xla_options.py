@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 import scipy.special
 
+import jaxga
+from jaxga._core.arrays import one_row
+from jaxga._core.tracing import effort
 from jaxga.backend import xla
+from jaxga.backend.staging import Staged
+from jaxga.engine.options import Options
+from jaxga.engine.plan import Plan
+from jaxga.engine.task import start
 
 # Each name with the range that it is tried on.
 ELEMENTARY = {
@@ -52,7 +59,7 @@ def cases(dtype):
             yield name, getattr(ours, name), getattr(theirs, name), [drawn(0.3, 5), drawn(0.3, 5)]
 
 
-def wrong_functions(dtype, changes=None, only=None):
+def wrong_functions(dtype, changes=None, only=None, unrolls=True):
     listed = [case for case in cases(dtype) if only in (None, case[0])]
 
     def everything(arguments):
@@ -64,7 +71,7 @@ def wrong_functions(dtype, changes=None, only=None):
     arguments = [case[3] for case in listed]
     with xla.tracing("cpu"):
         traced = jax.jit(everything).trace(arguments)
-        options = xla.compiler_options(traced.jaxpr.jaxpr) | (changes or {})
+        options = xla.compiler_options(traced.jaxpr.jaxpr, unrolls=unrolls) | (changes or {})
         alone, summed = traced.lower().compile(options)(arguments)
     tolerance, wrong = 2e-4 if np.finfo(dtype).bits == 32 else 1e-9, []
     for (name, _, reference, given), one, total in zip(listed, alone, summed, strict=True):
@@ -78,8 +85,9 @@ def wrong_functions(dtype, changes=None, only=None):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128", "complex64"])
-def test_functions_agree_with_numpy_and_scipy(dtype):
-    assert wrong_functions(dtype) == []
+@pytest.mark.parametrize("unrolls", [True, False])
+def test_functions_agree_with_numpy_and_scipy(dtype, unrolls):
+    assert wrong_functions(dtype, unrolls=unrolls) == []
 
 
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="the known fault is in this version")
@@ -94,3 +102,32 @@ def test_an_untested_version_gets_no_option_that_changes_the_code(monkeypatch):
     with xla.tracing("cpu"):
         options = xla.compiler_options(jax.make_jaxpr(jnp.sin)(1.0).jaxpr)
     assert not {name for each in xla.CODE_OPTIONS.values() for name in each} & set(options)
+
+
+def newton(x, turns=3):
+    for _ in range(turns):
+        grown = jnp.exp(x)
+        x = x - (grown + x) / (grown + 1)
+    return x
+
+
+def test_only_results_between_the_turns_of_a_chain_are_stored_apart():
+    def ends(function):
+        jaxpr = jax.make_jaxpr(function)(np.ones(3)).jaxpr
+        found = effort.ends_of_steps(jaxpr)
+        return [each.primitive.name for each in jaxpr.eqns if id(each.outvars[0]) in found]
+
+    assert ends(newton) == ["sub", "sub"]
+    assert ends(lambda x: newton(x, 1)) == ends(jaxga.benchmarks.rosenbrock) == []
+
+
+@pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets the older generator")
+def test_a_function_with_a_loop_gets_the_newer_generator():
+    def options(function):
+        plan = Plan(jaxga.Problem(function, [(0, 1)]), jaxga.GA(4), Options())
+        staged = Staged(start, plan.task, one_row(plan.batch.inputs(np.zeros(1, int))), "cpu")
+        with xla.tracing("cpu"):
+            return staged.options.keys() & xla.CODE_OPTIONS["0.10.2"].keys()
+
+    assert options(lambda x: jnp.searchsorted(jnp.arange(9.0), x[0]) * newton(x[0]))
+    assert not options(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: newton(x, 1), x[0]))

@@ -1,6 +1,7 @@
 """Small questions about jaxprs, JAX's record of a traced function."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,20 @@ def shape_of(value: Any) -> jax.ShapeDtypeStruct:
     """What tracing knows of an array, or of a jaxpr's variable."""
     kind = getattr(value, "aval", value)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=getattr(kind, "weak_type", False))
+
+
+def size_of(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def terms_of_product(equation: Any) -> int:
+    """The terms in each entry of a matrix product or a convolution; 0 for any other equation."""
+    if equation.primitive.name == "conv_general_dilated":
+        return size_of(equation.invars[1])
+    if equation.primitive.name != "dot_general":
+        return 0
+    (contracted, _), _ = equation.params["dimension_numbers"]
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
 
 
 def is_key(value: Any) -> bool:

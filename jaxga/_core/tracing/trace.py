@@ -4,6 +4,7 @@ Two functions that differ only in those numbers have one fingerprint, and share 
 takes the numbers as arguments.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxga._core.tracing.effort import ends_of_steps, has_loops
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._core.tracing.jaxprs import bind, is_jax_own, is_key, shape_of
+from jaxga._kernels.arrays import stored_apart, target
 
 # Where a whole number is a quantity. Elsewhere it is an index, a shift or a divisor, and XLA makes
 # far better code if it knows it.
@@ -102,7 +105,13 @@ class Trace:
     ) -> list[Any]:
         """Run the function. `watcher(equation, inputs, outputs)` may replace any outputs."""
         known = dict(zip(self._needed, prepared, strict=True))
-        return _Replay(known, watcher).block(self._block, *arguments)
+        ends = self._ends_of_steps if target.value.keeps_barriers else set()
+        return _Replay(known, watcher, ends).block(self._block, *arguments)
+
+    @functools.cached_property
+    def _ends_of_steps(self) -> set[int]:
+        """A function with loops gets XLA's newer code generator, which needs no such help."""
+        return set() if has_loops(self.jaxpr) else ends_of_steps(self.jaxpr)
 
     def _read(self, closed: Any) -> _Block:
         jaxpr = closed.jaxpr
@@ -230,6 +239,7 @@ class _Replay(NamedTuple):
 
     known: dict[int, Any]
     watcher: Watcher | None
+    ends: set[int]
 
     def block(self, block: _Block, *arguments: Any) -> list[Any]:
         variables = dict(zip(block.inputs, arguments, strict=True))
@@ -238,7 +248,10 @@ class _Replay(NamedTuple):
             outputs = self._nested(step, inputs) if step.bodies else bind(step.equation, inputs)
             if self.watcher and not step.bodies:
                 outputs = self.watcher(step.equation, inputs, outputs)
-            variables.update(zip(step.outputs, outputs, strict=True))
+            for number, output, variable in zip(
+                step.outputs, outputs, step.equation.outvars, strict=True
+            ):
+                variables[number] = stored_apart(output) if id(variable) in self.ends else output
         return [_value(operand, variables, self.known) for operand in block.outputs]
 
     def _nested(self, step: _Step, inputs: list[Any]) -> list[Any]:
