@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxga._core.component import count, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
+from jaxga._kernels.arrays import largest_size
 from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context, Variation, apply, part
 from jaxga.operators.covariance import Cloud, Covariance, scaled
@@ -106,7 +107,7 @@ class Adaptive(Algorithm):
         )
         share = jnp.where(memory.restarts > 0, self.late_share, self.early_share)
         quota = jnp.ceil(share * members.size).astype(jnp.int32)
-        has_turn = (rows - memory.cursor) % members.size < quota
+        has_turn = rows - memory.cursor + jnp.where(rows < memory.cursor, members.size, 0) < quota
         trials = jnp.where(has_turn[:, None], trials, members.genes)
         trials = lax.cond(
             memory.is_renewing,
@@ -124,7 +125,7 @@ class Adaptive(Algorithm):
         memory = memory._replace(
             rates=rates,
             cloud=cloud,
-            cursor=(memory.cursor + quota) % members.size,
+            cursor=lax.rem(memory.cursor + quota, jnp.int32(members.size)),
             stale=memory.stale + quota,
         )
         return Offspring(jnp.concatenate([trials, samples]), members.join(copies)), memory
@@ -149,8 +150,8 @@ class Adaptive(Algorithm):
         rates = self.differential.tell(memory.rates, trials.beats(members) & ~memory.is_renewing)
 
         # A population that has collapsed or stopped improving is drawn anew.
-        leader, old_leader = (each.take(each.best()[None]) for each in (following, members))
-        stale = jnp.where(leader.beats(old_leader)[0] | memory.is_renewing, 0, memory.stale)
+        leader = members.take(members.best()[None])
+        stale = jnp.where(trials.beats(leader).any() | memory.is_renewing, 0, memory.stale)
         patience = _PATIENCE * members.size * max(context.space.size, 5)
         is_renewing = _has_collapsed(following, context.space) | (stale > patience)
         memory = memory._replace(rates=rates, cloud=cloud, stale=stale, is_renewing=is_renewing)
@@ -196,5 +197,5 @@ def _run(operator: Variation, method: str, *arguments: Any, context: Context) ->
 
 
 def _has_collapsed(members: Population, space: Space) -> Array:
-    is_real = ~space.discrete[None]
-    return jnp.all((jnp.abs(members.genes - members.genes[:1]) < 1e-12) | ~is_real) & is_real.any()
+    reals = members.genes[:, ~space.discrete] if space.discrete.any() else members.genes
+    return largest_size(reals - reals[:1]) < 1e-12 if reals.size else jnp.bool_(False)

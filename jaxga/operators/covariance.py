@@ -6,7 +6,7 @@ number of samples is data, so a restart can raise it without compiling.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,10 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxga._core.component import count, number
 from jaxga._core.population import Population, beats
 from jaxga._kernels import random
-from jaxga._kernels.arrays import materialize, positions
+from jaxga._kernels.arrays import largest_size, materialize, positions, read, stored_apart, take
 from jaxga._kernels.counting import invert
-from jaxga._kernels.ordering import order
+from jaxga._kernels.linear import product
+from jaxga._kernels.ordering import places
 from jaxga.operators.balancing import balanced_violation
 from jaxga.operators.base import Context, Variation
 from jaxga.operators.mirroring import fold, mirrored, unfold
@@ -100,19 +101,21 @@ class Covariance(Variation):
         excess = 0.0 if judged.violation is None else judged.violation
         violation = jnp.where(is_meant, excess, jnp.inf)
         if context.excess is None:
-            sequence = order(cost) if judged.violation is None else order(violation, cost)
+            ranks = places(cost) if judged.violation is None else places(violation, cost)
         else:
             balanced = balanced_violation(context.excess, violation)
-            sequence = order(jnp.where(is_meant, balanced, jnp.inf), cost)
+            ranks = places(jnp.where(is_meant, balanced, jnp.inf), cost)
 
-        moved = _adapted(cloud, _recombine(cloud, materialize(invert(sequence)), is_meant))
+        moved = _adapted(cloud, ranks, is_meant)
         factor = moved.factor
         if context.space.discrete.any():
             factor = _widened(factor, moved.spread, context.space)
-        reach = jnp.abs(factor).max()
+        factor = stored_apart(factor)
+        reach = largest_size(factor)
         spread = moved.spread * reach
 
-        first, middle = sequence[0], sequence[cloud.samples // 2]
+        sequence = invert(ranks)
+        first, middle = sequence[0], read(sequence, cloud.samples >> 1)
         has_improved = beats(cost[first], violation[first], cloud.cost, cloud.violation)
         best = jnp.where(has_improved, cost[first], cloud.cost)
         stale = jnp.where(has_improved, 0, cloud.stale + 1)
@@ -124,7 +127,7 @@ class Covariance(Variation):
         is_lost = (stale > patience) | ~(spread > 1e-13)
         return moved._replace(
             spread=jnp.minimum(spread, 0.5),
-            factor=factor / reach,
+            factor=factor * materialize(1 / reach),
             cost=best,
             violation=jnp.where(has_improved, violation[first], cloud.violation),
             stale=stale,
@@ -140,62 +143,80 @@ def scaled(cloud: Cloud, centre: Array, space: Space) -> Cloud:
     )
 
 
-class _Recombination(NamedTuple):
-    """What one generation's ranking gives, with the learning rates that follow from its weights."""
+class _Rates(NamedTuple):
+    """Hansen's defaults. They follow from n and λ alone, so they are worked out beforehand."""
 
-    z_w: Array  # the weighted mean of the better draws
-    mu_eff: Array  # how many samples that mean is worth
-    weights: Array  # c_μ times each draw's weight in the covariance; negative for the worse half
-    decay: Array  # c_1 + c_μ Σw: the share of the old covariance that is forgotten
-    c_1: Array  # the learning rate for the trend
-    c_sigma: Array  # the rate at which p_σ forgets
-    c_c: Array  # the rate at which p_c forgets
+    middle: Any  # a sample's raw weight is this, less the logarithm of its rank
+    positive: Any  # scales the raw weights of the better half to a sum of 1
+    negative: Any  # scales those of the worse half as far as C stays positive definite
+    c_1: Any  # the learning rate for the trend
+    c_mu: Any  # that for the samples
+    decay: Any  # c_1 + c_μ Σw: the share of the old covariance that is forgotten
+    c_sigma: Any  # the rate at which p_σ forgets
+    c_c: Any  # the rate at which p_c forgets
+    gain_sigma: Any  # the weight of a new step in p_σ
+    gain_c: Any  # and in p_c
+    pace: Any  # c_σ / d_σ: how fast σ follows the length of p_σ
 
 
-def _recombine(cloud: Cloud, places: Array, is_meant: Array) -> _Recombination:
-    """Hansen's default weights and rates; `places` is the rank of each sample, from 0."""
-    n, z = len(cloud.mean), cloud.draws
-    raw = jnp.log((cloud.samples + 1) / 2) - jnp.log1p(places.astype(float))
-    raw = jnp.where(is_meant, raw, 0)
-    positive, negative = jnp.maximum(raw, 0), jnp.minimum(raw, 0)
-    positive, negative = positive / positive.sum(), negative / -negative.sum()
-    mu_eff = 1 / jnp.sum(positive**2)
+def _rates(n: int, most_samples: int) -> np.ndarray:
+    """A row of `_Rates` for each λ from 0."""
+    samples = np.maximum(np.arange(most_samples + 1), 2)
+    logs = np.log(np.maximum(np.arange(most_samples + 1), 1))
+    sums, squares = np.cumsum(logs), np.cumsum(logs**2)
+    mu, middle = samples // 2, np.log((samples + 1) / 2)
+    positive = mu * middle - sums[mu]
+    negative = sums[samples] - sums[mu] - (samples - mu) * middle
+    mu_eff = positive**2 / (mu * middle**2 - 2 * middle * sums[mu] + squares[mu])
 
     c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
-    c_mu = jnp.minimum(1 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
-    # The sum of the negative weights, small enough to keep the covariance positive definite.
-    alpha = jnp.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu))
-    found = _Recombination(
-        z_w=positive @ z,
-        mu_eff=mu_eff,
-        weights=c_mu * (positive + alpha * negative * n / jnp.sum(z**2, axis=1)),
-        decay=c_1 + c_mu * (1 - alpha),
+    c_mu = np.minimum(1 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
+    alpha = np.minimum(1 + c_1 / c_mu, (1 - c_1 - c_mu) / (n * c_mu))
+    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+    c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
+    d_sigma = 1 + c_sigma + 2 * np.maximum(np.sqrt(np.maximum(mu_eff - 1, 0) / (n + 1)) - 1, 0)
+    rates = _Rates(
+        middle=middle,
+        positive=1 / positive,
+        negative=alpha / negative,
         c_1=c_1,
-        c_sigma=(mu_eff + 2) / (n + mu_eff + 5),
-        c_c=(4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
+        c_mu=c_mu,
+        decay=c_1 + c_mu * (1 - alpha),
+        c_sigma=c_sigma,
+        c_c=c_c,
+        gain_sigma=np.sqrt(c_sigma * (2 - c_sigma) * mu_eff),
+        gain_c=np.sqrt(c_c * (2 - c_c) * mu_eff),
+        pace=c_sigma / d_sigma,
     )
-    return materialize(found)
+    return np.stack(rates, axis=1)
 
 
-def _adapted(cloud: Cloud, new: _Recombination) -> Cloud:
-    """The distribution after one generation."""
+def _adapted(cloud: Cloud, ranks: Array, is_meant: Array) -> Cloud:
+    """The distribution after one generation; `ranks` count from 0."""
     n, z, sigma, factor = len(cloud.mean), cloud.draws, cloud.spread, cloud.factor
-    c_sigma, c_c, mu_eff = new.c_sigma, new.c_c, new.mu_eff
+    rates = _Rates(*read(jnp.asarray(_rates(n, len(z))), cloud.samples))
+    y = _shaped(z, cloud)
 
-    p_sigma = (1 - c_sigma) * cloud.path + jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * new.z_w
+    raw = jnp.where(is_meant, rates.middle - take(np.log1p(np.arange(len(z))), ranks), 0)
+    w_mean = rates.positive * jnp.maximum(raw, 0)
+    w_worse = rates.negative * jnp.minimum(raw, 0) * n / jnp.sum(z * z, axis=1)
+    w_mean, w_shape = materialize((w_mean, rates.c_mu * (w_mean + w_worse)))
+    z_w = materialize(jnp.sum(w_mean[:, None] * z, axis=0))
+
+    p_sigma = (1 - rates.c_sigma) * cloud.path + rates.gain_sigma * z_w
     expected_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     relative_length = jnp.linalg.norm(p_sigma) / expected_length
     # A long path means that σ is too small; it must grow before the trend may stretch M.
     h_sigma = relative_length < 1.4 + 2 / (n + 1)
-    p_c = (1 - c_c) * cloud.trend + h_sigma * jnp.sqrt(c_c * (2 - c_c) * mu_eff) * new.z_w
+    p_c = materialize((1 - rates.c_c) * cloud.trend + h_sigma * rates.gain_c * z_w)
 
-    weighted = materialize(z.T * new.weights[None])  # stored, or the product would transpose it
-    change = new.c_1 * jnp.outer(p_c, p_c) + weighted @ z
-    d_sigma = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
+    # M (c_1 p_c p_cᵀ + Σ w z zᵀ), without a product of two n × n matrices.
+    stretch = materialize(rates.c_1 * jnp.sum(factor * p_c[None], axis=1))
+    change = jnp.outer(stretch, p_c) + product(y.T * w_shape[None], z)
     return cloud._replace(
-        mean=cloud.mean + sigma * factor @ new.z_w,
-        spread=sigma * jnp.exp(jnp.minimum(c_sigma / d_sigma * (relative_length - 1), 1)),
-        factor=factor * (1 - new.decay / 2) + factor @ change / 2,
+        mean=cloud.mean + sigma * jnp.sum(w_mean[:, None] * y, axis=0),
+        spread=sigma * jnp.exp(jnp.minimum(rates.pace * (relative_length - 1), 1)),
+        factor=factor * (1 - rates.decay / 2) + change / 2,
         path=p_sigma,
         trend=p_c,
     )
@@ -232,4 +253,9 @@ def _least_draws(factor: Array, is_led: np.ndarray, changes: Array) -> Array:
 
 
 def _points(draws: Array, cloud: Cloud) -> Array:
-    return cloud.mean[None] + cloud.spread * draws @ cloud.factor.T
+    return cloud.mean[None] + cloud.spread * _shaped(draws, cloud)
+
+
+def _shaped(draws: Array, cloud: Cloud) -> Array:
+    """y = M z, for each row."""
+    return product(draws, cloud.factor.T)

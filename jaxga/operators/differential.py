@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxga._core.component import probability
 from jaxga._kernels import random
-from jaxga._kernels.arrays import materialize, positions, take, write
+from jaxga._kernels.arrays import materialize, positions, take, totals
 from jaxga.operators.base import Context, Variation
 
 _REMEMBERED = 6  # SHADE's H
@@ -49,22 +49,22 @@ class Differential(Variation):
     def ask(self, key: Array, rates: Rates, context: Context) -> tuple[Array, Rates]:
         members, space = context.population, context.space
         size, shape = members.size, members.genes.shape
-        entry_key, f_key, cr_key, pbest_key, r1_key, r2_key, *gene_keys = random.split(key, 9)
-        taking_key, surely_key, reset_key = gene_keys
-        entry = random.integers(entry_key, (size,), _REMEMBERED)
-        # F is drawn from the part of a Cauchy distribution that is above 0.
-        centre = take(rates.steps, entry)
-        lowest = jnp.arctan(-centre / 0.1)
-        f = centre + 0.1 * jnp.tan(lowest + random.uniform(f_key, (size,)) * (jnp.pi / 2 - lowest))
-        cr = jnp.clip(take(rates.mixes, entry) + 0.1 * random.normal(cr_key, (size,)), 0, 1)
+        member_key, taking_key, reset_key = random.split(key, 3)
+        entry, f, cr, pbest, r1, r2, surely, _ = random.half_words(member_key, 8 * size).reshape(
+            8, -1
+        )
+        entry = random.index_below(entry, _REMEMBERED)
+        f = _positive_cauchy(rates.steps, entry, random.open_unit(f))
+        cr = take(rates.mixes, entry) + 0.1 * random.as_normal(cr)
+        f, cr = materialize((jnp.clip(f, 1e-6, 1), jnp.clip(cr, 0, 1)))
 
         elite = jnp.maximum(jnp.round(self.greed * size), min(2, size))
-        pbest = take(members.best_first(), random.integers(pbest_key, (size,), elite))
-        r1 = (positions(size) + 1 + random.integers(r1_key, (size,), size - 1)) % size
-        r2 = (r1 + 1 + random.integers(r2_key, (size,), size - 1)) % size
+        pbest = take(members.best_first(), random.index_below(pbest, elite))
+        r1 = _another(positions(size), r1)
+        pbest, r1, r2 = materialize((pbest, r1, _another(r1, r2)))
         is_taken = random.bernoulli(taking_key, cr[:, None], shape)
-        is_taken |= positions(shape[1])[None] == random.integers(surely_key, (size, 1), shape[1])
-        f, pbest, r1, r2, is_taken = materialize((jnp.minimum(f, 1), pbest, r1, r2, is_taken))
+        is_taken |= positions(shape[1])[None] == random.index_below(surely, shape[1])[:, None]
+        is_taken = materialize(is_taken)
 
         genes = members.genes
         pull = take(genes, pbest) - genes + take(genes, r1) - take(genes, r2)
@@ -78,22 +78,36 @@ class Differential(Variation):
         return trials.astype(genes.dtype), rates._replace(tried_steps=f, tried_mixes=cr)
 
     def tell(self, rates: Rates, has_improved: Array) -> Rates:
-        successes, entry = has_improved.sum(), rates.updates % _REMEMBERED
         steps = jnp.where(has_improved, rates.tried_steps, 0)
-        f = jnp.sum(steps**2) / jnp.sum(steps)  # Lehmer's mean resists the drift to small steps
-        cr = jnp.sum(jnp.where(has_improved, rates.tried_mixes, 0)) / successes
+        mixes = jnp.where(has_improved, rates.tried_mixes, 0)
+        successes, squares, steps, mixes = totals(has_improved, steps**2, steps, mixes)
         # Few successes say little, so they move the remembered value only part of the way.
         trust = jnp.minimum(successes / 4, 1)
+        is_due = (positions(_REMEMBERED) == lax.rem(rates.updates, jnp.int32(_REMEMBERED))) & (
+            successes > 0
+        )
 
         def learned(means: Array, value: Array) -> Array:
-            return jnp.where(
-                successes > 0,
-                write(means, entry, means[entry] + trust * (value - means[entry])),
-                means,
-            )
+            return jnp.where(is_due, means + trust * (value - means), means)
 
         return rates._replace(
-            steps=learned(rates.steps, f),
-            mixes=learned(rates.mixes, cr),
+            steps=learned(rates.steps, squares / steps),  # Lehmer's mean resists small steps
+            mixes=learned(rates.mixes, mixes / successes),
             updates=rates.updates + (successes > 0),
         )
+
+
+def _positive_cauchy(centres: Array, entry: Array, draw: Array) -> Array:
+    """From the part above 0 of a Cauchy distribution with a scale of 0.1."""
+    lowest = take(materialize(jnp.arctan(-centres / 0.1)), entry)
+    angle = lowest + draw * (jnp.pi / 2 - lowest)
+    # A Padé form of the tangent, good to 1e-4 where F is below 1. XLA's own is not vectorised.
+    square = angle * angle
+    tangent = angle * (945 + square * (square - 105)) / (945 + square * (15 * square - 420))
+    return take(centres, entry) + 0.1 * tangent
+
+
+def _another(rows: Array, draws: Array) -> Array:
+    """For each row, any of the others."""
+    further = rows + 1 + random.index_below(draws, len(rows) - 1)
+    return jnp.where(further < len(rows), further, further - len(rows))
