@@ -60,10 +60,9 @@ class Box(NamedTuple):
         if space.discrete.any():
             axis = jnp.where(space.discrete, jnp.minimum(jnp.floor(axis), self.high), axis)
         is_curved = (self.log_sign != 0) | (self.knee > 0)
-        grown = jnp.exp(jnp.where(is_curved, axis, 0))
-        return jnp.where(
-            is_curved, self.log_sign * grown + self.knee * (grown - 1 / grown) / 2, axis
-        )
+        grown = jnp.exp(jnp.where(is_curved, axis, 0)) * (self.log_sign + self.knee / 2)
+        shrunk = jnp.exp(jnp.where(self.knee > 0, -axis, 0)) * (self.knee / 2)
+        return jnp.where(is_curved, grown - shrunk, axis)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Of each value by its unit coordinate."""

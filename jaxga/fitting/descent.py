@@ -5,19 +5,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.arrays import materialize, select_rows
-from jaxga._kernels.linear import orthogonalise, positive_solver
+from jaxga._kernels import scalars
+from jaxga._kernels.arrays import materialize, select_rows, stored_apart
+from jaxga._kernels.linear import diagonal, dots, gram, orthogonalise, positive_solver
 from jaxga.fitting.target import Target
 
 _PROBE = 0.1  # share of a step at which its curvature is sampled
 
 
-class _Iterate(NamedTuple):
+class _Point(NamedTuple):
     unit: Array
     residuals: Array
     cost: Array
+    columns: Array  # of the Jacobian
+
+
+class _Iterate(NamedTuple):
+    best: _Point
+    trial: Array
+    promised: Array  # what the trial gains if the model is linear
+    is_tiny: Array  # its step is lost in rounding
     damping: Array
     number: Array
     is_done: Array
@@ -38,52 +48,65 @@ def levenberg_marquardt(
     Sethna, 2012) bends each step along curved valleys. Another penalty than the square enters as
     a weight on each point, renewed in each iteration.
     """
-    loss = target.recipe.loss
 
     def iterate(now: _Iterate) -> _Iterate:
-        columns, emphasis = target.jacobian(function, now.unit), jnp.ones((1, 1))
-        if loss.penalty != "squared":
-            squares = jnp.sum(now.residuals**2, axis=0)
-            emphasis = jnp.sqrt(loss.slopes(squares + 1e-12 * squares.mean()))[None]
-        columns = materialize((columns * emphasis).reshape(len(start), -1))
-        errors = (now.residuals * emphasis).ravel()
-        gradient = columns @ errors
-        is_held = _presses_on_bound(now.unit, gradient)
-        normal = jnp.where(is_held[:, None] | is_held[None], 0, columns @ columns.T)
-        # Damping by the diagonal alone would let an insensitive parameter leap across the box.
-        diagonal = jnp.diag(normal)
-        brakes = now.damping * (diagonal + 1e-4 * diagonal.mean()) + 1e-15 * diagonal + 1e-300
-        divide = positive_solver(normal + jnp.diag(brakes))
+        residuals, columns = materialize(target.linearised(function, now.trial))
+        cost, is_first = materialize(target.cost(residuals)), now.number == 0
+        fall, is_better = now.best.cost - cost, cost < now.best.cost
+        tried = _Point(now.trial, residuals, cost, columns)
+        best = materialize(select_rows(is_better | is_first, tried, now.best))
 
-        def solve(errors: Array) -> Array:
-            return -divide(jnp.where(is_held, 0, columns @ errors))
-
-        velocity = jnp.clip(now.unit + solve(errors), 0, 1) - now.unit
-        probed = (function(materialize(now.unit + _PROBE * velocity)) * emphasis).ravel()
-        bend = solve(2 / _PROBE * ((probed - errors) / _PROBE - velocity @ columns)) / 2
-        is_mild = bend @ bend < 0.15 * velocity @ velocity
-        unit = materialize(jnp.clip(now.unit + velocity + jnp.where(is_mild, bend, 0), 0, 1))
-        residuals = materialize(function(unit))
-        cost = target.cost(residuals)
-
-        is_better = cost < now.cost
         # Near the optimum rounding hides the gain, but not what the linear model promises.
-        promised = -velocity @ (2 * gradient + normal @ velocity)
-        gain = jnp.abs(now.cost - cost)
-        if loss.penalty == "squared":
-            gain = jnp.minimum(gain, jnp.abs(promised))
-        is_settled = ((gain <= tolerance * now.cost) & (now.damping < 1e-2)) | is_known(cost)
-        easing = jnp.where(jnp.abs(now.cost - cost - promised) < 0.1 * promised, 25, 5)
-        is_stuck = (now.damping > 1e10) | (jnp.abs(velocity).max() < 1e-16)
-        damping = jnp.where(is_better, jnp.maximum(now.damping / easing, 1e-18), now.damping * 6)
-        kept = select_rows(is_better, (unit, residuals, cost), (now.unit, now.residuals, now.cost))
-        return _Iterate(*kept, damping, now.number + 1, is_settled | is_stuck)
+        gain = jnp.abs(fall)
+        if target.recipe.loss.penalty == "squared":
+            gain = jnp.minimum(gain, jnp.abs(now.promised))
+        is_settled = ((gain <= tolerance * now.best.cost) & (now.damping < 1e-2)) | is_known(cost)
+        is_stuck = (now.damping > 1e10) | now.is_tiny
+        is_done = jnp.where(is_first, cost == jnp.inf, is_settled | is_stuck)
 
-    residuals = function(start)
-    cost = target.cost(residuals)
-    first = _Iterate(start, residuals, cost, jnp.float64(1e-3), jnp.int32(0), cost == jnp.inf)
-    last = lax.while_loop(lambda now: ~now.is_done & (now.number < iterations), iterate, first)
-    return last.unit, last.residuals, last.cost
+        easing = jnp.where(jnp.abs(fall - now.promised) < 0.1 * now.promised, 25, 5)
+        damping = jnp.where(is_better, jnp.maximum(now.damping / easing, 1e-18), now.damping * 6)
+        damping = materialize(jnp.where(is_first, now.damping, damping))
+        step = _step(target, function, best, damping)
+        return _Iterate(best, *step, damping, now.number + 1, is_done | (now.number >= iterations))
+
+    # The start is the first trial, so that the model is compiled only twice.
+    y, zero, no = target.curve.y, jnp.float64(0), jnp.bool_(False)
+    blank = jnp.zeros(jax.eval_shape(target.residuals_of, y).shape)
+    nowhere = _Point(start, blank, jnp.float64(jnp.inf), jnp.zeros((len(start), *blank.shape)))
+    first = _Iterate(nowhere, start, zero, no, jnp.float64(1e-3), jnp.int32(0), no)
+    return scalars.while_loop(lambda now: ~now.is_done, iterate, first).best[:3]
+
+
+def _step(
+    target: Target, function: Callable[[Array], Array], here: _Point, damping: Array
+) -> tuple[Array, Array, Array]:
+    """The next point to try, the gain that it promises, and whether it is all but the same."""
+    loss, emphasis = target.recipe.loss, jnp.ones((1, 1))
+    if loss.penalty != "squared":
+        squares = jnp.sum(here.residuals**2, axis=0)
+        emphasis = jnp.sqrt(loss.slopes(squares + 1e-12 * squares.mean()))[None]
+    columns = (here.columns * emphasis).reshape(len(here.unit), -1)
+    errors = (here.residuals * emphasis).ravel()
+    gradient = materialize(dots(columns, errors))
+    is_held = _presses_on_bound(here.unit, gradient)
+    normal = jnp.where(is_held[:, None] | is_held[None], 0, gram(columns))
+    # Damping by the diagonal alone would let an insensitive parameter leap across the box.
+    squares = diagonal(normal)
+    brakes = damping * (squares + 1e-4 * squares.mean()) + 1e-15 * squares + 1e-300
+    divide = positive_solver(normal + jnp.where(np.eye(len(brakes), dtype=bool), brakes[None], 0))
+
+    def solve(gradient: Array) -> Array:
+        return -divide(jnp.where(is_held, 0, gradient))
+
+    velocity = jnp.clip(here.unit + solve(gradient), 0, 1) - here.unit
+    probed = (function(here.unit + _PROBE * velocity) * emphasis).ravel()
+    curving = stored_apart(2 / _PROBE * ((probed - errors) / _PROBE - dots(columns.T, velocity)))
+    bend = solve(materialize(dots(columns, curving))) / 2
+    is_mild = dots(bend, bend) < 0.15 * dots(velocity, velocity)
+    trial = jnp.clip(here.unit + velocity + jnp.where(is_mild, bend, 0), 0, 1)
+    promised = -dots(velocity, 2 * gradient + dots(normal, velocity))
+    return trial, promised, jnp.abs(velocity).max() < 1e-16
 
 
 def quasi_newton(target: Target, start: Array, noise: Array, iterations: int = 200) -> Array:

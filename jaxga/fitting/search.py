@@ -6,6 +6,7 @@ as soon as fresh runs agree on a fit that leaves only noise; the others go on un
 of runs has found nothing better.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels import random
+from jaxga._core.tracing.calls import watching
+from jaxga._kernels import arrays, random
 from jaxga._kernels.arrays import select_rows
+from jaxga._kernels.powers import quick_log
 from jaxga.algorithms.ga import GA
 from jaxga.fitting.descent import levenberg_marquardt
 from jaxga.fitting.jobs import Job
@@ -105,6 +108,21 @@ class _TrialCost(Objective):
 
 
 def search(recipe: Recipe, round_: Round) -> Finding:
+    """The finish works with the exact model, so the search may use quicker logarithms."""
+    with (
+        watching(_with_quick_log)
+        if arrays.target.value.platform == "cpu"
+        else contextlib.nullcontext()
+    ):
+        return _search(recipe, round_)
+
+
+def _with_quick_log(equation: Any, inputs: list[Any], outputs: list[Any]) -> list[Any]:
+    is_log = equation.primitive is lax.log_p and outputs[0].dtype == np.float64
+    return [quick_log(*inputs)] if is_log and outputs[0].ndim else outputs
+
+
+def _search(recipe: Recipe, round_: Round) -> Finding:
     job = round_.job
     target = Target.of(recipe, job).for_search
     size, is_guessed = recipe.space.size, (job.box.high > job.box.low) & ~recipe.linear & ~job.held

@@ -11,6 +11,7 @@ from jaxga._core.component import Component, is_foreign, static
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
+from jaxga._kernels.arrays import stored_apart
 from jaxga._kernels.linear import orthogonalise
 from jaxga.backend.staging import shapes_of
 from jaxga.fitting.box import Box
@@ -49,6 +50,8 @@ class Recipe(Component):
     model: Any
     is_differentiable: bool = True
     linear_names: tuple[str, ...] = static(())
+
+    gains_from_unrolling = False  # see `Staged.options`
 
     @property
     def is_users(self) -> bool:
@@ -107,7 +110,7 @@ class Target(NamedTuple):
         return self._residuals_at(self.box.to_values(unit, self.recipe.space))
 
     def _residuals_at(self, values: Array) -> Array:
-        return self.residuals_of(self.predicted(values))
+        return self.residuals_of(self.predicted(stored_apart(values)))
 
     def predicted(self, values: Array) -> Array:
         predicted = self.recipe.predict(self.curve.x, values, self.conditions.temperature)
@@ -152,14 +155,21 @@ class Target(NamedTuple):
         return jnp.where(total < jnp.inf, total, jnp.inf)
 
     def jacobian(self, function: Any, unit: Array) -> Array:
-        """(parameters, *residuals), zero where it is undefined or the parameter cannot move."""
+        return self.linearised(function, unit)[1]
 
-        def along(direction: Array) -> Array:
+    def linearised(self, function: Any, unit: Array) -> tuple[Array, Array]:
+        """The residuals, and their slopes as (parameters, *residuals).
+
+        A slope is zero where it is undefined or the parameter cannot move.
+        """
+
+        def along(direction: Any) -> tuple[Array, Array]:
             if self.recipe.is_differentiable:
-                return jax.jvp(function, (unit,), (direction,))[1]
+                return jax.jvp(function, (unit,), (direction,))
             step = jnp.where(unit @ direction > 0.5, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
-            return (function(unit + step * direction) - function(unit)) / step
+            here = function(unit)
+            return here, (function(unit + step * direction) - here) / step
 
-        columns = jax.vmap(along)(jnp.eye(len(unit)))
+        residuals, columns = jax.vmap(along, out_axes=(None, 0))(np.eye(len(unit)))
         is_usable = jnp.isfinite(columns) & self.movable[:, None, None]
-        return jnp.where(is_usable, columns, 0)
+        return residuals, jnp.where(is_usable, columns, 0)
