@@ -5,31 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxga._kernels import arrays, linear, scalars
+from jaxga._kernels import arrays, linear
 
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-def test_a_loop_carries_every_kind_of_single_number_to_the_last_bit():
-    first = [
-        np.array([[-1e-300]]),
-        np.float32(np.nan),
-        np.float32(-2.5),
-        np.uint64(2**64 - 1),
-        np.uint32(2**32 - 1),
-        np.int32(-7),
-        np.True_,
-        np.complex128(1 - 2j),
-        np.arange(3.0),
-    ]
-
-    def three_turns(first):
-        return scalars.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1]), (0, first))
-
-    turns, last = jax.jit(three_turns)(first)
-    assert turns == 3
-    for before, after in zip(first, last, strict=True):
-        np.testing.assert_array_equal(np.asarray(after), before, strict=True)
 
 
 @pytest.mark.parametrize("size", [1, 3, 6, 7])

@@ -143,7 +143,7 @@ def running_sum(values: Array) -> Array:
     return on_cpu(by_pairs if is_short else sequential, lax.cumsum, values)
 
 
-def one_by_one(function: Callable[..., Array]) -> Callable[..., Array]:
+def one_by_one(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """For a sequential loop that returns indices: under vmap, run it once for each row.
 
     Batched, its reads and writes would become gathers and scatters, which leave native code.

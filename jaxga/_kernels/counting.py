@@ -1,6 +1,6 @@
 """Sorting on a CPU, where XLA's own sort calls back for each comparison. No key may be NaN."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,7 @@ from jaxga._kernels.pairwise import fold_over
 Keys = Sequence[Array]
 
 _DIGIT_BITS = 11
+_LANES = 8  # a remainder beyond whole vectors is worked off one number at a time
 
 
 def precedes(keys: Keys, others: Keys) -> Array:
@@ -32,6 +33,14 @@ def precedes(keys: Keys, others: Keys) -> Array:
     return is_before
 
 
+def _precedes_by_carry(keys: Keys, others: Keys, is_before: Array | None = None) -> Array:
+    """`precedes` in half the operations, for keys from `_as_signed`. `is_before` settles ties."""
+    for key, other in zip(keys[::-1], others[::-1], strict=True):
+        is_before = key < (other if is_before is None else jnp.where(is_before, other + 1, other))
+    assert is_before is not None
+    return is_before
+
+
 def count_by_pairs(*keys: Array) -> Array:
     """For each entry, how many come strictly before it; quadratic, but vectorised."""
     keys = materialize(keys)
@@ -39,14 +48,24 @@ def count_by_pairs(*keys: Array) -> Array:
         is_before = precedes([key[None] for key in keys], [key[:, None] for key in keys])
         return materialize(lax.reduce_sum(is_before.astype(int), (1,)).astype(jnp.int32))
 
+    if len(keys) > 1 and all(map(_is_float, keys)):
+        words = materialize(list(map(_as_signed, keys)))
+        return _count_before(words, words, _precedes_by_carry)
+    return _count_before(keys, keys)
+
+
+def _count_before(keys: Keys, rivals: Keys, is_before: Callable[..., Array] = precedes) -> Array:
+    size = len(keys[0])
+    keys = materialize([jnp.pad(key, (0, -size % _LANES)) for key in keys])
+
     def meet(counts: Array, other: Keys) -> Array:
-        return lax.select(precedes(other, [key[None] for key in keys]), counts + 1, counts)
+        return lax.select(is_before(other, [key[None] for key in keys]), counts + 1, counts)
 
     largest = [jnp.inf if _is_float(key) else jnp.iinfo(key.dtype).max for key in keys]
     # Counting in floats of the keys' width lets the processor compare and add in the same vector
     # registers, with no conversion in between.
     zeros = jnp.zeros(len(keys[0]), jnp.float64 if keys[0].dtype.itemsize == 8 else jnp.float32)
-    return fold_over(keys, largest, zeros, meet, lax.add).astype(jnp.int32)
+    return fold_over(rivals, largest, zeros, meet, lax.add)[:size].astype(jnp.int32)
 
 
 def places_by_pairs(*keys: Array) -> Array:
@@ -54,15 +73,16 @@ def places_by_pairs(*keys: Array) -> Array:
     size = len(keys[0])
     if size > SHORT or not all(map(_is_float, keys)):
         return queue_up(positions(size), count_by_pairs(*keys))
-    index = positions(size)
-    is_before = index[None] < index[:, None]
-    for key in reversed(materialize([_as_signed(key) for key in keys])):
-        is_before = key[None] < key[:, None] + is_before  # a lead so far wins a tie
-    return materialize(lax.reduce_sum(is_before.astype(key.dtype), (1,)).astype(jnp.int32))
+    *rivals, earlier = (
+        key[None] for key in (*materialize(list(map(_as_signed, keys))), positions(size))
+    )
+    is_before = _precedes_by_carry(rivals, [key.T for key in rivals], earlier < earlier.T)
+    return materialize(lax.reduce_sum(is_before.astype(rivals[0].dtype), (1,)).astype(jnp.int32))
 
 
 def order_by_pairs(*keys: Array) -> Array:
-    return invert(places_by_pairs(*keys))
+    size = len(keys[0])
+    return invert(places_by_pairs(*keys)) if size <= SHORT else _owners(count_by_pairs(*keys), size)
 
 
 @one_by_one
@@ -120,6 +140,34 @@ def merge(first: Keys, second: Keys) -> Array:
     return lax.scan(next_best, jnp.int32(0), positions(len(second[0])))[1]
 
 
+def _owners(ahead: Array, places: int) -> Array:
+    """The entry in each place, or -1, if `ahead` counts what is strictly before each entry."""
+
+    def claim_all(ahead: Array) -> Array:
+        def claim(index: Array, taken: tuple[Array, Array]) -> tuple[Array, Array]:
+            next_free, place = _claim(taken[0], read(ahead, index))
+            return next_free, write(taken[1], place, index)
+
+        unclaimed = positions(places), jnp.full(places, -1, jnp.int32)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(ahead)), claim, unclaimed)[1]
+
+    return one_by_one(claim_all)(ahead)
+
+
+def best_of_sorted(newcomers: Keys, holders: Keys) -> Array:
+    """The start of the order of both joined, as long as `holders`, which must be in order.
+
+    Only the newcomers' places are counted; the holders fill the rest in turn.
+    """
+    pool = [jnp.concatenate(pair) for pair in zip(newcomers, holders, strict=True)]
+    owners = _owners(_count_before(newcomers, pool), len(pool[0]))[: len(holders[0])]
+
+    def fill(holder: Array, owner: Array) -> tuple[Array, Array]:
+        return holder + (owner < 0), lax.select(owner < 0, holder, owner)
+
+    return lax.scan(fill, jnp.int32(len(newcomers[0])), owners)[1]
+
+
 def count_each(labels: Array, count: int) -> Array:
     """How often each of the labels from 0 to `count - 1` occurs."""
     return jnp.zeros(count, jnp.int32).at[labels].add(1, wrap_negative_indices=False)
@@ -128,13 +176,13 @@ def count_each(labels: Array, count: int) -> Array:
 @one_by_one
 def queue_up(first_places: Array, queues: Array) -> Array:
     """A place for each entry, given its queue and the place at which each queue begins."""
+    return lax.scan(_claim, first_places, queues)[1]
 
-    def claim(next_free: Array, queue: Array) -> tuple[Array, Array]:
-        # Reading after the write lets XLA update in place instead of copying at each step.
-        next_free = write(next_free, queue, read(next_free, queue) + 1)
-        return next_free, read(next_free, queue) - 1
 
-    return lax.scan(claim, first_places, queues)[1]
+def _claim(next_free: Array, queue: Array) -> tuple[Array, Array]:
+    # Reading after the write lets XLA update in place instead of copying at each step.
+    next_free = write(next_free, queue, read(next_free, queue) + 1)
+    return next_free, read(next_free, queue) - 1
 
 
 def invert(permutation: Array) -> Array:

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxga._kernels.arrays import SHORT, on_cpu, positions, read, take, totals
 from jaxga._kernels.counting import (
     Keys,
+    best_of_sorted,
     count_by_pairs,
     invert,
     merge,
@@ -44,16 +45,26 @@ def best_of_both(newcomers: Keys, holders: Keys) -> Array:
     def together(newcomers: Keys, holders: Keys) -> Array:
         return order(*map(jnp.concatenate, zip(newcomers, holders, strict=True)))[:size]
 
-    def apart(newcomers: Keys, holders: Keys) -> Array:
-        descends = precedes([key[1:] for key in holders], [key[:-1] for key in holders])
-        new = order(*newcomers)
-        old = lax.cond(descends.any(), lambda: order(*holders), lambda: positions(size))
-        merged = merge([take(k, new) for k in newcomers], [take(k, old) for k in holders])
-        return take(jnp.concatenate([new, count + old]), merged)
+    def is_unsorted(holders: Keys) -> Array:
+        return precedes([key[1:] for key in holders], [key[:-1] for key in holders]).any()
 
-    if count == 0 or size < _MERGING_FROM:
+    def counted(newcomers: Keys, holders: Keys) -> Array:
+        return lax.cond(is_unsorted(holders), together, best_of_sorted, newcomers, holders)
+
+    def merged(newcomers: Keys, holders: Keys) -> Array:
+        new = order(*newcomers)
+        old = lax.cond(is_unsorted(holders), lambda: order(*holders), lambda: positions(size))
+        both = merge([take(k, new) for k in newcomers], [take(k, old) for k in holders])
+        return take(jnp.concatenate([new, count + old]), both)
+
+    if count == 0 or count + size <= SHORT:
         return together(newcomers, holders)
-    return on_cpu(apart, together, newcomers, holders)
+    return on_cpu(
+        counted if size < _MERGING_FROM and count < _DIGITS_FROM else merged,
+        together,
+        newcomers,
+        holders,
+    )
 
 
 def count_smaller(*keys: Array) -> Array:
@@ -71,27 +82,17 @@ def median(values: Array, valid: Array) -> Array:
     values = jnp.where(valid, values, jnp.inf)
     total, descents = totals(valid, values < jnp.concatenate([values[:1], values[:-1]]))
 
-    def middle() -> tuple[Array, Array]:
-        return jnp.maximum(total - 1, 0) >> 1, total >> 1
+    middle = jnp.maximum(total - 1, 0) >> 1, total >> 1
 
-    def as_they_are() -> Array:
-        return _halfway(*(read(values, place) for place in middle()))
+    def halfway(low: Array, high: Array) -> Array:
+        return read(values, low) / 2 + read(values, high) / 2
 
     def ranked() -> Array:
-        if len(values) >= _DIGITS_FROM:
-            sequence = order(values)
-            return _halfway(*(read(values, read(sequence, place)) for place in middle()))
-        smaller, floor = count_by_pairs(values), jnp.asarray(-jnp.inf, values.dtype)
-        reached = tuple(jnp.where(smaller <= place, values, floor) for place in middle())
-        found = lax.reduce(reached, (floor, floor), lambda a, b: tuple(map(_higher, a, b)), (0,))
-        return _halfway(*found)
+        sequence = order(values)
+        return halfway(*(read(sequence, place) for place in middle))
 
-    return ranked() if len(values) <= SHORT else lax.cond(descents == 0, as_they_are, ranked)
-
-
-def _halfway(low: Array, high: Array) -> Array:
-    return low / 2 + high / 2
-
-
-def _higher(first: Array, second: Array) -> Array:
-    return lax.select(first > second, first, second)
+    return (
+        ranked()
+        if len(values) <= SHORT
+        else lax.cond(descents == 0, lambda: halfway(*middle), ranked)
+    )

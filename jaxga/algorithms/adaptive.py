@@ -75,6 +75,7 @@ class Adaptive(Algorithm):
 
     usual_stall = 300
     weighs_constraints = True
+    favours_first_answer = True
 
     def check(self, space: Space, objectives: int | None) -> None:
         super().check(space, objectives)

@@ -80,6 +80,8 @@ class Algorithm(Component):
     records_discovery: ClassVar[bool] = False
     # Whether `tell` is to find the value of each constraint in `context.excess`.
     weighs_constraints: ClassVar[bool] = False
+    # Whether a short compilation counts for more than the last fifth of a generation's speed.
+    favours_first_answer: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

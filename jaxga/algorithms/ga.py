@@ -77,14 +77,12 @@ class GA(Algorithm):
 
         merit = self.fitness(fitness_key, context)
         chosen = steps.select(self.selection, selection_key, merit, size + size % 2, context)
-        parents, context = steps.members_at(chosen, context), context._replace(parents=chosen)
-        genes = steps.cross(
-            self.crossover, self.repair, crossover_key, parents.genes, context, counts
-        )
+        parents, context = steps.mates_at(chosen, context), context._replace(parents=chosen)
+        genes = steps.cross(self.crossover, self.repair, crossover_key, parents, context, counts)
         repair = steps.last_repair(self.repair)
         genes = steps.mutate(self.mutation, repair, mutation_key, genes[:size], context, counts)
 
-        children = Offspring(genes, parents.part(0, size), counts=counts)
+        children = Offspring(genes, context.population.take(chosen[:size]), counts=counts)
         if self.reevaluate:
             children = children.followed_by(context.population).all_evaluated()
         return children, chosen[:size]

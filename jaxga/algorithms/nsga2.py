@@ -70,15 +70,15 @@ class NSGA2(Algorithm):
             pool_key, first_key, gap_key = random.split(selection_key, 3)
             pool = steps.select(self.selection, pool_key, merit, self.pool, context)
             chosen = steps.draw_pairs(first_key, gap_key, pool, pairs)
-        parents, context = steps.members_at(chosen, context), context._replace(parents=chosen)
+        parents, context = steps.mates_at(chosen, context), context._replace(parents=chosen)
 
-        genes = steps.cross(self.crossover, self.repair, crossover_key, parents.genes, context)
+        genes = steps.cross(self.crossover, self.repair, crossover_key, parents, context)
         if self.mutation_share is None:
             repair = steps.last_repair(self.repair)
             genes = steps.mutate(self.mutation, repair, mutation_key, genes[:size], context)
         else:
-            genes = self._mutants_instead(mutation_key, parents.genes, genes, context)[:size]
-        return Offspring(genes, parents.part(0, size)), chosen[:size]
+            genes = self._mutants_instead(mutation_key, parents, genes, context)[:size]
+        return Offspring(genes, context.population.take(chosen[:size])), chosen[:size]
 
     def tell(
         self, key: Array, memory: Array, offspring: Population, context: Context, stage: int

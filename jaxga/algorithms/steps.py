@@ -46,6 +46,13 @@ def members_at(rows: Array, context: Context) -> Population:
     return materialize(context.population.take(rows))
 
 
+def mates_at(rows: Array, context: Context) -> Array:
+    """The genes of pairs of parents. Each half is fetched by itself, as XLA then copies neither."""
+    return jnp.concatenate(
+        [take(context.population.genes, materialize(r)) for r in jnp.split(rows, 2)]
+    )
+
+
 def genes_at(rows: Array, context: Context) -> Array:
     return materialize(take(context.population.genes, rows))
 

@@ -98,7 +98,7 @@ class Program:
     def _lower(self, staged: Staged) -> Callable[[], Any]:
         """Lower now; calling the result compiles, in any thread."""
         with xla.tracing(staged.platform, staged.barriers):
-            lowered = lower(staged, self._tile, self._device)
+            lowered = lower(staged, self._tile, self._device, self._is_tuned)
             options = staged.options if self._is_tuned else {}
 
         def compile_it() -> Any:
@@ -125,7 +125,7 @@ class Program:
         return padded
 
 
-def lower(staged: Staged, tile: Tile, device: Any) -> Any:
+def lower(staged: Staged, tile: Tile, device: Any, is_tuned: bool = True) -> Any:
     """The program, lowered for a device. Call it inside `xla.tracing`.
 
     If rows run side by side and have a field named `state`, its buffers are donated to the result.
@@ -146,15 +146,18 @@ def lower(staged: Staged, tile: Tile, device: Any) -> Any:
         for index, path in enumerate(paths)
         if tile.side_by_side and path[:1] == (jax.tree_util.GetAttrKey("state"),)
     ]
-    over_tile = functools.partial(_over_tile, staged, tile)
+    over_tile = functools.partial(_over_tile, staged, tile, is_tuned)
     program = jax.jit(over_tile, keep_unused=True, donate_argnums=donated)
     return program.lower(*common, *placed(staged.row, (tile.capacity,)))
 
 
-def _over_tile(staged: Staged, tile: Tile, count: Array, *leaves: Array) -> list[Array]:
+def _over_tile(
+    staged: Staged, tile: Tile, is_tuned: bool, count: Array, *leaves: Array
+) -> list[Array]:
     captured = len(staged.constants)
     common = captured + len(jax.tree.leaves(staged.shared))
-    function = functools.partial(staged.bound(leaves[:captured]), *leaves[captured:common])
+    bound = staged.bound(leaves[:captured], joined=is_tuned and not tile.side_by_side)
+    function = functools.partial(bound, *leaves[captured:common])
     columns = leaves[common:]
     if tile.side_by_side:
         return jax.vmap(function)(*columns)

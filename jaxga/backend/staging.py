@@ -19,8 +19,8 @@ from jaxga._core.tracing.effort import has_loops
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._core.tracing.fresh import past_caches
 from jaxga._core.tracing.structure import Structure
-from jaxga.backend import cache
-from jaxga.backend.xla import compiler_options, tracing
+from jaxga.backend import cache, one_kernel
+from jaxga.backend.xla import Hints, allows_one_kernel, compiler_options, tracing
 
 
 def shapes_of(tree: Any) -> Any:
@@ -138,14 +138,22 @@ class Staged:
         return self._trace[1].jaxpr
 
     @property
+    def _hints(self) -> Hints:
+        return getattr(self.shared, "hints", Hints())
+
+    @functools.cached_property
     def options(self) -> dict[str, Any]:
         """For the compiler. Ask inside `tracing`."""
         has_users_loops = any(has_loops(call.trace.jaxpr) for call in self._calls)
-        unrolls = getattr(self.shared, "gains_from_unrolling", True)
-        return compiler_options(self.jaxpr, has_users_loops=has_users_loops, unrolls=unrolls)
+        return compiler_options(
+            self.jaxpr, has_users_loops=has_users_loops, unrolls=self._hints.unrolls
+        )
 
-    def bound(self, constants: Sequence[Any]) -> Callable[..., list[Any]]:
-        """The function on flat arguments, with traced `constants` for the captured numbers."""
+    def bound(self, constants: Sequence[Any], *, joined: bool = False) -> Callable[..., list[Any]]:
+        """The function on flat arguments, with traced `constants` for the captured numbers.
+
+        With `joined` it becomes one kernel, if it can.
+        """
         recording, closed, _ = self._trace
         fingerprints = [each.traced.trace.fingerprint.text for each in recording.calls]
         if fingerprints != [call.trace.fingerprint.text for call in self._calls]:
@@ -157,9 +165,11 @@ class Staged:
         for call in self._calls:
             prepared += call.trace.prepare([next(rest) for _ in call.trace.constants])
         values = dict(zip(map(id, self._stand_ins), prepared, strict=True))
-        return jaxpr_as_fun(
-            ClosedJaxpr(closed.jaxpr, [values.get(id(c), c) for c in closed.consts])
-        )
+        consts = [values.get(id(each), each) for each in closed.consts]
+        joined = joined and self._hints.joins and allows_one_kernel(self.options)
+        if joined and one_kernel.suits(closed.jaxpr):
+            return one_kernel.as_one_kernel(closed.jaxpr, consts)
+        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts))
 
 
 def _name(function: Any) -> str:

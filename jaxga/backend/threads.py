@@ -15,6 +15,8 @@ from jaxga.backend.programs import Tile
 
 # Calls are kept about this short, so that Ctrl-C, time limits and progress stay responsive.
 CALL_SECONDS = 0.1
+# Making a call takes up to a millisecond, so less work than this is not shared out further.
+_LEAST_SECONDS = 0.004
 
 
 def thread_devices(threads: int | None) -> list[Any]:
@@ -60,7 +62,8 @@ class TilePool:
                 # Tiles shrink towards the end of the list, so that all threads finish together.
                 share = math.ceil((len(rows) - taken) / (2 * len(self.devices) - 1))
                 timely = int(CALL_SECONDS / (steps * self.step_seconds)) if self.step_seconds else 1
-                size = capacity if side_by_side else max(min(capacity, share, timely), 1)
+                size = max(share, int(timely * _LEAST_SECONDS / CALL_SECONDS))
+                size = capacity if side_by_side else max(min(capacity, size, timely), 1)
                 taken += size
                 return rows[taken - size : taken]
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import gc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -62,6 +62,18 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+class Hints(NamedTuple):
+    """What suits the programs of a shared argument, which may give these as its `hints`.
+
+    Attributes:
+        unrolls: Short loops gain from being written out, as those over the genes do.
+        joins: The main loop is worth the longer wait for one kernel; see `one_kernel`.
+    """
+
+    unrolls: bool = True
+    joins: bool = False
+
+
 def compiler_options(
     jaxpr: Any, *, has_users_loops: bool = False, unrolls: bool = True
 ) -> dict[str, Any]:
@@ -80,6 +92,11 @@ def compiler_options(
             return wanted | listed
         return wanted if has_users_loops else wanted | listed | ({} if unrolls else _NO_UNROLLING)
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+def allows_one_kernel(options: dict[str, Any]) -> bool:
+    """Whether a program with these options is small, and gets the code generator that can do it."""
+    return (_OLDER_GENERATOR | _WITHOUT_LIBRARY).items() <= options.items()
 
 
 def is_barrier_fault(error: Exception) -> bool:

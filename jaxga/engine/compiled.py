@@ -37,7 +37,7 @@ class CompiledRunner(Runner):
         self._example = Chunk(inputs, first.state, np.int64(0))
         self._stored_bytes = self._batch.size * bytes_of(first.state)
         self._require_room(0)
-        executor.prepare({start: inputs, self.advances_by: self._example})
+        executor.prepare({self.advances_by: self._example, start: inputs})  # the longest first
         self.platform = executor.platform
         self.table = RunTable(first, self._batch.size, plan.options.history)
 

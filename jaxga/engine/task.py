@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._core.component import Component
-from jaxga._kernels import random, scalars
+from jaxga._kernels import random
 from jaxga._kernels.arrays import any_in_tile, select_rows, write
+from jaxga.backend.xla import Hints
 from jaxga.engine.batch import RunInputs
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
@@ -42,6 +43,10 @@ class Task(Component):
     keeps_history: bool
     keeps_x: bool
 
+    @property
+    def hints(self) -> Hints:
+        return Hints(joins=not self.search.algorithm.favours_first_answer)
+
     def report(self, search: Search, state: State) -> Report:
         """On one generation. `search` is this task's, with the run's own settings and data."""
         if not self.keeps_history:
@@ -69,7 +74,7 @@ def advance(task: Task, chunk: Chunk) -> Report:
 
     first = task.report(search, chunk.state)
     block = jnp.zeros((CHUNK, first.statistics.shape[1]))
-    return scalars.while_loop(goes_on, generation, first._replace(statistics=block))
+    return lax.while_loop(goes_on, generation, first._replace(statistics=block))
 
 
 def advance_together(task: Task, chunk: Chunk) -> Report:

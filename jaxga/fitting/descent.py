@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels import scalars
 from jaxga._kernels.arrays import materialize, select_rows, stored_apart
 from jaxga._kernels.linear import diagonal, dots, gram, orthogonalise, positive_solver
 from jaxga.fitting.target import Target
@@ -75,7 +74,7 @@ def levenberg_marquardt(
     blank = jnp.zeros(jax.eval_shape(target.residuals_of, y).shape)
     nowhere = _Point(start, blank, jnp.float64(jnp.inf), jnp.zeros((len(start), *blank.shape)))
     first = _Iterate(nowhere, start, zero, no, jnp.float64(1e-3), jnp.int32(0), no)
-    return scalars.while_loop(lambda now: ~now.is_done, iterate, first).best[:3]
+    return lax.while_loop(lambda now: ~now.is_done, iterate, first).best[:3]
 
 
 def _step(

@@ -14,22 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.population import Population
 from jaxga._core.tracing.calls import watching
 from jaxga._kernels import arrays, random
-from jaxga._kernels.arrays import select_rows
+from jaxga._kernels.arrays import materialize, select_rows
 from jaxga._kernels.powers import quick_log
 from jaxga.algorithms.ga import GA
 from jaxga.fitting.descent import levenberg_marquardt
 from jaxga.fitting.jobs import Job
 from jaxga.fitting.target import Recipe, Target
+from jaxga.operators.base import Context
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.problem.genes import Real
 from jaxga.problem.layout import build_space
-from jaxga.problem.space import Space
-from jaxga.pure.objective import Evaluation, Objective
-from jaxga.pure.search import Search
-from jaxga.pure.stopping import build_stopping
 
 _ALGORITHM = GA(24, crossover=SBX(2.0, gene_rate=1.0), mutation=PolynomialMutation(3.0))
 # Short runs keep variety and long ones find narrow valleys, so their lengths take turns.
@@ -97,14 +95,8 @@ class _Trial(NamedTuple):
         is_warped = self.is_even & (box.log_sign != 0) & ~self.target.recipe.space.logarithmic
         return jnp.where(self.is_searched, jnp.where(is_warped, even, genes), self.held)
 
-
-class _TrialCost(Objective):
-    """The objective of a genetic run, whose `data` is a `_Trial`."""
-
-    def __call__(self, space: Space, values: Array, context: Any) -> Evaluation:
-        target, point = self.data.target, self.data.point
-        costs = jax.vmap(lambda genes: target.cost(target.projected(point(genes))[0]))(values)
-        return Evaluation(costs[:, None])
+    def cost(self, genes: Array) -> Array:
+        return self.target.cost(self.target.projected(materialize(self.point(genes)))[0])
 
 
 def search(recipe: Recipe, round_: Round) -> Finding:
@@ -200,11 +192,25 @@ def _search(recipe: Recipe, round_: Round) -> Finding:
 
 
 def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:
-    cube = build_space(Real(0, 1, shape=trial.target.recipe.space.size))
-    no_starts, rules = np.zeros((0, cube.size)), build_stopping(is_pareto=False)
-    genetic = Search(_ALGORITHM, cube, _TrialCost(trial), rules, no_starts, no_starts)
-    last = lax.fori_loop(0, generations, lambda _, state: genetic.step(state)[0], genetic.init(key))
-    return last.best.values[0]
+    """The best genes of a run. The loop judges the sample too, to compile the model once."""
+    cube, zero = build_space(Real(0, 1, shape=trial.target.recipe.space.size)), jnp.int32(0)
+    sample_key, breeding_key = random.split(key)
+    sample = random.uniform(sample_key, (_ALGORITHM.population, cube.size))
+    ages = jnp.ones(len(sample), jnp.int32)
+
+    def generation(number: Array, members: Population) -> Population:
+        own_key = random.fold_in(breeding_key, number)
+        context = Context(cube, members, number, zero, zero, key)
+
+        def bred() -> Array:
+            return cube.snap(_ALGORITHM.ask(own_key, ages, context, 0)[0].genes)
+
+        genes = lax.cond(number == 0, lambda: sample, bred)
+        judged = Population(genes, materialize(jax.vmap(trial.cost)(genes))[:, None], None, ages)
+        return _ALGORITHM.tell(own_key, ages, judged, context, 0)[0]
+
+    nobody = Population(sample, jnp.full((len(sample), 1), jnp.inf), None, ages)
+    return lax.fori_loop(0, generations + 1, generation, nobody).genes[0]
 
 
 def _looks_like_noise(residuals: Array, weights: Array) -> Array:

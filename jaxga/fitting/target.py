@@ -14,6 +14,7 @@ from jaxga._core.tracing.jaxprs import shape_of
 from jaxga._kernels.arrays import stored_apart
 from jaxga._kernels.linear import orthogonalise
 from jaxga.backend.staging import shapes_of
+from jaxga.backend.xla import Hints
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.jobs import Conditions, Job
@@ -51,7 +52,7 @@ class Recipe(Component):
     is_differentiable: bool = True
     linear_names: tuple[str, ...] = static(())
 
-    gains_from_unrolling = False  # see `Staged.options`
+    hints = Hints(unrolls=False, joins=True)
 
     @property
     def is_users(self) -> bool:

@@ -3,10 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxga._kernels.arrays import materialize, on_cpu, running_sum, scatter, take
-from jaxga._kernels.counting import count_each, invert, queue_up
+from jaxga._kernels.arrays import (
+    on_cpu,
+    one_by_one,
+    positions,
+    read,
+    running_sum,
+    scatter,
+    take,
+    write,
+)
+from jaxga._kernels.counting import count_each, invert
 from jaxga._kernels.ordering import order, order_by_sorting
 from jaxga.pareto.ranking import Fronts, failures_last, on_points, sort_into_fronts
 
@@ -42,28 +51,57 @@ def crowding_distance(objectives: Array) -> Array:
 
 def chains(fronts: Fronts) -> list[Chain]:
     """One chain for each objective."""
-    size, objective_count = fronts.objectives.shape
-    ranks = fronts.rank
-    sizes = count_each(ranks, size)
-    stops = running_sum(sizes)
-    start, stop = materialize((take(stops - sizes, ranks), take(stops, ranks) - 1))
+    ranks, objective_count = fronts.rank, fronts.objectives.shape[1]
 
     def chain(sequence: Array | None) -> Chain:
-        queues = ranks if sequence is None else take(ranks, sequence)
-        place = on_cpu(
-            queue_up, lambda _, each: invert(order_by_sorting(each)), stops - sizes, queues
-        )
-        if sequence is not None:
-            place = scatter(jnp.zeros_like(place), sequence, place)
-        member = invert(place)
-        links = (jnp.maximum(place - 1, start), jnp.minimum(place + 1, stop), start, stop)
-        return Chain(*(take(member, link) for link in links))
+        return on_cpu(_chain_by_walking, _chain_by_sorting, ranks, sequence)
 
     # The points are already in order of the first objective, and on a front of two objectives
     # the second runs in the opposite order.
     if objective_count <= 2:
         return [chain(None)] * objective_count
     return [chain(None), *(chain(order(column)) for column in fronts.objectives.T[1:])]
+
+
+@one_by_one
+def _chain_by_walking(ranks: Array, sequence: Array | None) -> Chain:
+    """Each point in turn is linked to the latest one of its front."""
+    size = len(ranks)
+
+    def visit(step: Array, known: tuple[Array, ...]) -> tuple[Array, ...]:
+        before, after, first, latest, previous, its_front = known
+        point = step if sequence is None else read(sequence, step)
+        # The previous point is written first: writing after the read would copy the array.
+        latest, front = write(latest, its_front, previous), read(ranks, point)
+        met = read(latest, front)
+        neighbour = lax.select(met < 0, point, met)
+        first = write(first, lax.select(met < 0, front, jnp.int32(size)), point)
+        return (
+            write(before, point, neighbour),
+            write(after, neighbour, point),
+            first,
+            latest,
+            point,
+            front,
+        )
+
+    nobody = jnp.full(size + 1, -1, jnp.int32)  # the last entry takes what is not wanted
+    start = positions(size), positions(size), nobody, nobody, jnp.int32(-1), jnp.int32(size)
+    before, after, first, latest, previous, its_front = lax.fori_loop(
+        jnp.int32(0), jnp.int32(size), visit, start
+    )
+    return Chain(before, after, take(first, ranks), take(write(latest, its_front, previous), ranks))
+
+
+def _chain_by_sorting(ranks: Array, sequence: Array | None) -> Chain:
+    sizes = count_each(ranks, len(ranks))
+    stops = running_sum(sizes)
+    start, stop = take(stops - sizes, ranks), take(stops, ranks) - 1
+    member = order_by_sorting(ranks if sequence is None else take(ranks, sequence))
+    member = member if sequence is None else take(sequence, member)
+    place = invert(member)
+    links = (jnp.maximum(place - 1, start), jnp.minimum(place + 1, stop), start, stop)
+    return Chain(*(take(member, link) for link in links))
 
 
 def crowding(fronts: Fronts, links: list[Chain]) -> Array:

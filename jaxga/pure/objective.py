@@ -87,6 +87,11 @@ class Objective(Component):
         return self.returns_constraints or bool(self.constraints)
 
     @property
+    def as_called(self) -> "Objective":
+        """Without what is learned from the first trace, so that this serves for good."""
+        return self.replace(signs=(1.0,), constraint_count=0)
+
+    @property
     def seen_constraints(self) -> int:
         """The columns of `excess`."""
         return self.is_constrained * max(self.constraint_count, 1)

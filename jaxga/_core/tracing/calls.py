@@ -70,6 +70,7 @@ class TracedCall:
 class Traces(dict[str, TracedCall]):
     """The traces of one request. An owner with a `traces` attribute is traced once for each shape.
 
+    Its attribute `as_called` may give it without the settings that the call does not read.
     As the static part of a pytree, it equals another only if both were given the same `seal`.
     """
 
@@ -104,7 +105,9 @@ def traced(call: Call) -> TracedCall:
     traces = getattr(call.owner, "traces", None)
     if not isinstance(traces, Traces):
         return TracedCall(call)
-    if (text := call.text) not in traces:
+    if (
+        text := call._replace(owner=getattr(call.owner, "as_called", call.owner)).text
+    ) not in traces:
         traces[text] = TracedCall(call)
     return traces[text]
 
