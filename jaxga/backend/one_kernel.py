@@ -19,14 +19,13 @@ from jaxga._core.tracing.jaxprs import equations, shape_of
 # One kernel cannot call a library, so it may hold only what is known to need none.
 _PLAIN = """
     abs acos add add_any and argmax argmin asin asinh atan atan2 bitcast_convert_type
-    broadcast_in_dim ceil clamp cosh sinh
-    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota
-    is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow
-    random_unwrap random_wrap reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan scatter scatter-add scatter-max select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    broadcast_in_dim ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge
+    gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow random_unwrap random_wrap reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add
+    scatter-max select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _PLAIN_TYPES = ("bool", "int", "uint", "float32", "float64", "key")
 # One kernel is compiled on one core, in a time that grows faster than its length.
@@ -34,14 +33,15 @@ _MOST_EQUATIONS = 5000
 
 
 def suits(jaxpr: Any) -> bool:
-    plain, every = set(_PLAIN.split()), list(equations(jaxpr))
-    types = {str(getattr(v.aval, "dtype", None)) for each in every for v in each.outvars}
-    return (
-        any(each.primitive.name == "while" for each in jaxpr.eqns)
-        and len(every) <= _MOST_EQUATIONS
-        and all(each.primitive.name in plain for each in every)
-        and all(each.startswith(_PLAIN_TYPES) for each in types)
-    )
+    has_loop = any(each.primitive.name == "while" for each in jaxpr.eqns)
+    return has_loop and sum(1 for _ in equations(jaxpr)) <= _MOST_EQUATIONS and is_plain(jaxpr)
+
+
+def is_plain(jaxpr: Any) -> bool:
+    every = list(equations(jaxpr))
+    types = {getattr(variable.aval, "dtype", None) for each in every for variable in each.outvars}
+    is_known = {each.primitive.name for each in every} <= set(_PLAIN.split())
+    return is_known and all(str(each).startswith(_PLAIN_TYPES) for each in types)
 
 
 def as_one_kernel(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Array]]:

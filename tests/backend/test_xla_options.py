@@ -11,7 +11,7 @@ import scipy.special
 import jaxga
 from jaxga._core.arrays import one_row
 from jaxga._core.tracing import effort
-from jaxga.backend import xla
+from jaxga.backend import cache, one_kernel, xla
 from jaxga.backend.staging import Staged
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
@@ -59,8 +59,15 @@ def cases(dtype):
             yield name, getattr(ours, name), getattr(theirs, name), [drawn(0.3, 5), drawn(0.3, 5)]
 
 
-def wrong_functions(dtype, changes=None, only=None, unrolls=True):
+def suits_one_kernel(function, arguments):
+    with jax.enable_x64(True):
+        return one_kernel.is_plain(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
+def wrong_functions(dtype, changes=None, only=None, unrolls=True, joined=False):
     listed = [case for case in cases(dtype) if only in (None, case[0])]
+    listed = [case for case in listed if not joined or suits_one_kernel(case[1], case[3])]
+    assert listed
 
     def everything(arguments):
         """Each function alone, and fused into a sum as in an objective."""
@@ -68,9 +75,14 @@ def wrong_functions(dtype, changes=None, only=None, unrolls=True):
         rows = [[each[:200].reshape(50, 4) for each in given] for given in arguments]
         return alone, [case[1](*given).sum(1) for case, given in zip(listed, rows, strict=True)]
 
+    def in_one_kernel(arguments):
+        closed, shapes = jax.make_jaxpr(everything, return_shape=True)(arguments)
+        outputs = one_kernel.as_one_kernel(closed.jaxpr, closed.consts)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
     arguments = [case[3] for case in listed]
     with xla.tracing("cpu"):
-        traced = jax.jit(everything).trace(arguments)
+        traced = jax.jit(in_one_kernel if joined else everything).trace(arguments)
         options = xla.compiler_options(traced.jaxpr.jaxpr, unrolls=unrolls) | (changes or {})
         alone, summed = traced.lower().compile(options)(arguments)
     tolerance, wrong = 2e-4 if np.finfo(dtype).bits == 32 else 1e-9, []
@@ -88,6 +100,37 @@ def wrong_functions(dtype, changes=None, only=None, unrolls=True):
 @pytest.mark.parametrize("unrolls", [True, False])
 def test_functions_agree_with_numpy_and_scipy(dtype, unrolls):
     assert wrong_functions(dtype, unrolls=unrolls) == []
+
+
+@pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets one kernel")
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("unrolls", [True, False])
+def test_functions_are_right_inside_one_kernel(dtype, unrolls):
+    assert wrong_functions(dtype, unrolls=unrolls, joined=True) == []
+
+
+@pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets one kernel")
+def test_one_kernel_gives_the_same_run_and_bears_an_input_that_it_ignores(monkeypatch):
+    def run():
+        data = {"ignored": np.ones(3), "vanishing": np.int64(4)}
+        function = lambda x, data: jnp.sum(x * x) + 0 * data["vanishing"]  # noqa: E731
+        return jaxga.minimize(function, [(-1, 1)] * 2, jaxga.GA(2), data=data, generations=20)
+
+    marks, compile_it = [], jax.stages.Lowered.compile
+
+    def noting(lowered, *options):
+        marks.append("xla_cpu_small_call" in lowered.as_text())
+        return compile_it(lowered, *options)
+
+    monkeypatch.setenv("JAXGA_CACHE_DIR", "off")
+    monkeypatch.setattr(cache, "in_memory", type(cache.in_memory)())
+    monkeypatch.setattr(jax.stages.Lowered, "compile", noting)
+    joined = run()
+    assert marks.count(True) == 1
+    cache.in_memory.clear()
+    monkeypatch.setattr(one_kernel, "suits", lambda jaxpr: False)
+    np.testing.assert_allclose(joined.population, run().population, 1e-12)
+    assert marks.count(True) == 1
 
 
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="the known fault is in this version")
