@@ -54,7 +54,7 @@ class Differential(Variation):
             8, -1
         )
         entry = random.index_below(entry, _REMEMBERED)
-        f = _positive_cauchy(rates.steps, entry, random.open_unit(f))
+        f = _positive_cauchy(rates.steps, entry, random.open_unit(f).astype(float))
         cr = take(rates.mixes, entry) + 0.1 * random.as_normal(cr)
         f, cr = materialize((jnp.clip(f, 1e-6, 1), jnp.clip(cr, 0, 1)))
 
