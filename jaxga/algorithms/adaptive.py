@@ -77,6 +77,10 @@ class Adaptive(Algorithm):
     weighs_constraints = True
     favours_first_answer = True
 
+    @property
+    def has_spare_rows(self) -> bool:
+        return True
+
     def check(self, space: Space, objectives: int | None) -> None:
         super().check(space, objectives)
         require_real_values(self, objectives)

@@ -141,6 +141,11 @@ class Algorithm(Component):
         return bool(self.refiners or self.projection)
 
     @property
+    def has_spare_rows(self) -> bool:
+        """Whether much of what `ask` returns is usually unchanged."""
+        return False
+
+    @property
     def keeps_arrangements(self) -> bool:
         """Whether `ask` gives legal orderings and subsets, so that the engine need not sort."""
         return False

@@ -45,6 +45,10 @@ class CMAES(Algorithm):
         usual = Covariance().fewest_samples(space.size) * self.regions
         return self if self.population else self.replace(population=usual)
 
+    @property
+    def has_spare_rows(self) -> bool:
+        return self.doublings > 0
+
     def check(self, space: Space, objectives: int | None) -> None:
         super().check(space, objectives)
         require_real_values(self, objectives)

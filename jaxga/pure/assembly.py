@@ -8,6 +8,7 @@ from jaxga._core import checks
 from jaxga._core.component import holds_users_code, walk
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Traces
+from jaxga._core.tracing.effort import is_dear
 from jaxga._core.tracing.fresh import with_constants
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import Traits, default_algorithm
@@ -136,7 +137,12 @@ def assemble(
     needed = objectives if is_pareto else 1
     if objectives and stopping.target is not None and len(stopping.target) != needed:
         raise ValueError(f"target needs {needed} value(s), one for each optimised objective")
-    return Search(algorithm, space, objective, stopping, starts, space.encode(starts), derivatives)
+    search = Search(
+        algorithm, space, objective, stopping, starts, space.encode(starts), derivatives
+    )
+    if is_compiled and algorithm.has_spare_rows and not problem.vectorized:
+        return search.replace(skips_unchanged=is_dear(objective.trace(space).trace.jaxpr))
+    return search
 
 
 def float_type(dtype: Any) -> np.dtype:

@@ -1,11 +1,24 @@
 """Evaluating a block of candidates in compiled code."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxga._kernels import random
-from jaxga._kernels.arrays import positions
+from jaxga._kernels.arrays import (
+    materialize,
+    on_cpu,
+    positions,
+    read,
+    running_sum,
+    scatter,
+    take,
+    write,
+)
 from jaxga.algorithms.base import Algorithm
 from jaxga.operators.base import is_users
 from jaxga.operators.local_search import Scored
@@ -13,6 +26,8 @@ from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
 from jaxga.pure.state import State
 from jaxga.pure.streams import Stream, key_of
+
+_BLOCK = 8
 
 
 def objective_context(
@@ -32,8 +47,16 @@ def evaluate(
     space: Space,
     values: Array,
     details: ObjectiveContext | None,
+    changed: Array | None = None,
 ) -> Evaluation:
-    """Each row's evaluation, or that of the best point of its local search."""
+    """Each row's evaluation, or that of the best point of its local search.
+
+    If `changed` is given, a CPU spends next to nothing on the other rows.
+    """
+    if changed is not None:
+        every = functools.partial(evaluate, objective, algorithm, space)
+        skipping = functools.partial(_evaluate_changed, every, changed)
+        return on_cpu(skipping, every, values, details)
     local_search = algorithm.local_search
     if local_search is None:
         return objective(space, values, details)
@@ -51,3 +74,31 @@ def evaluate(
     if not isinstance(best, Scored):
         raise TypeError(f"{type(local_search).__name__}.improve must return a result of `score`")
     return best.evaluation._replace(values=best.values)
+
+
+def _evaluate_changed(
+    function: Callable[[Array, Any], Evaluation], changed: Array, values: Array, details: Any
+) -> Evaluation:
+    """`function(values, details)` in small blocks of the changed rows; the others get anything."""
+    slots = running_sum(changed.astype(jnp.int32)) - 1
+    room = -(-len(changed) // _BLOCK) * _BLOCK
+    rows = scatter(
+        jnp.zeros(room, jnp.int32), jnp.where(changed, slots, room), positions(len(changed))
+    )
+
+    def block(number: Any) -> Evaluation:
+        chosen = read(rows.reshape(-1, _BLOCK), number)
+        return function(
+            *materialize(jax.tree.map(lambda each: take(each, chosen), (values, details)))
+        )
+
+    def fill(number: Array, found: Evaluation) -> Evaluation:
+        return jax.tree.map(lambda blocks, new: write(blocks, number, new), found, block(number))
+
+    blank = jax.tree.map(
+        lambda each: jnp.zeros((room // _BLOCK, *each.shape), each.dtype), jax.eval_shape(block, 0)
+    )
+    found = lax.fori_loop(jnp.int32(0), (slots[-1] + _BLOCK) // _BLOCK, fill, blank)
+    return jax.tree.map(
+        lambda blocks: take(blocks.reshape(room, *blocks.shape[2:]), jnp.maximum(slots, 0)), found
+    )

@@ -66,6 +66,7 @@ class Search(Component):
     start_genes: np.ndarray
     derivatives: str = ""  # how the algorithm gets exact ones; see `derivative_mode`
     archive_room: int = 0
+    skips_unchanged: bool = False  # picking out the changed rows costs less than evaluating all
 
     def init(self, key: Array, *, evaluate: bool = True) -> State:
         """The state at generation 0; with `evaluate=False`, the first `ask` gives its members."""
@@ -218,14 +219,10 @@ class Search(Component):
         return self._close_stage(state.replace(population=population, memory=memory))
 
     def evaluate(self, candidates: Candidates) -> Evaluation:
+        changed = candidates.changed if self.skips_unchanged else None
+        owners = self.objective, self.algorithm, self.space
         return apply(
-            "evaluation",
-            evaluate,
-            self.objective,
-            self.algorithm,
-            self.space,
-            candidates.values,
-            candidates.context,
+            "evaluation", evaluate, *owners, candidates.values, candidates.context, changed
         )
 
     def _evaluate_stage(self, state: State) -> State:

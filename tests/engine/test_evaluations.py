@@ -75,3 +75,22 @@ def test_the_archive_holds_every_non_dominated_point_and_grows_on_resuming():
 def test_options_that_contradict_each_other(options, message):
     with pytest.raises(ValueError, match=message):
         bowl(**options)
+
+
+def test_a_dear_objective_is_computed_only_for_the_rows_that_count(x64):
+    times, calls = np.linspace(0, 1, 1000), []
+
+    def misfit(x):
+        return jnp.sum((jnp.exp(-x[0] * times) * x[1] - jnp.exp(-0.3 * times) * 0.5) ** 2)
+
+    def noted(x):
+        jax.debug.callback(lambda _: calls.append(1), x)
+        return misfit(x)
+
+    result = jaxga.minimize(noted, SQUARE, constraints=lambda x: x[1] - 0.9, max_evaluations=3000)
+    np.testing.assert_allclose(result.x, [0.3, 0.5], 1e-6)
+    np.testing.assert_allclose(
+        result.population_fun, jax.vmap(misfit)(result.population), 1e-9, 1e-20
+    )
+    # Rows are computed eight at a time, and a few plain calls check the answer.
+    assert result.nfev <= len(calls) <= result.nfev + result.njev + 8 * (result.nit + 3)
