@@ -16,7 +16,7 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import largest_size
 from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context, Variation, apply, part
-from jaxga.operators.covariance import Cloud, Covariance, scaled
+from jaxga.operators.covariance import Cloud, Covariance, anywhere, scaled
 from jaxga.operators.differential import Differential, Rates
 from jaxga.operators.probing import distances_from_best
 from jaxga.operators.random_search import supplant_best
@@ -171,11 +171,10 @@ class Adaptive(Algorithm):
 
         def restart() -> Cloud:
             place_key, spread_key = random.split(key)
-            anywhere = space.drawn(0.1 + 0.8 * random.uniform(place_key, (space.size,)))
             is_local = begins_finish | (memory.restarts % 2 == 1)
             near = jnp.where(begins_finish, 0.01, 0.01 ** random.uniform(spread_key))
             return self._cloud(
-                jnp.where(is_local, population.genes[0], anywhere),
+                jnp.where(is_local, population.genes[0], anywhere(place_key, space)),
                 self.covariance.spread * jnp.where(is_local, near, 1),
                 jnp.where(is_local, fewest, fewest << jnp.minimum(memory.restarts // 2 + 2, 10)),
                 space,
@@ -190,9 +189,7 @@ class Adaptive(Algorithm):
 
     def _cloud(self, centre: Array, spread: Array, samples: Array | int, space: Space) -> Cloud:
         cloud = self.covariance.init(centre, spread, samples)
-        return (
-            scaled(cloud, centre, space) if self.around_start or space.scale is not None else cloud
-        )
+        return scaled(cloud, centre, space, is_local=self.around_start)
 
 
 def _run(operator: Variation, method: str, *arguments: Any, context: Context) -> Any:

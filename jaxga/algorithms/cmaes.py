@@ -12,7 +12,7 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import positions
 from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context
-from jaxga.operators.covariance import Cloud, Covariance, scaled
+from jaxga.operators.covariance import Cloud, Covariance, anywhere, scaled
 from jaxga.problem.space import Space
 
 
@@ -66,8 +66,8 @@ class CMAES(Algorithm):
         space = context.space
 
         def restarted() -> Memory:
-            anywhere = space.drawn(0.1 + 0.8 * random.uniform(restart_key, (space.size,)))
-            return Memory(self._cloud(anywhere, memory.restarts + 1, space), memory.restarts + 1)
+            centre = anywhere(restart_key, space)
+            return Memory(self._cloud(centre, memory.restarts + 1, space), memory.restarts + 1)
 
         if self.restarts:
             memory = lax.cond(memory.cloud.is_spent, restarted, lambda: memory)
@@ -90,6 +90,4 @@ class CMAES(Algorithm):
     def _cloud(self, centre: Array, restarts: Array, space: Space) -> Cloud:
         samples = jnp.maximum(self.region_size << jnp.minimum(restarts, self.doublings), 4)
         cloud = self._covariance.init(centre, self.spread, samples)
-        return (
-            scaled(cloud, centre, space) if self.around_start or space.scale is not None else cloud
-        )
+        return scaled(cloud, centre, space, is_local=self.around_start)

@@ -135,8 +135,18 @@ class Covariance(Variation):
         )
 
 
-def scaled(cloud: Cloud, centre: Array, space: Space) -> Cloud:
-    """A new cloud, narrowed along genes whose range dwarfs the neighbourhood of its centre."""
+def anywhere(key: Array, space: Space) -> Array:
+    """A random centre for a new cloud, away from the bounds."""
+    return space.drawn(0.1 + 0.8 * random.uniform(key, (space.size,)))
+
+
+def scaled(cloud: Cloud, centre: Array, space: Space, *, is_local: bool) -> Cloud:
+    """A new cloud, narrowed along genes whose range dwarfs the neighbourhood of its centre.
+
+    That applies to unbounded genes, and to all if the search `is_local` around a given start.
+    """
+    if not is_local and space.scale is None:
+        return cloud
     scales = space.step_scale(centre)
     return cloud._replace(
         spread=cloud.spread * scales.max(), factor=jnp.diag(scales / scales.max())
