@@ -29,7 +29,7 @@ _PLAIN = """
 """
 _PLAIN_TYPES = ("bool", "int", "uint", "float32", "float64", "key")
 # One kernel is compiled on one core, in a time that grows faster than its length.
-_MOST_EQUATIONS = 5000
+_MOST_EQUATIONS = 3500
 
 
 def suits(jaxpr: Any) -> bool:
