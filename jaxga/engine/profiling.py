@@ -15,11 +15,15 @@ from jaxga._core.tracing.effort import has_loops
 from jaxga._kernels.arrays import materialize, target
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import xla
+from jaxga.backend.local import LocalPrograms
+from jaxga.backend.programs import Tile
+from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.host.workers import attempt
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
+from jaxga.engine.progress import progress_bar
 from jaxga.engine.stopwatch import Loop, seconds_each
 from jaxga.engine.task import CHUNK, Chunk, Task, advance
 from jaxga.io.text import table
@@ -87,10 +91,12 @@ def profile(
 
     _has_loops.set(has_loops(search.objective.trace(search.space).trace.jaxpr))
     with jax.enable_x64(True):
-        state = _compiled(_warmed_up, search)(search)
-        stages = _stages(search, state)
-        loops = [_stage_loop(stage, arguments) for _, stage, arguments in stages]
-        *parts, whole = (regions * s for s in seconds_each([*loops, _engine_loop(search, state)]))
+        with progress_bar(None):
+            state = _compiled(_warmed_up, search)(search)
+            stages = _stages(search, state)
+            loops = [_stage_loop(stage, arguments) for _, stage, arguments in stages]
+            loops.append(_engine_loop(search, state))
+        *parts, whole = (regions * each for each in seconds_each(loops))
     seconds: dict[str, float] = {}
     for (name, *_), part in zip(stages, parts, strict=True):
         seconds[name] = seconds.get(name, 0) + part
@@ -208,6 +214,12 @@ def _stage_loop(function: Callable[..., Any], arguments: Any) -> Loop:
 def _engine_loop(search: Search, state: State) -> Loop:
     """Whole generations as a run has them; XLA schedules them differently in any other loop."""
     task, inputs = Task(search, True, False), RunInputs(state.key, {}, None)
-    compiled = _compiled(advance, task, Chunk(inputs, state, state.generation))
-    task, first = jax.device_put(task), int(state.generation)
-    return Loop(lambda count: compiled(task, Chunk(inputs, state, np.int64(first + count))), CHUNK)
+    programs = LocalPrograms(task, Tile(), [device := thread_devices(1)[0]])
+    programs.prepare(advance, chunk := Chunk(inputs, state, state.generation))
+    programs.wait()
+    rows, first = jax.tree.map(lambda each: each[None], chunk), int(state.generation)
+
+    def run(count: int) -> Any:
+        return programs.launch(advance, device, rows._replace(until=np.array([first + count])))
+
+    return Loop(run, CHUNK)

@@ -1,6 +1,7 @@
 import itertools
 import math
 import os
+import sys
 import threading
 import time
 import traceback
@@ -224,3 +225,12 @@ def test_a_worker_that_loads_a_large_model_is_kept_and_loads_it_once(tmp_path):
 
     assert solve(objective, workers=1, initial=[0, 0]).failures == 0
     assert log.read_text() == "loaded\n"
+
+
+def test_a_terminal_is_told_while_ask_and_tell_compile(monkeypatch, capsys):
+    jaxga.AskTell(SQUARE, TINY)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    jaxga.AskTell(SQUARE, TINY)
+    assert "compiling" in capsys.readouterr().err

@@ -90,7 +90,7 @@ class AskTell:
             host=True,
         )
         self._plan = Plan(problem, algorithm, Options(**options), is_experiment=True)
-        self._stepper = Stepper(self._plan.task_for(objectives), self._plan.batch)
+        self._stepper = Stepper(self._plan.task_for(objectives), self._plan.batch, announces=True)
         self._search = self._stepper.task.search
         if self._search.algorithm.local_search is not None:
             raise ValueError(

@@ -15,6 +15,7 @@ from jaxga.backend.programs import Tile
 from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Batch, RunInputs
 from jaxga.engine.host.evaluator import Request
+from jaxga.engine.progress import progress_bar
 from jaxga.engine.task import Report, Task
 from jaxga.pure.objective import Evaluation, Objective
 from jaxga.pure.search import Candidates, Search
@@ -33,11 +34,12 @@ class Stepper:
     """What `AskTell` and a host objective's runs are both driven by.
 
     A `row` is an array of one row number, and every state has a leading axis of length 1, as the
-    table of runs reads and writes them.
+    table of runs reads and writes them. With `announces`, a terminal is told of each compilation.
     """
 
-    def __init__(self, task: Task, batch: Batch) -> None:
+    def __init__(self, task: Task, batch: Batch, *, announces: bool = False) -> None:
         self.task, self.device, self._batch = task, thread_devices(1)[0], batch
+        self._announces = announces
         objective, local_search = task.search.objective, task.search.algorithm.local_search
         self._can_move = objective.repairs or local_search is not None
         # These programs never call the objective, so one compilation serves every function.
@@ -78,8 +80,11 @@ class Stepper:
         packed = pack(np, (self._batch.inputs(row), state, *more), (1,))
         kind = function, state and state.stage
         if kind not in self._programs:
-            self._programs[kind] = LocalPrograms(self._shared, Tile(), [self.device])
-            self._programs[kind].prepare(on_packed(function), one_row(packed))
+            with progress_bar(None if self._announces else False):
+                programs = LocalPrograms(self._shared, Tile(), [self.device])
+                programs.prepare(on_packed(function), one_row(packed))
+                programs.wait()
+            self._programs[kind] = programs
         return self._programs[kind].call(on_packed(function), self.device, packed).unpack()
 
 
