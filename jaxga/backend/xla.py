@@ -90,6 +90,7 @@ def compiler_options(
         listed = CODE_OPTIONS[jaxlib.__version__]
         if not _OLDER_GENERATOR.items() <= listed.items():
             return wanted | listed
+        unrolls = unrolls or jax.config.values["jax_disable_most_optimizations"]  # lower still
         return wanted if has_users_loops else wanted | listed | ({} if unrolls else _NO_UNROLLING)
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 

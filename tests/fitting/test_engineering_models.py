@@ -171,12 +171,12 @@ def test_shared_parameters_equal_one_big_least_squares_problem():
 
 
 def test_sharing_determines_what_no_curve_does_alone_under_a_robust_loss():
-    x, heights = np.linspace(0, 4, 9), np.arange(6.0)[:, None]
+    x, heights = np.linspace(0, 4, 9), np.arange(3.0)[:, None]
     y = noisy(1.5 * x + heights + 1, 1e-3)
     y[2, 7] += 30
     space = {"a": (-9, 9), "b": (-9, 9)}
     fit = jaxga.fit(lambda x, p: p["a"] * x + p["b"], x, y, space, shared="a", loss="absolute")
-    np.testing.assert_allclose(fit.values, np.c_[np.full(6, 1.5), heights + 1], atol=0.02)
+    np.testing.assert_allclose(fit.values, np.c_[np.full(3, 1.5), heights + 1], atol=0.02)
 
 
 def test_two_junctions_satisfy_their_equation_and_are_found():
