@@ -42,6 +42,14 @@ def pack(xp: Any, tree: Any, leading: tuple[int, ...] = ()) -> Packed:
     return Packed(buffers, structure, layout)
 
 
+def packed_like(shapes: Any, buffers: list[Any]) -> Packed:
+    """For the buffers that `pack` made of a pytree with these shapes."""
+    leaves, structure = jax.tree.flatten(shapes)
+    return Packed(
+        buffers, structure, _arrange(tuple((each.dtype, each.shape) for each in leaves))[0]
+    )
+
+
 @functools.lru_cache(maxsize=256)
 def _arrange(leaves: tuple[tuple[np.dtype[Any], tuple[int, ...]], ...]) -> tuple[Any, Any]:
     dtypes = list(dict.fromkeys(dtype for dtype, _ in leaves))

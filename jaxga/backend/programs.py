@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._kernels.arrays import read, write
 from jaxga.backend import cache, xla
+from jaxga.backend.packing import pack, packed_like
 from jaxga.backend.staging import Staged
 
 
@@ -77,11 +78,13 @@ class Program:
         """NumPy outputs for `rows`; `shared` holds leaves, best already on the device."""
         columns = jax.tree.leaves(rows)
         count = len(columns[0])
-        outputs = self._run(count, shared, map(self._pad, columns))
-        return jax.tree.unflatten(self._output_structure, [np.asarray(a)[:count] for a in outputs])
+        outputs = [np.asarray(a)[:count] for a in self._run(count, shared, map(self._pad, columns))]
+        if self._tile.width < self._tile.capacity:
+            return packed_like(self._staged.outputs, outputs).unpack()
+        return jax.tree.unflatten(self._output_structure, outputs)
 
     def launch(self, shared: Sequence[Any], rows: Any) -> Any:
-        """For a full tile, and with the outputs left on the device."""
+        """For a full tile of one row or of rows side by side, with the outputs left on the device."""
         outputs = self._run(self._tile.capacity, shared, jax.tree.leaves(rows))
         return jax.tree.unflatten(self._output_structure, outputs)
 
@@ -165,8 +168,10 @@ def _over_tile(
         return [jnp.expand_dims(each, 0) for each in function(*(rows[0] for rows in columns))]
 
     def run_row(index: Array, outputs: list[Array]) -> list[Array]:
-        results = function(*(read(rows, index) for rows in columns))
+        results = pack(jnp, function(*(read(rows, index) for rows in columns))).buffers
         return [write(rows, index, row) for rows, row in zip(outputs, results, strict=True)]
 
-    empty = [jnp.zeros((tile.capacity, *a.shape), a.dtype) for a in jax.tree.leaves(staged.outputs)]
+    # The results are packed, as each array would add two kernels to compile.
+    shapes = jax.eval_shape(functools.partial(pack, jnp), staged.outputs).buffers
+    empty = [jnp.zeros((tile.capacity, *each.shape), each.dtype) for each in shapes]
     return lax.fori_loop(jnp.int32(0), count, run_row, empty)
