@@ -84,7 +84,7 @@ class Program:
         return jax.tree.unflatten(self._output_structure, outputs)
 
     def launch(self, shared: Sequence[Any], rows: Any) -> Any:
-        """For a full tile of one row or of rows side by side, with the outputs left on the device."""
+        """For a full tile that is one row or side by side; the outputs stay on the device."""
         outputs = self._run(self._tile.capacity, shared, jax.tree.leaves(rows))
         return jax.tree.unflatten(self._output_structure, outputs)
 
