@@ -270,3 +270,17 @@ def test_public_files(name, points, first):
     entries = read_file(str(Path(os.environ["JAXGA_REFERENCE_DATA"], name)), model, ReadOptions())
     assert [len(entry.data.x) for entry in entries] == points
     assert (entries[0].data.x[0], entries[0].data.y[0]) == pytest.approx(first, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "cause"),
+    [
+        ("Time,AnodeI", "0.{0},{0}.5e-06", "'Time' is no part of the curve"),
+        ("Volts,Temperature (K)", "0.{0},30{0}", "is no part of the curve"),
+        ("Gate,AnodeI,AnodeV", "0.{0},{0}.5e-06,", "'AnodeV' should hold the voltage"),
+        ("Time;AnodeI;AnodeV", "0,{0};{0}.5e-06;0,3{0}", "'AnodeI' should hold the current"),
+    ],
+)
+def test_another_column_never_stands_in_for_a_missing_one(header, row, cause):
+    content = "\n".join([header, *map(row.format, range(2, 9))])
+    assert cause in read(content)[0].fault

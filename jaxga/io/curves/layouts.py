@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxga.io.curves import choosing
 from jaxga.io.curves.choosing import Layout
-from jaxga.io.curves.roles import BASES, Column, is_complete
+from jaxga.io.curves.roles import BASES, Column, bare_name, is_complete, role_of
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.tables import Table
 from jaxga.io.units import parse_unit, split_label
@@ -19,6 +19,9 @@ _FORMAT_ROLES = {
 }
 UNNAMED_DIODE = "no column names were recognised; taking voltage, then current"
 UNNAMED_RESPONSE = "no column names were recognised; taking frequency, real part, imaginary part"
+_OTHER_QUANTITY = re.compile(
+    r"(?:\w+ )?(?:time|timestamp|zeit|temps?|temperature?|index|point)(?: ?[(\[/].*)?"
+)
 # What the names of two response columns may say, if the form is to be clear.
 _RESPONSE_ROLES = [
     ["", ""],
@@ -117,6 +120,7 @@ def unnamed_layout(
             f"line {table.rows[0].line}: cannot tell which of {_listed(numeric)} are {wanted}; "
             "name them with --columns"
         )
+    _refuse_stand_ins(table, columns, numeric, kind)
     roles = [column.role for column in numeric]
     if kind == "diode":
         if "voltage" in roles[1:] or roles[0] == "current":
@@ -135,6 +139,26 @@ def unnamed_layout(
         )
     is_known = size == 2 or options.format or any(roles[1:])
     return _by_position(tuple(numeric), kind, options), notes + [UNNAMED_RESPONSE] * (not is_known)
+
+
+def _refuse_stand_ins(table: Table, columns: list[Column], taken: list[Column], kind: str) -> None:
+    """A column may be taken by its position only if the header does not say otherwise."""
+    roles, line = {column.role for column in taken}, table.rows[0].line
+    labels = [column.label for column in columns if column.place not in table.numeric_columns]
+    if table.heading and not table.is_spaced and any(column.label for column in taken):
+        labels += table.heading[-1].texts[table.width :]  # an empty last column was cut off
+    for label in labels:
+        if "" in roles and (role := role_of(label, kind)) and role not in roles:
+            raise ReadError(
+                f"line {line}: {label[:30]!r} should hold the {role}, but has no numbers that can "
+                "be read; is it empty, or does the file mix decimal commas and points?"
+            )
+    for column in taken:
+        if not column.role and _OTHER_QUANTITY.fullmatch(bare_name(column.label)):
+            raise ReadError(
+                f"line {line}: {column.label[:30]!r} is no part of the curve, so a column is "
+                "missing; to use it all the same, name it with --columns"
+            )
 
 
 def _find(columns: list[Column], name: str) -> Column | None:
