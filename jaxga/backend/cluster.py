@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxga._core.modes import without_warnings
+
 POLL_SECONDS = 0.05
 # A task that takes longer than this makes us ask whether the cluster has any worker.
 _PATIENCE_SECONDS = 1.0
@@ -25,8 +27,7 @@ class Cluster:
     def __init__(self, client: Any, shared: bytes) -> None:
         self._client, self._has_warned = client, False
         # A task rather than scattered data, so that Dask makes it again if its worker is lost.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with without_warnings("Sending large graph"):
             self._shared = client.submit(bytes, shared, pure=False)
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._core.modes import usual_jax
 from jaxga.backend.programs import Program, Tile
 from jaxga.backend.staging import Staged
 
@@ -16,7 +17,7 @@ class LocalPrograms:
     def __init__(self, shared: Any, tile: Tile, devices: list[Any]) -> None:
         self._shared, self._tile, self._devices = shared, tile, list(dict.fromkeys(devices))
         self._programs: dict[tuple[Any, Any], Program] = {}
-        with jax.enable_x64(True):
+        with usual_jax():
             leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(shared)]
             self._leaves = {device: jax.device_put(leaves, device) for device in self._devices}
 

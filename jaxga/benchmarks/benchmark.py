@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._core.modes import usual_jax
+
 Bounds = tuple[float, float]
 
 
@@ -22,7 +24,7 @@ class Benchmark:
     def __call__(self, x: Any, **options: Any) -> Any:
         if isinstance(x, jax.core.Tracer):
             return self._function(x, **options)
-        with jax.enable_x64(True):  # a result's float64 `x` keeps its precision
+        with usual_jax():  # a result's float64 `x` keeps its precision
             return np.asarray(self._function(jnp.asarray(x, float), **options))[()]
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxga._core.modes import usual_jax
 from jaxga.fitting import derived, export
 from jaxga.fitting.details import NOTHING
 from jaxga.fitting.verdict import percent
@@ -173,7 +174,7 @@ class Fit:
         """The fitted model at `x`, with the data's signs; for a batch, one row for each curve."""
         if self.shape:
             return np.stack([each.predict(x) for each in self])
-        with jax.enable_x64(True):
+        with usual_jax():
             points, params = jax.numpy.asarray(x), jax.tree.map(jax.numpy.asarray, self.params)
             x_sign, y_sign = self.details.signs
             predicted = np.asarray(self.model(-points if x_sign < 0 else points, params))

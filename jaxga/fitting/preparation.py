@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxga._core import checks
 from jaxga._core.held import Held
+from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.calls import Traces
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga.backend import cache
@@ -86,7 +87,7 @@ def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:
         )
     if not recipe.is_users:
         return recipe
-    with jax.enable_x64(True):
+    with usual_jax():
         found = trace_model(recipe, example.x)
         refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
         if found.result.shape not in ((), example.y.shape):

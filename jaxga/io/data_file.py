@@ -2,13 +2,13 @@
 
 import json
 import re
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxga._core.modes import without_warnings
 from jaxga.io import sources
 from jaxga.io.cells import likely_dialects, require_clear_decimal
 from jaxga.io.options import ReadError, ReadOptions
@@ -44,7 +44,7 @@ def _arrays(path: str | PathLike[str], suffix: str) -> Any:
                 from scipy.io import loadmat
 
                 stored = loadmat(file, simplify_cells=True)
-                with warnings.catch_warnings(action="ignore"):  # about imaginary parts
+                with without_warnings():  # about imaginary parts
                     typed = loadmat(file, simplify_cells=True, mat_dtype=True)
                 return {n: _as_in_matlab(stored[n], typed[n]) for n in stored if n[:2] != "__"}
             loaded = np.load(file, allow_pickle=False)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxga._core.modes import as_compiled
 from jaxga._kernels.arrays import (
     materialize,
     on_cpu,
@@ -36,6 +37,7 @@ def on_points(function: Callable[..., Array]) -> Callable[..., Array]:
     compiled = jax.jit(function)
 
     @functools.wraps(function)
+    @as_compiled()
     def checked(objectives: Any, *args: Any, **kwargs: Any) -> Array:
         is_traced = isinstance(objectives, jax.core.Tracer)
         with jax.enable_x64(jax.config.jax_enable_x64 or not is_traced):  # type: ignore

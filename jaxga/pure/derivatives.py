@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.jaxprs import equations, shape_of
 from jaxga.problem.space import Space
 from jaxga.pure.objective import Objective
@@ -33,7 +34,7 @@ def derivative_mode(objective: Objective, space: Space) -> str:
 def _works(mode: str, objective: Objective, space: Space) -> bool:
     shapes = jax.tree.map(shape_of, (objective, space, space.low))
     try:
-        with jax.enable_x64(True):
+        with usual_jax():
             jax.eval_shape(functools.partial(linearised, mode, 0), *shapes)
     except Exception:  # JAX has no one error for an operation without a rule
         return False

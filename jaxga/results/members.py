@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga._core.modes import usual_jax
 from jaxga._core.population import Population
 from jaxga.algorithms.fitness import scaled_fitness
 from jaxga.operators.base import Context
@@ -61,6 +62,6 @@ def selection_weights(run: "Result", algorithm: Any) -> tuple[np.ndarray, np.nda
         return fitness * penalty, penalty
 
     regions = jax.tree.map(lambda a: a.reshape(algorithm.regions, -1, *a.shape[1:]), members)
-    with jax.enable_x64(True):
+    with usual_jax():
         fitness, penalty = jax.jit(jax.vmap(weigh))(regions)
     return np.ravel(np.array(fitness)), np.ravel(np.array(penalty))

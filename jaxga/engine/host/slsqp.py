@@ -2,12 +2,12 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxga._core.modes import without_warnings
 from jaxga.engine.host.neighbourhood import Neighbourhood, OutOfBudget
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.pure.objective import Evaluation
@@ -44,8 +44,8 @@ class SlsqpFunction:
         steps = np.sqrt(np.finfo(space.dtype).eps) * np.minimum(width, 1)
         scale = _scale(lambda point: standing(tuple(point))[1], start, steps, width)
         feasibility = {"type": "ineq", "fun": lambda point: -standing(tuple(point))[0]}
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)  # it warns when it clips to a bound
+        # It warns when it clips to a bound.
+        with without_warnings(category=RuntimeWarning), np.errstate(all="ignore"):
             minimize(
                 lambda point: standing(tuple(point))[1] / scale,
                 start,

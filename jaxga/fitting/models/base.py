@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxga._core.component import Component, assign, is_foreign, subclasses
+from jaxga._core.modes import usual_jax
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.details import Details
 from jaxga.fitting.losses import Loss
@@ -52,7 +53,7 @@ class Model(Component):
     def __call__(self, x: Any, params: Params) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, params))):
             return self.formula(x, params)
-        with jax.enable_x64(True):
+        with usual_jax():
             given = {name: jnp.asarray(value, float) for name, value in params.items()}
             return np.asarray(self.formula(jnp.asarray(x, float), given))
 

@@ -1,0 +1,54 @@
+"""Settings of JAX and of Python that hold for one thread, while our code runs."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+
+import jax
+
+
+@contextlib.contextmanager
+def as_compiled() -> Iterator[None]:
+    """None of JAX's modes for debugging: our loops are traced, and we promote as NumPy does."""
+    with (
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def usual_jax() -> Iterator[None]:
+    """`as_compiled`, in float64."""
+    with jax.enable_x64(True), as_compiled():
+        yield
+
+
+class _InThisThread:
+    """Stands for the pattern in a filter of warnings."""
+
+    def __init__(self, start: str) -> None:
+        self.start, self.thread = start, threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self.thread and message.startswith(self.start)
+
+
+@contextlib.contextmanager
+def without_warnings(start: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings that begin with `start`.
+
+    `warnings.catch_warnings` swaps the filters of the whole process, so two threads that overlap
+    leave the wrong ones in place.
+    """
+    pattern, filters = _InThisThread(start), warnings.filters
+    entry = ("ignore", pattern, category, None, 0)
+    filters.insert(0, entry)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        pattern.thread = 0  # another thread may have copied the filters meanwhile
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)  # type: ignore[attr-defined]
