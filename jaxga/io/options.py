@@ -7,6 +7,7 @@ from collections.abc import Callable
 MOST_BYTES = 64 * 2**20
 MOST_ROWS = 1_000_000
 MOST_COLUMNS = 1000
+TOO_MANY_COLUMNS = f"it has more than {MOST_COLUMNS:,} columns, the limit"
 FORMATS = ("re-im", "re-negim", "mag-phase", "db-phase")
 Range = tuple[float, float]
 # A flag in a message, with the value that is suggested for it, if any.

@@ -1,17 +1,19 @@
 """From the bytes of a file to lines of text, or to the sheets of a workbook."""
 
+import bisect
 import codecs
 import collections
 import io
 import itertools
+import operator
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from os import PathLike
 from typing import Any, NamedTuple
 
-from jaxga.io.options import MOST_BYTES, MOST_COLUMNS, MOST_ROWS, ReadError
+from jaxga._core.modes import without_warnings
+from jaxga.io.options import MOST_BYTES, MOST_COLUMNS, MOST_ROWS, TOO_MANY_COLUMNS, ReadError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,6 +24,7 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "shift_jis", "gbk", "cp1253")
 _UNIT_SIGNS = re.compile(r"[µμ][AVS]|[(\[/\dkmM\t]\s?[Ω°]")
 _MOST_SHEET_ROWS = 2**20  # Excel's own limit
+_WIDEST_GAP = 4
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x1f\x7f\ufffd]")
 _TOO_MANY_ROWS = f"it has more than {MOST_ROWS:,} rows, the limit"
 
@@ -110,10 +113,16 @@ def is_workbook(content: bytes) -> bool:
 
 
 class Sheet(NamedTuple):
-    """The cells as text. `unsaved` lists columns of formulas whose values the file lacks."""
+    """The cells as text, with wide gaps between the columns closed up.
+
+    Attributes:
+        numbers: What each column is called in the file, counting from 1.
+        unsaved: The columns of formulas whose values the file lacks.
+    """
 
     title: str
     cells: list[list[str]]
+    numbers: list[int]
     unsaved: list[int]
 
 
@@ -126,15 +135,15 @@ def sheets(content: bytes, wanted: str | None) -> Iterator[Sheet]:
             > 2 * MOST_BYTES
         ):
             raise ReadError(f"it unpacks to more than {2 * MOST_BYTES // 2**20} MiB, the limit")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter
+        with without_warnings():  # about styles and extensions, which do not matter
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = [sheet for sheet in book.worksheets if wanted in (None, sheet.title)]
-            found = [Sheet(sheet.title, _cells(sheet), []) for sheet in chosen]
+            saved = [_filled_cells(sheet) for sheet in chosen]
+            typed = saved
             if _has_formulas(content):
                 written = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
-                for each in found:
-                    each.unsaved.extend(_unsaved(each.cells, _cells(written[each.title])))
+                typed = [_filled_cells(written[sheet.title]) for sheet in chosen]
+            found = list(map(_closed_up, (sheet.title for sheet in chosen), saved, typed))
     except ReadError:
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -146,19 +155,36 @@ def sheets(content: bytes, wanted: str | None) -> Iterator[Sheet]:
     yield from found
 
 
-def _cells(sheet: Any) -> list[list[str]]:
-    """Up to the last row with a value; a sheet may have formatted rows far below that."""
+def _filled_cells(sheet: Any) -> list[dict[int, str]]:
+    """By column, up to the last row with a value; a sheet may have formatted rows far below."""
     sheet.reset_dimensions()  # the declared size is often wrong
-    rows: list[list[str]] = []
+    rows: list[dict[int, str]] = []
     for number, row in enumerate(sheet.iter_rows(values_only=True)):
         if number >= _MOST_SHEET_ROWS:
             raise ReadError(_TOO_MANY_ROWS)
-        if row and any(cell is not None for cell in row):
+        is_filled = map(operator.is_not, row, itertools.repeat(None))
+        if places := list(itertools.compress(range(MOST_COLUMNS + 1), is_filled)):
             if number >= MOST_ROWS:
                 raise ReadError(_TOO_MANY_ROWS)
-            rows += [[]] * (number - len(rows))
-            rows.append(["" if c is None else str(c).strip() for c in row[: MOST_COLUMNS + 1]])
+            if places[-1] == MOST_COLUMNS and isinstance(row[0], int | float):
+                raise ReadError(f"line {number + 1}: {TOO_MANY_COLUMNS}")
+            rows += [{}] * (number - len(rows))
+            rows.append({place: str(row[place]).strip() for place in places})
     return rows
+
+
+def _closed_up(title: str, saved: list[dict[int, str]], typed: list[dict[int, str]]) -> Sheet:
+    """A few empty columns are kept after each filled one, since they set tables apart."""
+    filled = {-1}.union(*saved, *typed)
+    kept = sorted({each + step for each in filled for step in range(_WIDEST_GAP + 1)} - {-1})
+
+    def as_lists(rows: list[dict[int, str]]) -> list[list[str]]:
+        ends = (bisect.bisect(kept, max(row, default=-1)) for row in rows)
+        return [[row.get(at, "") for at in kept[:end]] for row, end in zip(rows, ends, strict=True)]
+
+    cells = as_lists(saved)
+    unsaved = [] if typed is saved else _unsaved(cells, as_lists(typed))
+    return Sheet(title, cells, [place + 1 for place in kept], unsaved)
 
 
 def _has_formulas(content: bytes) -> bool:

@@ -3,7 +3,8 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from jaxga.io.cells import (
     uncommented,
     with_unit,
 )
-from jaxga.io.options import MOST_COLUMNS, ReadError
+from jaxga.io.options import MOST_COLUMNS, TOO_MANY_COLUMNS, ReadError
 from jaxga.io.units import parse_unit
 
 _HEADING_LINES = 15
@@ -60,6 +61,7 @@ class Table:
     notes: list[str] = dataclasses.field(default_factory=list)
     width: int = 0
     commented: list[int] = dataclasses.field(default_factory=list)  # lines of numbers put aside
+    numbers: Sequence[int] = range(1, sys.maxsize)  # what each column is called in the file
 
     def close(self) -> None:
         """Settle the width, once the rows are known."""
@@ -116,8 +118,8 @@ class Table:
             cell = self.cell(index, column)
             if cell is None:
                 raise ReadError(
-                    f"line {row.line}: {row.texts[column][:40]!r} in column {column + 1} is not a "
-                    "number"
+                    f"line {row.line}: {row.texts[column][:40]!r} in column "
+                    f"{self.numbers[column]} is not a number"
                 )
             values.append(cell.value if isinstance(cell, Quantity) else cell * factor)
         return np.array(values)
@@ -218,9 +220,7 @@ def find_tables(
             and any(row.texts[MOST_COLUMNS:])
             and is_number(parse(row.texts[0]))
         ):
-            raise ReadError(
-                f"line {row.line}: it has more than {MOST_COLUMNS:,} columns, the limit"
-            )
+            raise ReadError(f"line {row.line}: {TOO_MANY_COLUMNS}")
         cells = [] if row.is_comment else [parse(text) for text in row.texts]
         numbers, words = sum(map(is_number, cells)), cells.count(None)
         # A damaged row is kept, so that it is reported instead of quietly ending the table.

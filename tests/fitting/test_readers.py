@@ -191,6 +191,16 @@ def test_a_workbook():
     assert "its sheets are Sheet, =sweep" in read(stream.getvalue(), sheet="other")[0].fault
 
 
+def test_a_far_column_keeps_its_number_and_the_gap_costs_nothing():
+    sheet = (book := openpyxl.Workbook()).active
+    for volts, amps in zip(VOLTS, AMPS, strict=True):
+        sheet.append({1: volts, 2: 7, 1000: amps})
+    book.save(stream := io.BytesIO())
+    assert_curve(read(stream.getvalue(), columns=(("1", "1000"),)), VOLTS, AMPS)
+    (found,) = sources.sheets(stream.getvalue(), None)
+    assert max(map(len, found.cells)) < 10
+
+
 def test_flags_override():
     table = "a,b,c,d\n" + rows(VOLTS, 1e3 * AMPS, VOLTS, VOLTS)
     assert_curve(

@@ -163,7 +163,7 @@ def _refuse_stand_ins(table: Table, columns: list[Column], taken: list[Column], 
 
 def _find(columns: list[Column], name: str) -> Column | None:
     if re.fullmatch(r"\d+", name):
-        return columns[int(name) - 1] if 1 <= int(name) <= len(columns) else None
+        return next((column for column in columns if column.number == int(name)), None)
     spellings = [(c, {c.label.lower(), split_label(c.label)[0].lower()}) for c in columns]
     return next((column for column, known in spellings if name.lower() in known), None)
 
@@ -211,7 +211,7 @@ def _in_format(layout: Layout, format: str | None) -> Layout:
 
 def _listed(columns: list[Column]) -> str:
     shown = [
-        f"{column.place + 1} {column.label[:30]!r}" if column.label else str(column.place + 1)
+        f"{column.number} {column.label[:30]!r}" if column.label else str(column.number)
         for column in columns[:12]
     ]
     return "the columns " + ", ".join(shown) + ", ..." * (len(columns) > 12)

@@ -90,10 +90,10 @@ def measure(
         factor, unit_text = _scale(table, column, options, notes)
         values.append(column.sign * table.values(column.place, factor))
         if np.iscomplexobj(values[-1]) and column.role != "complex":
-            raise ReadError(f"column {column.place + 1} holds complex numbers, not a {column.role}")
+            raise ReadError(f"column {column.number} holds complex numbers, not a {column.role}")
         role = f"minus {column.role}" if column.sign < 0 else column.role
         described.append(
-            {"role": role, "number": column.place + 1, "header": column.label, "unit": unit_text}
+            {"role": role, "number": column.number, "header": column.label, "unit": unit_text}
         )
 
     x, y = values[0], values[1]
@@ -103,7 +103,7 @@ def measure(
     if layout[0].role == "frequency" and not layout[0].label and (x < 0).any():
         line = table.rows[int(np.argmax(x < 0))].line
         raise ReadError(
-            f"line {line}: column {places[0] + 1} is negative, so it is no frequency; give the "
+            f"line {line}: column {layout[0].number} is negative, so it is no frequency; give the "
             "order with --columns"
         )
     with np.errstate(all="ignore"):
@@ -177,7 +177,7 @@ def _scale(
         return 1, ""
     if column.odd_unit and not column.odd_unit.startswith(_ASSUMED[quantity] + " "):
         raise ReadError(
-            f"the unit {column.odd_unit!r} of column {column.place + 1} is not understood; name "
+            f"the unit {column.odd_unit!r} of column {column.number} is not understood; name "
             f"it with {flag}"
         )
     notes.append(f"the {quantity} has no unit, so {_ASSUMED[quantity]} was assumed; see {flag}")

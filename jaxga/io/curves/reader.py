@@ -76,6 +76,8 @@ def _from_workbook(content: bytes, kind: str, options: ReadOptions) -> list[Meas
         _refuse_unsaved_formulas(sheet, kind, options)
         decimal = options.decimal or better_decimal(sheet.cells)
         sheets[sheet.title] = find_tables(sheet_rows(sheet.cells), decimal, False, options.rows)
+        for table in sheets[sheet.title]:
+            table.numbers = sheet.numbers
     # Sheets without a header count only if no sheet has one.
     for may_guess in (False, True):
         curves, unused = [], []
@@ -103,11 +105,12 @@ def _refuse_unsaved_formulas(sheet: sources.Sheet, kind: str, options: ReadOptio
     chosen = {name.lower() for names in options.columns for name in names}
     for place in sheet.unsaved:
         label = next((row[place] for row in sheet.cells if "".join(row[place : place + 1])), "")
-        is_chosen = bool(chosen & {str(place + 1), label.lower(), bare_name(label)})
+        is_chosen = bool(chosen & {str(sheet.numbers[place]), label.lower(), bare_name(label)})
         if is_chosen if chosen else not label or role_of(label, kind):
             raise ReadError(
-                f"sheet {sheet.title!r}: column {place + 1} {label[:30]!r} holds formulas whose "
-                "values were not saved; open the workbook in a spreadsheet program and save it"
+                f"sheet {sheet.title!r}: column {sheet.numbers[place]} {label[:30]!r} holds "
+                "formulas whose values were not saved; open the workbook in a spreadsheet program "
+                "and save it"
             )
 
 

@@ -54,6 +54,7 @@ BASES = {
 
 class Column(NamedTuple):
     place: int
+    number: int  # as the file has it, counting from 1
     label: str = ""
     role: str = ""
     unit: Unit | None = None
@@ -99,6 +100,7 @@ def describe_column(table: Table, place: int, label: str, unit_text: str, kind: 
     odd_unit = "" if unit or not unit_text.strip("-#()[] ") else unit_text
     return Column(
         place,
+        table.numbers[place],
         f"{plain(label)} {plain(unit_text)}".strip(),
         role,
         unit,
