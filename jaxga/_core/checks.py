@@ -1,11 +1,13 @@
 """Checks on single arguments, shared so that every error reads alike."""
 
+import contextlib
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 
@@ -49,6 +51,18 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if np.ndim(value) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return choices[choices.index(value)]
+
+
+@contextlib.contextmanager
+def fixed_numbers(what: str) -> Iterator[None]:
+    """Around code that needs the very numbers, where `jit` or `vmap` would give placeholders."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise TypeError(
+            f"{what} cannot be traced, since a search is checked as it is built. Build it outside "
+            "jit, vmap and grad; what is to vary can reach the objective as data="
+        ) from None
 
 
 def _scalar(name: str, value: Any, expected: str) -> Any:

@@ -102,9 +102,9 @@ def probability(default: float | None, help: str) -> Any:
     return number(default, help, 0, 1)
 
 
-def count(default: int | None, help: str, low: int = 1, **more: Any) -> Any:
+def count(default: int | None, help: str, low: int = 1, high: float = math.inf, **more: Any) -> Any:
     """A static whole number."""
-    check = functools.partial(checks.whole_number, low=low)
+    check = functools.partial(checks.whole_number, low=low, high=high)
     return declare(default, help, check, static=True, kind="count", **more)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.held import name_of
-from jaxga.problem.genes import Gene, Options
+from jaxga.problem.genes import Gene, Options, require_few_entries
 from jaxga.problem.with_options import WithOptions
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Choice(Gene):
         options = self.options
         if isinstance(options, str | Mapping | set) or not hasattr(options, "__len__"):
             raise TypeError(f"the options must be a list, got {options!r}")
-        if len(options) == 0:
+        if require_few_entries(len(options)) == 0:
             raise ValueError("a choice needs at least one option")
         if any(isinstance(each, Gene) for each in _nested(options)):
             raise TypeError(

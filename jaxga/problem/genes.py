@@ -18,6 +18,16 @@ from jaxga._former import moved_to
 if TYPE_CHECKING:
     from jaxga.problem.space import Slot, Space
 
+# A hundred such individuals would take 24 GB, and a generation holds a dozen copies of them.
+_MOST_ENTRIES = 30_000_000
+
+
+def require_few_entries(count: int) -> int:
+    """Ask before anything of that size is made."""
+    if count > _MOST_ENTRIES:
+        raise ValueError(f"it has {count:,} entries, and at most {_MOST_ENTRIES:,} can be searched")
+    return count
+
 
 class Options(NamedTuple):
     """The options of a choice, in up to two forms; see `Slot`."""
@@ -118,6 +128,7 @@ class Gene:
     def _shaped(self, low: ArrayLike, high: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         sizes = self.shape if isinstance(self.shape, Sequence) else (self.shape,)
         shape = tuple(checks.whole_number("shape", size, 1) for size in sizes)
+        require_few_entries(math.prod(shape))
         if any(np.asarray(bound).dtype.kind not in "iuf" for bound in (low, high)):
             raise TypeError(f"bounds must be finite numbers, got {low, high}")
         lows, highs = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))

@@ -16,7 +16,7 @@ from jaxga._core import checks
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._kernels.arrays import on_cpu
 from jaxga._kernels.ordering import places
-from jaxga.problem.genes import Gene
+from jaxga.problem.genes import Gene, require_few_entries
 
 if TYPE_CHECKING:
     from jaxga.problem.space import Slot, Space
@@ -29,7 +29,7 @@ class Joint(Gene):
     items: int
 
     def _between(self, high: float, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        items = checks.whole_number("items", self.items, 1)
+        items = require_few_entries(checks.whole_number("items", self.items, 1))
         return np.zeros(items, dtype), np.full(items, high, dtype)
 
     @classmethod

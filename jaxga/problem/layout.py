@@ -1,5 +1,6 @@
 """From a space as users write it to a `Space`, and from that to JSON values and back."""
 
+import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, NotRequired, TypeAlias, TypedDict
 
@@ -14,6 +15,7 @@ from jaxga.problem.space import Slot, Space
 
 GeneLike: TypeAlias = Gene | tuple[ArrayLike, ArrayLike] | Sequence[float]
 SpaceLike: TypeAlias = Gene | Sequence[GeneLike] | Mapping[str, GeneLike] | np.ndarray
+_MOST_AXES = 16
 
 
 class GeneDescription(TypedDict):
@@ -36,7 +38,8 @@ def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: boo
 
     With `host`, choices unpack as the very options that were given, not as arrays of them.
     """
-    form, named = _named_genes(declared)
+    with checks.fixed_numbers("the bounds"):
+        form, named = _named_genes(declared)
     # A list such as `[(0, 1)] * 100` repeats one object, which is checked once.
     checked: dict[int, _Checked] = {}
     slots: list[Slot] = []
@@ -44,9 +47,13 @@ def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: boo
     for name, written in named.items():
         if id(written) not in checked:
             try:
-                checked[id(written)] = _checked(written, np.dtype(dtype), host, form == "list")
+                with checks.fixed_numbers("the bounds"):
+                    checked[id(written)] = _checked(written, np.dtype(dtype), host, form == "list")
+            except RecursionError:
+                raise TypeError(f"gene {name!r} is nested too deeply") from None
             except (TypeError, ValueError) as error:
-                raise type(error)(f"gene {name!r}: {error}") from None
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"gene {name!r}: {error}") from None
         slot, numbers, *rows = checked[id(written)]
         slots.append(slot._replace(name=name, start=slots[-1].columns.stop if slots else 0))
         columns.append(rows)
@@ -142,11 +149,16 @@ def _named_genes(declared: Any) -> tuple[str, dict[str, Any]]:
 def _as_gene(written: Any) -> Gene:
     if isinstance(written, Gene):
         return written
+    inner, depth = written, 0
+    while isinstance(inner, list | tuple) and inner:
+        inner, depth = inner[0], depth + 1
+    if depth > _MOST_AXES:
+        raise TypeError(f"it is nested {depth:,} deep; a space is one list or dict of genes")
     is_pair = isinstance(written, list | tuple) or np.ndim(written) > 0
     if not is_pair or len(written) != 2:
         *others, last = (gene.__name__ for gene in KINDS.values())
         raise TypeError(
-            f"expected (low, high), {', '.join(others)} or {last}, got {written!r}; "
+            f"expected (low, high), {', '.join(others)} or {last}, got {reprlib.repr(written)}; "
             "a space of one gene is written [(low, high)]"
         )
     return Real(*written)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._core import checks
 from jaxga.problem.space import Space
 
 
@@ -15,7 +16,8 @@ def starting_values(space: Space, initial: Any) -> np.ndarray:
     rows = []
     for index, x in enumerate(_individuals(space, initial)):
         try:
-            rows.append(_checked_start(space, space.pack(x)))
+            with checks.fixed_numbers("it"):
+                rows.append(_checked_start(space, space.pack(x)))
         except (TypeError, ValueError) as error:
             raise ValueError(f"starting individual {index}: {error}") from None
     return np.array(rows, space.dtype).reshape(-1, space.size)

@@ -16,6 +16,7 @@ from jaxga.fitting.models.base import Params
 from jaxga.fitting.models.projection import polished
 from jaxga.fitting.models.transfer import (
     BEYOND,
+    MOST_POLES,
     ORDER_HELP,
     TransferFunction,
     band,
@@ -39,7 +40,7 @@ class Rational(TransferFunction):
     `u = s / (2π frequency)`. Terms come in order of rising `tau` and `frequency`.
     """
 
-    order: int | None = count(None, ORDER_HELP, low=0)
+    order: int | None = count(None, ORDER_HELP, low=0, high=MOST_POLES)
     pairs: int | None = count(
         None, "How many of the poles form complex pairs; by default as the data suggest.", low=0
     )

@@ -25,6 +25,8 @@ from jaxga.problem.genes import Log
 BEYOND = 1e4
 # Curves of a batch that are consulted on the order.
 _CONSULTED = 8
+# The work grows with the cube of the order, and would take days beyond this.
+MOST_POLES = 10_000
 ORDER_HELP = "The number of poles; by default the lowest that fits about as well as any."
 
 
@@ -74,7 +76,9 @@ class TransferFunction(ResponseModel):
         details: Sequence[Details],
     ) -> tuple[Self, Sequence[str]]:
         super().resolve(curves, loss)
-        usable = [curve for curve in curves if np.sum((curve.x > 0) & (curve.y != 0)) > 2]
+        # A curve with fewer points than poles will be refused, so it has no say.
+        fewest = max(getattr(self, "order", None) or 0, 2)
+        usable = [curve for curve in curves if np.sum((curve.x > 0) & (curve.y != 0)) > fewest]
         names = [name for name in shared or () if name != "poles"]
         if not (has_common_poles := len(names) < len(shared or ())):
             usable = usable[:: max(len(usable) // _CONSULTED, 1)]
@@ -136,7 +140,7 @@ class FirstOrderSum(TransferFunction):
     The manual's error is `sqrt(fit.rss) / fit.points`.
     """
 
-    order: int | None = count(None, ORDER_HELP)
+    order: int | None = count(None, ORDER_HELP, high=MOST_POLES)
 
     name = "sum"
     terms = (("tau", "gain"),)
