@@ -10,7 +10,6 @@ import signal
 from pathlib import Path
 
 import jax
-import jaxlib
 import pytest
 
 # Each setting is also put in the environment, for the commands that tests start.
@@ -22,8 +21,6 @@ for name, value in SETTINGS.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
 os.environ["JAXGA_CACHE_DIR"] = str(Path(__file__).parent / ".jax_cache")
-if jaxlib.__version__ == "0.10.2":  # halves the compilation of the tests' own small programs
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the source again
 # JAX's caches hold millions of objects, which Python would search for cycles again and again.

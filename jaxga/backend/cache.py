@@ -10,35 +10,42 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.fingerprint import Fingerprint
 from jaxga.backend import disk_cache
 
-_MOST_IN_MEMORY = 256
+# A loaded program holds some megabytes and thirty memory maps, and is soon read from disk again.
+_MOST_PROGRAMS, _MOST_VALUES = 64, 256
 _ELF_HEADER = b"\x7fELF"
 
 
 class _Recent:
-    """A mapping that forgets what was used longest ago."""
+    """A mapping that forgets what was used longest ago; programs and small values count apart."""
 
     def __init__(self) -> None:
-        self._entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+        self._programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+        self._values: collections.OrderedDict[Any, Any] = collections.OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: Any) -> Any:
         with self._lock:
-            if key in self._entries:
-                self._entries.move_to_end(key)
-            return self._entries.get(key)
+            entries = self._programs if key in self._programs else self._values
+            if key in entries:
+                entries.move_to_end(key)
+            return entries.get(key)
 
     def put(self, key: Any, value: Any) -> None:
+        is_program = isinstance(value, jax.stages.Compiled)
         with self._lock:
-            self._entries[key] = value
-            if len(self._entries) > _MOST_IN_MEMORY:
-                self._entries.popitem(last=False)
+            entries = self._programs if is_program else self._values
+            entries[key] = value
+            if len(entries) > (_MOST_PROGRAMS if is_program else _MOST_VALUES):
+                entries.popitem(last=False)
 
     def clear(self) -> None:
         with self._lock:
-            self._entries.clear()
+            self._programs.clear()
+            self._values.clear()
 
 
 in_memory = _Recent()
@@ -67,7 +74,7 @@ def load_program(key: Fingerprint, device: Any) -> Any:
         code, inputs, outputs = pickle.loads(content)
         if b"lapack" in code:
             _connect_lapack()
-        with jax.enable_x64(True):
+        with usual_jax():
             load = serialize_executable.deserialize_and_load
             return load(code, inputs, outputs, device.client, [device])
     except Exception:

@@ -10,6 +10,7 @@ import os
 import platform
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -64,10 +65,26 @@ def is_on() -> bool:
 def _private_folder() -> Path | None:
     if not is_on():
         return None
-    chosen = os.environ.get(VARIABLE)
-    folder = Path(os.path.expanduser(chosen)) if chosen else platformdirs.user_cache_path("jaxga")
+    chosen = os.environ.get(VARIABLE, "on")
+    is_switch = chosen.strip().lower() in ("1", "on", "true", "yes")
+    try:
+        folder = (platformdirs.user_cache_path("jaxga") if is_switch else Path(chosen)).expanduser()
+    except RuntimeError:  # there is no home folder
+        return None
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    return folder if _is_private(folder.stat()) else None
+    if _is_private(folder.stat()):
+        return folder
+    _warn_of_shared(folder)
+    return None
+
+
+@functools.cache
+def _warn_of_shared(folder: Path) -> None:
+    warnings.warn(
+        f"compiled programs are not kept in {folder}, since other users can write to it; "
+        f"run chmod go-w on it, or set {VARIABLE} to a folder of your own or to off",
+        stacklevel=2,
+    )
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -1,6 +1,5 @@
 """Running pure functions over many rows, on this machine's threads and devices or on a cluster."""
 
-import contextlib
 import functools
 import math
 import threading
@@ -103,7 +102,8 @@ class Executor:
         written = [rows[:0]]
 
         def work(device: Any, tile: np.ndarray) -> None:
-            if (outputs := self._call(function, device, read(tile))) is not None:
+            outputs = self._call(function, device, read(tile))
+            if outputs is not None and not self.pool.is_abandoned:
                 write(tile, outputs)
                 written.append(tile)
 
@@ -120,9 +120,6 @@ class Executor:
         outputs = jax.tree.map(lambda each: np.empty((count, *each.shape), each.dtype), shapes)
         self.run(function, np.arange(count), reader(rows), writer(outputs))
         return outputs
-
-    def close(self) -> None:
-        self.pool.close()
 
     def _call(self, function: RowFunction, device: Any, rows: Any) -> Any:
         return self.programs.call(function, device, rows)
@@ -217,14 +214,9 @@ def open_executor(
     return ClusterExecutor(workers, shared, rows, threads, tile_width)
 
 
-@contextlib.contextmanager
-def here(executor: Executor) -> Any:
+def here(executor: Executor) -> Executor:
     """The executor itself, or in place of a cluster one on this machine."""
-    if not isinstance(executor, ClusterExecutor):
-        yield executor
-        return
-    with contextlib.closing(executor.on_this_machine()) as local:
-        yield local
+    return executor.on_this_machine() if isinstance(executor, ClusterExecutor) else executor
 
 
 def reader(table: Any) -> Read:

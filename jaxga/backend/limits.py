@@ -1,8 +1,10 @@
 """How much memory and how many cores this process may use."""
 
 import contextlib
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -79,3 +81,9 @@ def require_room(needed: float, what: str) -> None:
             f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and "
             f"{available / 2**30:,.1f} GiB is available; ask for fewer runs or a smaller population"
         )
+
+
+def return_free_memory() -> None:
+    """The compiler frees its work space, but glibc would keep it, in a heap for each thread."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)

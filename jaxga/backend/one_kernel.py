@@ -1,7 +1,8 @@
-"""Compiling a whole loop of generations into one kernel.
+"""Compiling a whole loop into one kernel: that of the generations, or one in a user's function.
 
-XLA calls each fused operation through its scheduler, which takes a fifth of a small generation.
-It spares the tiniest loops that cost by marking them as one kernel, and this marks a larger one.
+XLA calls each fused operation through its scheduler, which takes a fifth of a small generation and
+most of a step of a small ODE. JAX 0.10 spares only the tiniest loops that cost, by marking them as
+one kernel, and this marks larger ones.
 """
 
 import functools
@@ -12,9 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxga._core.tracing.jaxprs import equations, shape_of
+from jaxga._core.tracing.effort import is_small_product
+from jaxga._core.tracing.jaxprs import (
+    bind,
+    call_in_place_of,
+    equations,
+    inner_jaxprs,
+    is_loop,
+    rewritten,
+    shape_of,
+)
 
 # One kernel cannot call a library, so it may hold only what is known to need none.
 _PLAIN = """
@@ -46,40 +56,55 @@ def are_plain(every: Sequence[Any]) -> bool:
     return is_known and all(str(each).startswith(_PLAIN_TYPES) for each in types)
 
 
+def can_join(loop: Any) -> bool:
+    every = [each for body in inner_jaxprs(loop) for each in equations(body)]
+    others = [each for each in every if not is_small_product(each)]
+    return len(every) <= _MOST_EQUATIONS and are_plain(others)
+
+
 def as_one_kernel(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Array]]:
     """The function that a jaxpr with these constants stands for."""
-    rewritten = _with_calls_for_barriers(jaxpr)
+    inner, count = rewritten(jaxpr, _call_for_barrier), len(constants)
 
+    def function(*arrays: Array) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(inner, arrays[:count]))(*arrays[count:])
+
+    return functools.partial(_in_kernel, function, *constants)
+
+
+def with_loops_joined(jaxpr: Any) -> Any:
+    """Each outermost loop that can be is one kernel. The engine's own have barriers, and stay."""
+
+    def joined(equation: Any) -> list[Any] | None:
+        if not is_loop(equation) or not can_join(equation):
+            return None
+        if any(_is_barrier(each) for body in inner_jaxprs(equation) for each in equations(body)):
+            return None
+        loop = functools.partial(_in_kernel, lambda *inputs: bind(equation, inputs))
+        return [call_in_place_of(equation, loop)]
+
+    return rewritten(jaxpr, joined)
+
+
+def _in_kernel(function: Callable[..., list[Array]], *arguments: Array) -> list[Array]:
     @jax.jit
-    def kernel(constants: Sequence[Array], arguments: Sequence[Array]) -> Any:
+    def kernel(*arguments: Array) -> Any:
         # Every input is also returned, as the compiler aborts on one that the kernel ignores.
-        outputs = jaxpr_as_fun(ClosedJaxpr(rewritten, constants))(*arguments)
-        return jax.tree.map(jnp.copy, (outputs, constants, arguments))
+        return jax.tree.map(jnp.copy, (function(*arguments), arguments))
 
-    def function(*arguments: Array) -> list[Array]:
-        (first, *rest), *_ = kernel(list(constants), arguments)
-        return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
-
-    return function
+    # The mark goes to the call by way of a result, and any of them may turn out to be unused.
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return [set_xla_metadata(each, **marks) for each in kernel(*arguments)[0]]
 
 
-def _with_calls_for_barriers(part: Any) -> Any:
+def _call_for_barrier(equation: Any) -> list[Any] | None:
     """One kernel can hold no barrier, but nothing is fused across a call either."""
-    if type(part) is tuple:
-        return tuple(map(_with_calls_for_barriers, part))
-    if isinstance(part, ClosedJaxpr):
-        return part.replace(jaxpr=_with_calls_for_barriers(part.jaxpr))
-    if not isinstance(part, Jaxpr) or not any(map(_is_barrier, equations(part))):
-        return part
-    rewritten = []
-    for equation in part.eqns:
-        if not _is_barrier(equation):
-            params = {name: _with_calls_for_barriers(p) for name, p in equation.params.items()}
-            rewritten.append(equation.replace(params=params))
-            continue
-        for given, held in zip(equation.invars, equation.outvars, strict=True):
-            rewritten.append(_idle_call(shape_of(given)).replace(invars=[given], outvars=[held]))
-    return part.replace(eqns=rewritten)
+    if not _is_barrier(equation):
+        return None
+    return [
+        _idle_call(shape_of(given)).replace(invars=[given], outvars=[held])
+        for given, held in zip(equation.invars, equation.outvars, strict=True)
+    ]
 
 
 def _is_barrier(equation: Any) -> bool:

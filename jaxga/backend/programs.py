@@ -1,5 +1,6 @@
 """Compiling a function of one run into a program over a tile of runs."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._kernels.arrays import read, write
-from jaxga.backend import cache, xla
+from jaxga.backend import cache, libraries, limits, xla
+from jaxga.backend.interrupts import interruptibly
 from jaxga.backend.packing import pack, unpacker
 from jaxga.backend.staging import Staged
 
@@ -60,6 +63,8 @@ class Program:
         self._as_outputs = unpacker(staged.outputs) if is_packed else structure.unflatten
         place = device.platform, device.device_kind, device.id, device.client.platform_version
         self._key = fingerprint(staged.key, tuple(tile), place, is_tuned)
+        self._has_matrices = device.platform == "cpu" and staged.has_users_matrices
+        self._may_be_endless = bool(staged.users_loops)
         self._pending: Future[Any] = Future()
         compiled = cache.in_memory.get(self._key) or cache.load_program(self._key, device)
         if compiled is None:
@@ -69,7 +74,7 @@ class Program:
         else:
             cache.in_memory.put(self._key, compiled)
             self._pending.set_result(compiled)
-        with jax.enable_x64(True):
+        with usual_jax():
             self._constants = jax.device_put(staged.constants, device)
 
     @property
@@ -80,8 +85,14 @@ class Program:
         """NumPy outputs for `rows`; `shared` holds leaves, best already on the device."""
         columns = jax.tree.leaves(rows)
         count = len(columns[0])
-        outputs = [np.asarray(a)[:count] for a in self._run(count, shared, map(self._pad, columns))]
-        return self._as_outputs(outputs)
+
+        def compute() -> list[np.ndarray]:
+            _ = self.compiled  # which also loads BLAS
+            with libraries.one_blas_thread() if self._has_matrices else contextlib.nullcontext():
+                outputs = self._run(count, shared, map(self._pad, columns))
+                return [np.asarray(each)[:count] for each in outputs]
+
+        return self._as_outputs(interruptibly(compute) if self._may_be_endless else compute())
 
     def launch(self, shared: Sequence[Any], rows: Any) -> Any:
         """For a full tile that is one row or side by side; the outputs stay on the device."""
@@ -89,7 +100,7 @@ class Program:
         return self._as_outputs(outputs)
 
     def _run(self, count: int, shared: Sequence[Any], columns: Iterable[Any]) -> list[Array]:
-        with jax.enable_x64(True):
+        with usual_jax():
             return self.compiled(np.int32(count), *self._constants, *shared, *columns)
 
     def bytes_of_call(self) -> int:
@@ -102,7 +113,7 @@ class Program:
         """Lower now; calling the result compiles, in any thread."""
         with xla.tracing(staged.platform, staged.barriers):
             lowered = lower(staged, self._tile, self._device, self._is_tuned)
-            options = staged.options if self._is_tuned else {}
+            options = staged.options if self._is_tuned else staged.plain_options
 
         def compile_it() -> Any:
             try:
@@ -114,6 +125,7 @@ class Program:
                 return self._lower(plain)()
             cache.in_memory.put(self._key, compiled)
             cache.store_program(self._key, compiled)
+            limits.return_free_memory()
             return compiled
 
         return compile_it
@@ -149,7 +161,10 @@ def lower(staged: Staged, tile: Tile, device: Any, is_tuned: bool = True) -> Any
         for index, path in enumerate(paths)
         if tile.side_by_side and path[:1] == (jax.tree_util.GetAttrKey("state"),)
     ]
-    over_tile = functools.partial(_over_tile, staged, tile, is_tuned)
+    over_tile: Callable[..., Any] = functools.partial(_over_tile, staged, tile, is_tuned)
+    if device.platform == "cpu" and any(map(libraries.has_matrices, staged.jaxprs)):
+        over_tile = libraries.with_small_batches(over_tile)
+        over_tile.__name__ = _over_tile.__name__  # which profilers show
     program = jax.jit(over_tile, keep_unused=True, donate_argnums=donated)
     return program.lower(*common, *placed(staged.row, (tile.capacity,)))
 

@@ -18,9 +18,10 @@ from jaxga._core.tracing.calls import Call, Recording, TracedCall, traced
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga._core.tracing.fresh import past_caches
 from jaxga._core.tracing.structure import Structure
-from jaxga.backend import cache, one_kernel
+from jaxga._kernels.arrays import target
+from jaxga.backend import cache, libraries, one_kernel
 from jaxga.backend.flattening import flattened
-from jaxga.backend.xla import Hints, allows_one_kernel, compiler_options, tracing
+from jaxga.backend.xla import Hints, allows_one_kernel, compiler_options, plain_options, tracing
 
 
 def shapes_of(tree: Any) -> Any:
@@ -72,7 +73,7 @@ class Staged:
         twins = [self._parts.index(part) for part in self._parts]
         with tracing(platform, barriers):
             request = fingerprint(
-                _name(function), arguments, twins, platform, barriers, _settings()
+                _name(function), arguments, twins, platform, target.value, _settings()
             )
             self._calls: list[TracedCall] = []
             whole = None
@@ -138,15 +139,33 @@ class Staged:
         return flattened(self._trace[1].jaxpr)
 
     @property
+    def jaxprs(self) -> list[Any]:
+        """All that the program computes; users' code may do some of its work beforehand."""
+        return [self.jaxpr, *(call.trace.jaxpr for call in self._calls)]
+
+    @property
+    def has_users_matrices(self) -> bool:
+        return any(libraries.has_matrices(call.trace.jaxpr) for call in self._calls)
+
+    @property
+    def plain_options(self) -> dict[str, Any]:
+        """Those that even an untuned program needs. Ask inside `tracing`."""
+        return plain_options(self.jaxprs)
+
+    @property
+    def users_loops(self) -> list[Any]:
+        return [loop for call in self._calls for loop in call.trace.loops]
+
+    @property
     def _hints(self) -> Hints:
         return getattr(self.shared, "hints", Hints())
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
         """For the compiler. Ask inside `tracing`."""
-        has_users_loops = any(call.trace.has_loops for call in self._calls)
-        return compiler_options(
-            self.jaxpr, has_users_loops=has_users_loops, unrolls=self._hints.unrolls
+        has_loose_loops = not all(map(one_kernel.can_join, self.users_loops))
+        return self.plain_options | compiler_options(
+            self.jaxpr, has_loose_loops=has_loose_loops, unrolls=self._hints.unrolls
         )
 
     def bound(self, constants: Sequence[Any], *, joined: bool = False) -> Callable[..., list[Any]]:
@@ -166,10 +185,12 @@ class Staged:
             prepared += call.trace.prepare([next(rest) for _ in call.trace.constants])
         values = dict(zip(map(id, self._stand_ins), prepared, strict=True))
         consts = [values.get(id(each), each) for each in closed.consts]
-        joined = joined and self._hints.joins and allows_one_kernel(self.options)
-        if joined and one_kernel.suits(self.jaxpr):
-            return one_kernel.as_one_kernel(self.jaxpr, consts)
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, consts))
+        jaxpr = self.jaxpr
+        if joined and allows_one_kernel(self.options):
+            if self._hints.joins and one_kernel.suits(jaxpr):
+                return one_kernel.as_one_kernel(jaxpr, consts)
+            jaxpr = one_kernel.with_loops_joined(jaxpr) if self.users_loops else jaxpr
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))
 
 
 def _name(function: Any) -> str:

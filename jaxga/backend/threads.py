@@ -4,12 +4,13 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxga.backend import interrupts
 from jaxga.backend.limits import core_count
 from jaxga.backend.programs import Tile
 
@@ -21,6 +22,7 @@ _LEAST_SECONDS = 0.004
 
 def thread_devices(threads: int | None) -> list[Any]:
     """The device that each worker thread feeds: all local ones, or JAX's default if one is set."""
+    interrupts.refuse_forked_process()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         devices = jax.local_devices(backend=chosen)
@@ -37,7 +39,7 @@ class TilePool:
         self.devices = devices
         self.step_seconds: float | None = None  # of one step of one row
         self.halted = threading.Event()  # tells the threads to take no more work
-        self._pool = ThreadPoolExecutor(len(devices), "jaxga")
+        self.is_abandoned = False  # a call that Ctrl-C could not end is still under way
 
     def run(
         self,
@@ -50,7 +52,7 @@ class TilePool:
     ) -> None:
         """Call `work(device, tile)` until the rows are used up or `should_halt()`.
 
-        On any exception, Ctrl-C included, the tiles under way finish before it is raised.
+        On any exception the tiles under way finish before it is raised; on Ctrl-C, if they can.
         """
         capacity, side_by_side = shape.capacity, shape.side_by_side
         lock = threading.Lock()
@@ -84,22 +86,28 @@ class TilePool:
         self, work: Callable[[Any], None], devices: list[Any], should_halt: Callable[[], bool]
     ) -> None:
         """Call `work(device)` for all at once. If `should_halt()`, `halted` is set for them."""
+        if self.is_abandoned:
+            raise KeyboardInterrupt
         futures = []
         self.halted.clear()
         try:
             for device in devices:
-                futures.append(self._pool.submit(work, device))
+                futures.append(interrupts.in_background(work, device))
             while True:
                 done, pending = wait(futures, CALL_SECONDS / 2, FIRST_EXCEPTION)
                 for future in done:
                     future.result()
                 if not pending or should_halt():
                     break
-        finally:
             self.halted.set()
             wait(futures)
+        except BaseException as error:
+            self.halted.set()
+            patience = interrupts.GRACE_SECONDS if isinstance(error, KeyboardInterrupt) else None
+            try:
+                wait(futures, patience)
+            finally:
+                self.is_abandoned = interrupts.abandon(futures)
+            raise
         for future in futures:
             future.result()
-
-    def close(self) -> None:
-        self._pool.shutdown(wait=False)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jaxlib
-import numpy as np
 
+from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.jaxprs import equations, size_of, terms_of_product
 from jaxga._kernels.arrays import Target, target
+from jaxga.backend import libraries
 
 # XLA's older code generator compiles in half the time. Its code is about as fast, except that it
 # uses no vectors where a result overwrites an operand, as the variables of a loop do.
@@ -21,7 +22,7 @@ _NO_UNROLLING = {"xla_backend_optimization_level": 2}
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # Options that can change what a program computes, by jaxlib version. With wide vectors the newer
 # generator of 0.10 gets arctangents wrong, so a version and its options are listed only once
-# tests/backend/test_xla_options.py has passed with them. Other versions get XLA's own choices.
+# tests/backend has passed with them. Any other version gets plain compilation.
 CODE_OPTIONS: dict[str, dict[str, Any]] = {
     "0.10.2": _OLDER_GENERATOR | _WIDE_VECTORS,
     "0.12.1": _WIDE_VECTORS,
@@ -49,12 +50,16 @@ _SMALL_ARRAY = 2**17
 _FRAMES_KEPT = "jax_traceback_in_locations_limit"
 
 
+def is_listed() -> bool:
+    return jaxlib.__version__ in CODE_OPTIONS
+
+
 @contextlib.contextmanager
 def tracing(platform: str, barriers: bool = True) -> Iterator[None]:
     """The setting in which a program for `platform` is traced and lowered."""
-    keeps_barriers = barriers and platform == "cpu" and _can_keep_barriers()
+    keeps_barriers = barriers and platform == "cpu" and is_listed()
     with (
-        jax.enable_x64(True),
+        usual_jax(),
         target(Target(platform, keeps_barriers)),
         without_collection(),
         _without_call_stacks(),
@@ -98,11 +103,23 @@ class Hints(NamedTuple):
     joins: bool = False
 
 
+def plain_options(jaxprs: list[Any]) -> dict[str, Any]:
+    """What a program needs on any version of JAX, so that it cannot hang."""
+    if target.value.platform != "cpu" or not any(map(libraries.has_transforms, jaxprs)):
+        return {}
+    return {
+        name: each for name, each in libraries.WHOLE_TRANSFORMS.items() if _is_known(name, each)
+    }
+
+
 def compiler_options(
-    jaxpr: Any, *, has_users_loops: bool = False, unrolls: bool = True
+    jaxpr: Any, *, has_loose_loops: bool = False, unrolls: bool = True
 ) -> dict[str, Any]:
-    """For a program that was traced in the present `tracing`; `jaxpr` is that of one run."""
-    if target.value.platform != "cpu":
+    """For a program that was traced in the present `tracing`; `jaxpr` is that of one run.
+
+    `has_loose_loops` says that users' code has a loop that cannot be one kernel.
+    """
+    if target.value.platform != "cpu" or not is_listed():
         return {}
     skipped = [_DROPS_BARRIERS] * target.value.keeps_barriers
     elements, multiplications = _largest_work(jaxpr)
@@ -111,16 +128,14 @@ def compiler_options(
     wanted = _USUAL_OPTIONS | ({_SKIPPED_PASSES: ",".join(skipped)} if skipped else {})
     if max(elements, multiplications) <= _SMALL_ARRAY:
         wanted |= _WITHOUT_LIBRARY
-    if jaxlib.__version__ not in CODE_OPTIONS:
-        return {name: value for name, value in wanted.items() if _is_known(name, value)}
-    return wanted | _code_options(has_users_loops, unrolls)
+    return wanted | _code_options(has_loose_loops, unrolls)
 
 
-def _code_options(has_users_loops: bool, unrolls: bool) -> dict[str, Any]:
+def _code_options(has_loose_loops: bool, unrolls: bool) -> dict[str, Any]:
     listed = CODE_OPTIONS[jaxlib.__version__]
     if not _OLDER_GENERATOR.items() <= listed.items():
         return listed
-    if has_users_loops:
+    if has_loose_loops:
         return {}
     return listed if unrolls or _is_hurried() else listed | _NO_UNROLLING
 
@@ -148,20 +163,6 @@ def _largest_work(jaxpr: Any) -> tuple[int, int]:
         elements = max(elements, size)
         multiplications = max(multiplications, size * terms_of_product(equation))
     return elements, multiplications
-
-
-@functools.cache
-def _can_keep_barriers() -> bool:
-    if jaxlib.__version__ in CODE_OPTIONS:
-        return True
-    try:
-        cpu = jax.local_devices(backend="cpu")[0]
-        probe = jax.jit(lambda x: jax.lax.optimization_barrier(-x)).lower(
-            jax.device_put(np.int32(0), cpu)
-        )
-        return "opt-barrier" in (probe.compile({_SKIPPED_PASSES: _DROPS_BARRIERS}).as_text() or "")
-    except jax.errors.JaxRuntimeError:
-        return False
 
 
 @functools.cache

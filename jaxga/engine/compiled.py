@@ -1,6 +1,8 @@
 """Running a traceable objective: many generations in each call to compiled code."""
 
+import math
 import sys
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +24,8 @@ _ROUND_SECONDS = 5.0
 # With fewer generations than this, moving a run to the device and back would show in the total.
 _WORTHWHILE_CHUNK = 100
 _LONGER_ON_CLUSTER = 20
+# What Ctrl-C leaves for the first populations.
+_LAST_SECONDS = 10.0
 
 
 class CompiledRunner(Runner):
@@ -32,6 +36,7 @@ class CompiledRunner(Runner):
     def __init__(self, plan: Plan, executor: Executor) -> None:
         self.task, self._batch, self._executor = plan.task, plan.batch, executor
         self.errors, self.witnesses, self._function = {}, [], plan.point_function()
+        self._is_waiting = np.zeros(self._batch.size, bool)
         inputs = one_row(self._batch.inputs(np.zeros(1, int)))
         first: Report = executor.outputs_of(start, inputs)
         self._example = Chunk(inputs, first.state, np.int64(0))
@@ -47,7 +52,11 @@ class CompiledRunner(Runner):
 
     @property
     def is_started(self) -> bool:
-        return True
+        return not self._is_waiting.any()
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._executor.pool.is_abandoned
 
     def wait(self) -> None:
         self._require_room(self._executor.wait())
@@ -57,7 +66,7 @@ class CompiledRunner(Runner):
 
     def start(self, should_halt: Halt) -> None:
         """This is finished even after an early end: without members, a run has no result."""
-        is_waiting = np.ones(self._batch.size, bool)
+        is_waiting = self._is_waiting = np.ones(self._batch.size, bool)
 
         def record(rows: np.ndarray, report: Report) -> None:
             self.table.write(rows, report, first=True)
@@ -72,8 +81,9 @@ class CompiledRunner(Runner):
             if is_waiting.any() and isinstance(
                 sys.exception(), KeyboardInterrupt | WorkersLost | None
             ):
-                with here(self._executor) as local:
-                    start_waiting(local, lambda: False)
+                is_hurried = isinstance(sys.exception(), KeyboardInterrupt)
+                halt = _after(_LAST_SECONDS if is_hurried else math.inf)
+                start_waiting(here(self._executor), halt)
 
     def judge(self) -> None:
         self.advance(self.table.live, 0, lambda: False)
@@ -99,5 +109,7 @@ class CompiledRunner(Runner):
     def evaluate(self, points: Sequence[Point]) -> list[Any]:
         return [self._function(*point) for point in points]
 
-    def close(self) -> None:
-        self._executor.close()
+
+def _after(seconds: float) -> Halt:
+    end = time.perf_counter() + seconds
+    return lambda: time.perf_counter() > end

@@ -11,6 +11,7 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import first_default
 from jaxga.algorithms.vgga import VGGA
 from jaxga.backend import limits
+from jaxga.backend.interrupts import refuse_forked_process
 from jaxga.engine import estimating
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
 from jaxga.engine.host.point_function import PointFunction
@@ -45,6 +46,7 @@ class Plan:
         *,
         is_experiment: bool = False,
     ) -> None:
+        refuse_forked_process()
         self.problem, self.options = problem, options
         self._is_default, self._saved, self._is_experiment = algorithm is None, saved, is_experiment
         self._algorithm = _resumed_algorithm(algorithm, saved) if saved else algorithm
@@ -75,11 +77,12 @@ class Plan:
 
         member_bytes = search.space.size * self._dtype.itemsize + 12
         size = search.algorithm.population
-        first_size = max(search.algorithm.first_size, size)
+        children = getattr(search.algorithm, "children", 0) * search.algorithm.regions
+        first_size = max(search.algorithm.first_size, size, children)
         size += search.archive_room
         limits.require_room(
             member_bytes * (self.batch.size * size + limits.WORKING_COPIES * first_size),
-            f"{self.batch.size:,} run(s) with a population of {first_size:,}",
+            f"{self.batch.size:,} run(s) with generations of {first_size:,} individuals",
         )
         self.doubt = ""
         if not problem.host:

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
+from jaxga._core.modes import usual_jax
 from jaxga._kernels.arrays import materialize, target
 from jaxga.algorithms.base import Algorithm
-from jaxga.backend import xla
+from jaxga.backend import libraries, one_kernel, xla
 from jaxga.backend.local import LocalPrograms
 from jaxga.backend.programs import Tile
 from jaxga.backend.threads import thread_devices
@@ -85,7 +87,7 @@ def profile(
         algorithm=search.algorithm.replace(**one_region), starts=search.starts[:0]
     )
 
-    with jax.enable_x64(True):
+    with usual_jax():
         with progress_bar(None):
             state = _compiled(search, _warmed_up, search)(search)
             stages = _stages(search, state)
@@ -178,12 +180,25 @@ def _compiled(
     search: Search, function: Callable[..., Any], *arguments: Any, barriers: bool = True
 ) -> Any:
     """With the compiler's options that a real run of the search would get."""
-    has_loops = search.objective.trace(search.space).trace.has_loops
-    with xla.tracing(jax.default_backend(), barriers):
+    loops = search.objective.trace(search.space).trace.loops
+    with xla.tracing(platform := jax.default_backend(), barriers):
         # Through a new function, or JAX might answer with the trace of an earlier problem.
-        traced = jax.jit(lambda *given: function(*given), keep_unused=True).trace(*arguments)
-        lowered = traced.lower()
-        options = xla.compiler_options(traced.jaxpr.jaxpr, has_users_loops=has_loops)
+        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
+            *arguments
+        )
+        is_loose = not all(map(one_kernel.can_join, loops))
+        options = xla.compiler_options(closed.jaxpr, has_loose_loops=is_loose)
+        options |= xla.plain_options([closed.jaxpr])
+        if loops and xla.allows_one_kernel(options):
+            closed = one_kernel.with_loops_joined(closed)
+        flat = jaxpr_as_fun(closed)
+        flat = libraries.with_small_batches(flat) if platform == "cpu" else flat
+        lowered = jax.jit(
+            lambda *given: jax.tree.unflatten(
+                jax.tree.structure(shapes), flat(*jax.tree.leaves(given))
+            ),
+            keep_unused=True,
+        ).lower(*arguments)
     try:
         return lowered.compile(options)
     except Exception as error:

@@ -41,6 +41,11 @@ class Runner(Protocol):
         """Whether every run has its whole first population."""
         ...
 
+    @property
+    def is_stuck(self) -> bool:
+        """Whether compiled code was left running after Ctrl-C."""
+        return False
+
     def wait(self) -> None:
         """Until the programs, which compile in the background, are ready."""
         return
@@ -84,3 +89,4 @@ class Runner(Protocol):
 
     def close(self) -> None:
         """Release threads and processes."""
+        return

@@ -1,6 +1,5 @@
 """Fitting curves that share a model, a loss and a space, from their bounds to their error bars."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -69,18 +68,16 @@ def fit_batch(batch: Batch, controls: Controls) -> Fit:
 def _compiled(
     batch: Batch, space: Any, parts: list[Group], is_shared: np.ndarray, controls: Controls
 ) -> tuple[list[Group], list[Found]]:
-    with contextlib.ExitStack() as stack:
-        runners = []
-        for group in parts:
-            with controls.clock.paused():
-                example = one_row(group.thinned.curve)
-                recipe = preparation.make_recipe(batch.model, space, batch.loss, example)
-            runner = GroupRunner(recipe, group, controls)
-            runners.append(stack.enter_context(contextlib.closing(runner)))
-        if is_shared.any():
-            found = sharing.search(runners, parts, is_shared, controls.clock)
-        else:
-            found = [runner.run(group) for runner, group in zip(runners, parts, strict=True)]
-        if batch.loss.kind == "floored":
-            return floor.reweighed(runners, parts, found, is_shared, controls.clock)
-        return parts, found
+    runners = []
+    for group in parts:
+        with controls.clock.paused():
+            example = one_row(group.thinned.curve)
+            recipe = preparation.make_recipe(batch.model, space, batch.loss, example)
+        runners.append(GroupRunner(recipe, group, controls))
+    if is_shared.any():
+        found = sharing.search(runners, parts, is_shared, controls.clock)
+    else:
+        found = [runner.run(group) for runner, group in zip(runners, parts, strict=True)]
+    if batch.loss.kind == "floored":
+        return floor.reweighed(runners, parts, found, is_shared, controls.clock)
+    return parts, found

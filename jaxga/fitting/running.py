@@ -112,8 +112,7 @@ class GroupRunner:
             finish_searched(self._executor, self._clock.is_up)
             self._trim_where_needed(group.whole, solution)
         if np.any((finding.runs > 0) & ~is_finished):  # so that an early end loses nothing
-            with here(self._executor) as local:
-                finish_searched(local, lambda: False)
+            finish_searched(here(self._executor), lambda: False)
         return Found(finding, solution)
 
     def refit(self, group: Group, found: Found, start: np.ndarray | None = None) -> Found:
@@ -127,9 +126,6 @@ class GroupRunner:
             if not self._clock.is_up():
                 return found._replace(solution=solution)
         return found
-
-    def close(self) -> None:
-        self._executor.close()
 
     def _search(self, jobs: Job, finding: Finding) -> None:
         """Each round takes only the curves that are not done, so hard ones hold up no others."""

@@ -8,7 +8,7 @@ from jaxga._core import checks
 from jaxga._core.component import holds_users_code, walk
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Traces
-from jaxga._core.tracing.effort import is_dear
+from jaxga._core.tracing.effort import rows_at_once
 from jaxga._core.tracing.fresh import with_constants
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.defaults import Traits, default_algorithm
@@ -94,7 +94,8 @@ def assemble(
     if objectives is not None:
         signs = tuple(objective.sign_vector(objectives).tolist())
         objective = objective.replace(signs=signs)
-    budget = build_stopping(is_pareto=False, **stopping_options).evaluations
+    with checks.fixed_numbers("the stopping rules"):
+        budget = build_stopping(is_pareto=False, **stopping_options).evaluations
     starts = starting_values(space, [] if problem.initial is None else problem.initial)
     is_compiled = not (problem.host or known.is_called_by_host)
     traits = Traits(
@@ -140,8 +141,9 @@ def assemble(
     search = Search(
         algorithm, space, objective, stopping, starts, space.encode(starts), derivatives
     )
-    if is_compiled and algorithm.has_spare_rows and not problem.vectorized:
-        return search.replace(skips_unchanged=is_dear(objective.trace(space).trace.jaxpr))
+    if is_compiled and not problem.vectorized:
+        jaxpr = objective.trace(space).trace.jaxpr
+        return search.replace(block=rows_at_once(jaxpr, algorithm.has_spare_rows))
     return search
 
 

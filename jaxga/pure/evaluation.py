@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxga._kernels import random
 from jaxga._kernels.arrays import (
+    LANES,
     materialize,
     on_cpu,
     positions,
@@ -26,8 +28,6 @@ from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
 from jaxga.pure.state import State
 from jaxga.pure.streams import Stream, key_of
-
-_BLOCK = 8
 
 
 def objective_context(
@@ -47,16 +47,8 @@ def evaluate(
     space: Space,
     values: Array,
     details: ObjectiveContext | None,
-    changed: Array | None = None,
 ) -> Evaluation:
-    """Each row's evaluation, or that of the best point of its local search.
-
-    If `changed` is given, a CPU spends next to nothing on the other rows.
-    """
-    if changed is not None:
-        every = functools.partial(evaluate, objective, algorithm, space)
-        skipping = functools.partial(_evaluate_changed, every, changed)
-        return on_cpu(skipping, every, values, details)
+    """Each row's evaluation, or that of the best point of its local search."""
     local_search = algorithm.local_search
     if local_search is None:
         return objective(space, values, details)
@@ -76,29 +68,50 @@ def evaluate(
     return best.evaluation._replace(values=best.values)
 
 
-def _evaluate_changed(
-    function: Callable[[Array, Any], Evaluation], changed: Array, values: Array, details: Any
+def evaluate_changed(
+    block: int,
+    objective: Objective,
+    algorithm: Algorithm,
+    space: Space,
+    values: Array,
+    details: ObjectiveContext | None,
+    changed: Array,
 ) -> Evaluation:
-    """`function(values, details)` in small blocks of the changed rows; the others get anything."""
+    """`evaluate`, but a CPU takes only the changed rows, in blocks; the others get anything."""
+    every = functools.partial(evaluate, objective, algorithm, space)
+    written_out = objective.replace(has_scalar_loops=algorithm.local_search is None)
+    some = functools.partial(evaluate, written_out, algorithm, space)
+    size = min(block, -(-len(changed) // LANES) * LANES)
+    return on_cpu(functools.partial(_in_blocks, some, size, changed), every, values, details)
+
+
+def _in_blocks(
+    function: Callable[[Array, Any], Evaluation],
+    size: int,
+    changed: Array,
+    values: Array,
+    details: Any,
+) -> Evaluation:
     slots = running_sum(changed.astype(jnp.int32)) - 1
-    room = -(-len(changed) // _BLOCK) * _BLOCK
+    room = -(-len(changed) // size) * size
     rows = scatter(
         jnp.zeros(room, jnp.int32), jnp.where(changed, slots, room), positions(len(changed))
     )
 
     def block(number: Any) -> Evaluation:
-        chosen = read(rows.reshape(-1, _BLOCK), number)
+        chosen = read(rows.reshape(-1, size), number)
         return function(
             *materialize(jax.tree.map(lambda each: take(each, chosen), (values, details)))
         )
 
-    def fill(number: Array, found: Evaluation) -> Evaluation:
-        return jax.tree.map(lambda blocks, new: write(blocks, number, new), found, block(number))
+    traced, shapes = jax.make_jaxpr(block, return_shape=True)(jnp.int32(0))
 
-    blank = jax.tree.map(
-        lambda each: jnp.zeros((room // _BLOCK, *each.shape), each.dtype), jax.eval_shape(block, 0)
-    )
-    found = lax.fori_loop(jnp.int32(0), (slots[-1] + _BLOCK) // _BLOCK, fill, blank)
-    return jax.tree.map(
-        lambda blocks: take(blocks.reshape(room, *blocks.shape[2:]), jnp.maximum(slots, 0)), found
-    )
+    def fill(number: Array, found: list[Array]) -> list[Array]:
+        new = jaxpr_as_fun(traced)(number)
+        return [write(blocks, number, each) for blocks, each in zip(found, new, strict=True)]
+
+    leaves, structure = jax.tree.flatten(shapes)
+    blank = [jnp.zeros((room // size, *each.shape), each.dtype) for each in leaves]
+    found = lax.fori_loop(jnp.int32(0), (slots[-1] + size) // size, fill, blank)
+    flat = (blocks.reshape(room, *blocks.shape[2:]) for blocks in found)
+    return jax.tree.unflatten(structure, [take(each, jnp.maximum(slots, 0)) for each in flat])

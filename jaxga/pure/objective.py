@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxga._core.component import Component, static
 from jaxga._core.held import Held
+from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
+from jaxga._core.tracing.scalars import with_scalar_loops
 from jaxga._kernels.random import to_key
 from jaxga.pareto.ranking import failures_last
 from jaxga.problem.space import Space
@@ -66,6 +68,7 @@ class Objective(Component):
         as_reals: The integer genes that the functions get as floats, since their own arithmetic
             would go wrong in integers.
         constraint_count: How many values the constraints return; 0 if that is not known.
+        has_scalar_loops: Loops over short arrays are written out, which suits many rows at once.
         traces: What the functions were found to compute when this objective first used them.
     """
 
@@ -80,6 +83,7 @@ class Objective(Component):
     signs: tuple[float, ...] = static((1.0,))
     as_reals: tuple[str, ...] = static(())
     constraint_count: int = 0
+    has_scalar_loops: bool = False
     traces: Traces | None = static(None)
 
     @property
@@ -89,7 +93,7 @@ class Objective(Component):
     @property
     def as_called(self) -> "Objective":
         """Without what is learned from the first trace, so that this serves for good."""
-        return self.replace(signs=(1.0,), constraint_count=0)
+        return self.replace(signs=(1.0,), constraint_count=0, has_scalar_loops=False)
 
     @property
     def seen_constraints(self) -> int:
@@ -107,7 +111,10 @@ class Objective(Component):
 
     def __call__(self, space: Space, values: Array, context: ObjectiveContext | None) -> Evaluation:
         """Evaluate the rows of `values` in compiled code."""
-        evaluate = functools.partial(call_user, _traceable_call, self, space)
+        owner = self.replace(has_scalar_loops=False)
+        evaluate: Any = functools.partial(call_user, _traceable_call, owner, space)
+        if self.has_scalar_loops:
+            evaluate = with_scalar_loops(evaluate)
         return (evaluate if self.vectorized else jax.vmap(evaluate))(values, context)
 
     def trace(self, space: Space) -> TracedCall:
@@ -118,7 +125,7 @@ class Objective(Component):
             return jax.ShapeDtypeStruct(rows + shape, dtype)
 
         owner, genes = jax.tree.map(shape_of, (self, space))
-        with jax.enable_x64(True):
+        with usual_jax():
             context = None
             if self.context:
                 age, key = shaped(np.int32), shaped(jax.eval_shape(to_key, np.uint64(0)).dtype)

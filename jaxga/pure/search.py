@@ -1,5 +1,6 @@
 """One run of an algorithm on a problem, as pure functions of its state."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxga._core.component import Component, holds_users_code, walk
+from jaxga._core.modes import as_compiled
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import (
@@ -16,6 +18,7 @@ from jaxga._kernels.arrays import (
     rows_differ,
     running_sum,
     select_rows,
+    target,
     totals,
 )
 from jaxga.algorithms.base import Algorithm, Offspring
@@ -24,7 +27,7 @@ from jaxga.operators.downsizing import downsize
 from jaxga.operators.probing import probes_around
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.archive import Archive
-from jaxga.pure.evaluation import evaluate, objective_context
+from jaxga.pure.evaluation import evaluate, evaluate_changed, objective_context
 from jaxga.pure.long_rows import LongRows
 from jaxga.pure.objective import (
     Evaluation,
@@ -66,8 +69,9 @@ class Search(Component):
     start_genes: np.ndarray
     derivatives: str = ""  # how the algorithm gets exact ones; see `derivative_mode`
     archive_room: int = 0
-    skips_unchanged: bool = False  # picking out the changed rows costs less than evaluating all
+    block: int = 0  # the changed rows that a CPU evaluates together; 0 for all rows at once
 
+    @as_compiled()
     def init(self, key: Array, *, evaluate: bool = True) -> State:
         """The state at generation 0; with `evaluate=False`, the first `ask` gives its members."""
         word, zero = random.to_word(key), jnp.int64(0)
@@ -76,6 +80,7 @@ class Search(Component):
         state = State(word, zero, zero, zero, zero, zero, counts, njev=njev)
         return self._evaluate_stage(state) if evaluate else state
 
+    @as_compiled()
     def step(self, state: State) -> tuple[State, Statistics]:
         """Finish one generation, evaluating the objective in compiled code."""
         state = self.following(state)
@@ -88,6 +93,7 @@ class Search(Component):
             state = lax.cond(self._is_due(state), self._evaluate_stage, self._close_stage, state)
         return state
 
+    @as_compiled()
     def ask(self, state: State) -> Candidates:
         """The next individuals to evaluate. Asking twice gives the same ones."""
         if state.stage == UNEVALUATED:
@@ -118,6 +124,7 @@ class Search(Component):
             values, changed, context, offspring._replace(genes=genes, origin=origin), memory
         )
 
+    @as_compiled()
     def tell(
         self,
         state: State,
@@ -137,21 +144,26 @@ class Search(Component):
             )
         return self.absorb(state, candidates, evaluation)
 
+    @as_compiled()
     def x(self, candidates: Candidates) -> Individual:
         """The candidates as the objective takes them, with a leading axis."""
         return self.space.unpack(candidates.values)
 
+    @as_compiled()
     def status(self, state: State) -> Array:
         """0 while the run should go on; otherwise the number of the rule that ends it."""
         signs, focus = self._signs(state), self.algorithm.focus
         view = None if self.stopping.rule is None else RunView.of(state, self.space, signs)
         return self.stopping.status(state, view, signs, focus, self.algorithm.evaluations_each)
 
+    @as_compiled()
     def statistics(self, state: State) -> Statistics:
         return apply("statistics", _statistics, self.objective, state)
 
     def absorb(self, state: State, candidates: Candidates, evaluation: Evaluation) -> State:
         """`tell`, from an evaluation in the engine's own form."""
+        if target.value.platform is None:  # in a program of the user's
+            evaluation = evaluation._replace(fun=_without_derivatives(evaluation.fun))
         changed, origin = candidates.changed, candidates.offspring.origin
         genes, values = candidates.offspring.genes, candidates.values
         if evaluation.values is not None:
@@ -216,11 +228,12 @@ class Search(Component):
         return self._close_stage(state.replace(population=population, memory=memory))
 
     def evaluate(self, candidates: Candidates) -> Evaluation:
-        changed = candidates.changed if self.skips_unchanged else None
         owners = self.objective, self.algorithm, self.space
-        return apply(
-            "evaluation", evaluate, *owners, candidates.values, candidates.context, changed
-        )
+        rows = candidates.values, candidates.context
+        if not self.block:
+            return apply("evaluation", evaluate, *owners, *rows)
+        in_blocks = functools.partial(evaluate_changed, self.block)
+        return apply("evaluation", in_blocks, *owners, *rows, candidates.changed)
 
     def _evaluate_stage(self, state: State) -> State:
         candidates = self.ask(state)
@@ -332,6 +345,20 @@ class Search(Component):
         encoding, focus = self.algorithm.encoding, self.algorithm.focus
         grid: Any = encoding and encoding.grid(self.space)
         return Context(self.space, members, generation, progress, region, run_key, grid, focus)
+
+
+@jax.custom_jvp
+def _without_derivatives(fun: Array) -> Array:
+    return fun
+
+
+@_without_derivatives.defjvp
+def _refuse_derivatives(values: Any, slopes: Any) -> Any:
+    raise TypeError(
+        "a search cannot be differentiated: it only compares the objective's values, so what it "
+        "finds changes by jumps. Give it jax.lax.stop_gradient(data), and differentiate the "
+        "objective at the point that it finds"
+    )
 
 
 def _withdrawn(is_dropped: Array, genes: Array, originals: Array) -> Array:

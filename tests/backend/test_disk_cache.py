@@ -99,7 +99,8 @@ def test_what_others_can_write_is_neither_read_nor_written(folder):
     assert disk_cache.read("key") is None
     entry.chmod(0o600)
     folder.chmod(0o777)
-    disk_cache.write("other", b"code")
+    with pytest.warns(UserWarning, match="other users can write to it"):
+        disk_cache.write("other", b"code")
     assert disk_cache.read("key") is None and list(folder.iterdir()) == [entry]
 
 

@@ -149,13 +149,6 @@ def test_the_check_catches_the_combination_that_miscompiles():
     assert wrong_functions("float64", {"xla_cpu_use_fusion_emitters": True}, "arctan") == ["arctan"]
 
 
-def test_an_untested_version_gets_no_option_that_changes_the_code(monkeypatch):
-    monkeypatch.setattr(jaxlib, "__version__", "99")
-    with xla.tracing("cpu"):
-        options = xla.compiler_options(jax.make_jaxpr(jnp.sin)(1.0).jaxpr)
-    assert not {name for each in xla.CODE_OPTIONS.values() for name in each} & set(options)
-
-
 def newton(x, turns=3):
     for _ in range(turns):
         grown = jnp.exp(x)
@@ -174,7 +167,7 @@ def test_only_results_between_the_turns_of_a_chain_are_stored_apart():
 
 
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets the older generator")
-def test_a_function_with_a_loop_gets_the_newer_generator():
+def test_a_loop_that_cannot_be_one_kernel_gets_the_newer_generator():
     def options(function):
         plan = Plan(jaxga.Problem(function, [(0, 1)]), jaxga.GA(4), Options())
         staged = Staged(start, plan.task, one_row(plan.batch.inputs(np.zeros(1, int))), "cpu")
@@ -182,4 +175,5 @@ def test_a_function_with_a_loop_gets_the_newer_generator():
             return staged.options.keys() & xla.CODE_OPTIONS["0.10.2"].keys()
 
     assert options(lambda x: jnp.searchsorted(jnp.arange(9.0), x[0]) * newton(x[0]))
-    assert not options(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: newton(x, 1), x[0]))
+    assert options(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: newton(x, 1), x[0]))
+    assert not options(lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.sort(x), x)[0])

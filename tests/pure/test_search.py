@@ -61,3 +61,16 @@ def test_lowers_for_cuda_without_callbacks(problem, algorithm, x64):
     module = export.export(batched, platforms=["cuda"])(jnp.zeros(4, jnp.uint64)).mlir_module()
     assert "stablehlo.while" in module
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)
+
+
+def test_derivatives_and_traced_settings_are_refused_with_the_reason(x64):
+    def best(centre, **more):
+        problem = jaxga.Problem(lambda x: (x[0] - centre) ** 2, **{"space": [(0, 1)]} | more)
+        return jaxga.pure.build(problem, jaxga.GA(4)).init(jax.random.key(0)).best.objectives.sum()
+
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.make_jaxpr(jax.grad(best))(0.3)
+    with pytest.raises(TypeError, match="bounds cannot be traced"):
+        jax.jit(lambda high: best(0.3, space=[(0, high)]))(1.0)
+    with pytest.raises(ValueError, match="individual 0: it cannot be traced"):
+        jax.jit(lambda start: best(0.3, initial=start))(np.zeros(1))

@@ -1,50 +1,115 @@
 """What a trace says about the work in a user's function."""
 
 import collections
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from jaxga._core.tracing.jaxprs import (
     equations,
     inner_jaxprs,
     is_library_call,
+    is_loop,
+    matrix_work,
     size_of,
     terms_of_product,
 )
+from jaxga._kernels.arrays import LANES
 
 _SLOW = {"div", "sqrt", "rsqrt", "pow", "exp", "exp2", "expm1", "log", "log1p", "logistic", "erf"}
 _SLOW |= {"sin", "cos", "tan", "tanh", "sinh", "cosh", "atan2"}
-# About a microsecond in all, and enough in each operation to outweigh starting it.
-_DEAR_ELEMENTS, _DEAR_ELEMENTS_EACH = 5000, 100
+# Work is counted in additions, of which about 5,000 take a microsecond.
+_DEAR = 2500
+# What it takes to start an operation, given that most are fused; a call of LAPACK; and an FFT.
+_TO_START, _TO_CALL, _TO_PLAN = 60, 2500, 15
+# The changed rows in a usual generation of an algorithm with spare ones.
+_USUAL_ROWS = 16
+_USUAL_TURNS = 10
+_SMALL_PRODUCT = 1024
 
 
-def has_loops(jaxpr: Any) -> bool:
-    """Loops inside JAX's own functions, such as `jnp.searchsorted`, do not count."""
-    own = (each for each in jaxpr.eqns if not is_library_call(each))
+class Work(NamedTuple):
+    """Of one call under `vmap`, roughly.
+
+    Attributes:
+        each: For each row.
+        once: For the whole block of rows.
+        narrow: The part of `each` that is in loops over arrays too short to fill a vector.
+    """
+
+    each: float
+    once: float
+    narrow: float
+
+
+def users_loops(jaxpr: Any) -> Iterator[Any]:
+    """The outermost ones. Those in JAX's functions, such as `jnp.searchsorted`, do not count."""
+    for equation in jaxpr.eqns:
+        if is_loop(equation):
+            yield equation
+        elif not is_library_call(equation):
+            for inner in inner_jaxprs(equation):
+                yield from users_loops(inner)
+
+
+def rows_at_once(jaxpr: Any, has_spare_rows: bool) -> int:
+    """How many changed rows a CPU had best evaluate together; 0 for all, changed or not."""
+    work = work_of(jaxpr)
+    if work.each < _DEAR:
+        return 0
+    if work.narrow > work.each / 2:  # two vectors hide each other's latency, and fit the registers
+        return 2 * LANES
+    if not has_spare_rows:
+        return 0
+    # The last block is half empty on average, which weighs against starting more of them.
+    best = math.sqrt(2 * _USUAL_ROWS * work.once / work.each)
+    return min(2 ** round(math.log2(max(best, 2))), _USUAL_ROWS)
+
+
+def work_of(jaxpr: Any, is_in_loop: bool = False) -> Work:
+    each = once = narrow = 0.0
+    for equation in jaxpr.eqns:
+        turns = equation.params.get("length", _USUAL_TURNS) if is_loop(equation) else 1
+        bodies = inner_jaxprs(equation)
+        if equation.primitive.name == "custom_linear_solve":  # the others serve its derivatives
+            bodies = [equation.params["jaxprs"].solve]
+        is_inside = is_in_loop or (is_loop(equation) and not any(map(_calls_library, bodies)))
+        parts = [work_of(body, is_inside) for body in bodies]
+        for part in parts or [_work_of_one(equation, is_in_loop)]:
+            each, once = each + turns * part.each, once + turns * part.once
+            narrow += turns * part.narrow
+    return Work(each, once, narrow)
+
+
+def is_small_product(equation: Any) -> bool:
+    """Whether it is a matrix product that XLA can write out as a sum."""
+    if equation.primitive.name != "dot_general" or equation.outvars[0].aval.dtype.kind != "f":
+        return False
+    return size_of(equation.outvars[0]) * terms_of_product(equation) <= _SMALL_PRODUCT
+
+
+def _calls_library(jaxpr: Any) -> bool:
+    """A loop that does cannot be one kernel, so each of its operations is started in each turn."""
     return any(
-        each.primitive.name in ("scan", "while") or any(map(has_loops, inner_jaxprs(each)))
-        for each in own
+        each.primitive.name in ("fft", "sort")
+        or matrix_work(each)[1]
+        or (terms_of_product(each) and not is_small_product(each))
+        for each in equations(jaxpr)
     )
 
 
-def is_dear(jaxpr: Any) -> bool:
-    """Whether a call's time goes into long arrays, so that it pays to leave any row out."""
-    elements, operations = _work(jaxpr)
-    return elements >= max(_DEAR_ELEMENTS, _DEAR_ELEMENTS_EACH * operations)
-
-
-def _work(jaxpr: Any) -> tuple[float, int]:
-    """Roughly how many numbers are computed, in units of an addition, by how many operations."""
-    elements, operations = 0.0, 0
-    for equation in jaxpr.eqns:
-        turns = equation.params.get("length", 10 if equation.primitive.name == "while" else 1)
-        for inner_elements, inner_operations in map(_work, bodies := inner_jaxprs(equation)):
-            elements += turns * inner_elements
-            operations += turns * inner_operations
-        if not bodies:
-            each = max(terms_of_product(equation) / 4, 8 if _is_slow(equation) else 1)
-            elements += each * sum(map(size_of, equation.outvars))
-            operations += 1
-    return elements, operations
+def _work_of_one(equation: Any, is_in_loop: bool) -> Work:
+    size, name = max(map(size_of, equation.outvars), default=0), equation.primitive.name
+    batch, multiplications = matrix_work(equation)
+    if multiplications:
+        return Work(math.prod(batch) * (_TO_CALL + multiplications), _TO_CALL, 0)
+    if name == "fft":
+        length = math.prod(equation.params["fft_lengths"])
+        return Work(2 * size * math.log2(length + 1), _TO_CALL + _TO_PLAN * length, 0)
+    if name == "sort":
+        return Work(30 * size * math.log2(size + 1), _TO_CALL, 0)
+    each = size * max(terms_of_product(equation) / 2, 8 if _is_slow(equation) else 1)
+    return Work(each, _TO_START * (not is_in_loop), each * (is_in_loop and size < 4 * LANES))
 
 
 def ends_of_steps(jaxpr: Any) -> set[int]:

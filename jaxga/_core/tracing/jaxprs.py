@@ -2,13 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    clz complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
+    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
+    min mul ne neg nextafter not or polygamma population_count pow real regularized_incomplete_beta
+    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    sqrt square stop_gradient sub tan tanh xor zeta
+"""
+# Each entry of the result comes from the same place in every input that is not a single number.
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 _JAX_FOLDER = str(Path(jax.__file__).parent / "_src")
 # Those of JAX's jitted functions that inline a function of the caller's.
 _TAKE_FUNCTIONS = ("_piecewise at", "ufunc_api.py")
@@ -33,6 +43,59 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in inner_jaxprs(equation):
             yield from equations(inner)
+
+
+def rewritten(part: Any, replacement: Callable[[Any], list[Any] | None]) -> Any:
+    """A jaxpr with `replacement(equation)` in place of each equation, at any depth.
+
+    Where that is None the equation stays, and its bodies are rewritten.
+    """
+    if isinstance(part, tuple):
+        members = [rewritten(each, replacement) for each in part]
+        if all(new is old for new, old in zip(members, part, strict=True)):
+            return part
+        return getattr(part, "_make", tuple)(members)
+    if not isinstance(part, Jaxpr):  # from JAX 0.12 a closed jaxpr is one too
+        if not isinstance(part, ClosedJaxpr):
+            return part
+        inner = rewritten(part.jaxpr, replacement)
+        return part if inner is part.jaxpr else part.replace(jaxpr=inner)
+    written: list[Any] = []
+    is_changed = False
+    for equation in part.eqns:
+        if (new := replacement(equation)) is None:
+            params = {name: rewritten(each, replacement) for name, each in equation.params.items()}
+            if any(params[name] is not each for name, each in equation.params.items()):
+                new = [equation.replace(params=params)]
+        written += [equation] if new is None else new
+        is_changed |= new is not None
+    return part.replace(eqns=written) if is_changed else part
+
+
+def call_in_place_of(equation: Any, function: Callable[..., Any]) -> Any:
+    """An equation with the same inputs and outputs, which calls `function`."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*map(shape_of, equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def called_jaxpr(equation: Any) -> Any:
+    """The closed jaxpr, if the equation's values are simply those of a call; or None."""
+    name = equation.primitive.name
+    if name == "custom_jvp_call" and is_jax_own(equation.params["call_jaxpr"].jaxpr):
+        return equation.params["call_jaxpr"]
+    return equation.params["jaxpr"] if name == "jit" else None
+
+
+def scan_counts(equation: Any) -> tuple[int, ...]:
+    """How many inputs of a scan all steps share, and how many are carried; () in an unknown JAX."""
+    params = equation.params
+    if "ft_in" in params:  # from JAX 0.12
+        return tuple(map(len, params["ft_in"].unpack()))[:2]
+    return (params["num_consts"], params["num_carry"]) if "num_consts" in params else ()
+
+
+def is_loop(equation: Any) -> bool:
+    return equation.primitive.name in ("scan", "while")
 
 
 def is_jax_own(jaxpr: Any) -> bool:
@@ -80,3 +143,20 @@ def terms_of_product(equation: Any) -> int:
 
 def is_key(value: Any) -> bool:
     return jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+
+
+# Roughly the multiplications in each of LAPACK's routines, over n³.
+_ROUTINES = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "tridiagonal_solve": 1}
+_ROUTINES |= dict.fromkeys(("geqp3", "geqrf", "householder_product", "ormqr", "qr"), 4)
+_ROUTINES |= dict.fromkeys(("eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"), 40)
+
+
+def matrix_work(equation: Any) -> tuple[tuple[int, ...], int]:
+    """The batch shape of a call of LAPACK, and a bound on the work for each matrix; or 0."""
+    if (name := equation.primitive.name) not in _ROUTINES:
+        return (), 0
+    matrices = [each.aval for each in equation.invars]
+    matrix = matrices[-1] if "solve" in name else max(matrices, key=lambda each: each.ndim)
+    *batch, rows, columns = matrix.shape
+    factor = _ROUTINES[name] * (3 if matrix.dtype.kind == "c" else 1)
+    return tuple(batch), factor * rows * columns * max(rows, columns)

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxga._core.tracing.effort import ends_of_steps, has_loops
+from jaxga._core.tracing.effort import ends_of_steps, users_loops
 from jaxga._core.tracing.fingerprint import fingerprint
-from jaxga._core.tracing.jaxprs import bind, is_jax_own, is_key, shape_of
+from jaxga._core.tracing.jaxprs import bind, is_jax_own, is_key, scan_counts, shape_of
 from jaxga._kernels.arrays import stored_apart, target
 
 # Where a whole number is a quantity. Elsewhere it is an index, a shift or a divisor, and XLA makes
@@ -109,13 +109,13 @@ class Trace:
         return _Replay(known, watcher, ends).block(self._block, *arguments)
 
     @functools.cached_property
-    def has_loops(self) -> bool:
-        return has_loops(self.jaxpr)
+    def loops(self) -> list[Any]:
+        return list(users_loops(self.jaxpr))
 
     @functools.cached_property
     def _ends_of_steps(self) -> set[int]:
-        """A function with loops gets XLA's newer code generator, which needs no such help."""
-        return set() if self.has_loops else ends_of_steps(self.jaxpr)
+        """None in a function with loops, as a barrier would keep them from being one kernel."""
+        return set() if self.loops else ends_of_steps(self.jaxpr)
 
     def _read(self, closed: Any) -> _Block:
         jaxpr = closed.jaxpr
@@ -218,7 +218,7 @@ def _bodies(equation: Any) -> list[Any]:
         return []
     if name == "jit" and is_jax_own(params["jaxpr"].jaxpr):
         return []
-    if name == "scan" and not {"num_consts", "ft_in"} & params.keys():
+    if name == "scan" and not scan_counts(equation):
         return []
     if name == "while" and params["cond_jaxpr"].out_avals[0].shape:  # one verdict for each row
         return []
@@ -268,11 +268,7 @@ class _Replay(NamedTuple):
         return self._scan(step, inputs) if name == "scan" else self._while(step, inputs)
 
     def _scan(self, step: _Step, inputs: list[Any]) -> list[Any]:
-        params = step.equation.params
-        if "ft_in" in params:  # from JAX 0.12
-            shared, carried, _ = map(len, params["ft_in"].unpack())
-        else:
-            shared, carried = params["num_consts"], params["num_carry"]
+        params, (shared, carried) = step.equation.params, scan_counts(step.equation)
 
         def turn(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
             outputs = self.block(step.bodies[0], *inputs[:shared], *carry, *slices)

@@ -1,14 +1,15 @@
 """Evaluating a compiled objective the way its user would, apart from the engine's programs."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga._core.arrays import one_row
+from jaxga._core.modes import usual_jax, without_warnings
 from jaxga._core.tracing.jaxprs import equations, inner_jaxprs, is_library_call
+from jaxga.backend.libraries import has_matrices
 from jaxga.engine.host.point_function import PointFunction, plain_context
 from jaxga.pure.data import for_plain_call
 from jaxga.pure.objective import Evaluation
@@ -50,8 +51,7 @@ class PlainObjective:
     def _call_directly(self, values: np.ndarray, dataset: int) -> Evaluation:
         data = for_plain_call(self.compiled.data(dataset), self.space.dtype)
         block = values[None] if self.objective.vectorized else values
-        with jax.enable_x64(True), np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with usual_jax(), np.errstate(all="ignore"), without_warnings():
             found = self.objective.call(np, self.space, block, data, None)
         return one_row(found) if self.objective.vectorized else found
 
@@ -65,4 +65,5 @@ def _is_short(jaxpr: Any) -> bool:
     has_bodies = any(inner_jaxprs(each) and not is_library_call(each) for each in jaxpr.eqns)
     is_small = len(kinds) <= _MOST_KINDS_OF_OPERATION and len(jaxpr.eqns) <= _MOST_OPERATIONS
     calls_back = any("callback" in each.params for each in jaxpr.eqns) or jaxpr.effects
-    return is_small and not has_bodies and not calls_back
+    calls_library = has_matrices(jaxpr)  # only a program keeps LAPACK from hanging
+    return is_small and not calls_library and not has_bodies and not calls_back

@@ -1,0 +1,1 @@
+"""A real package, or the `tests` that modcma installs would take its place."""
