@@ -4,8 +4,9 @@
         nvidia-cuda-nvcc-cu12
     python experiments/cuda.py CUDA [CASE ...]
 
-It fails if a program does not fit in the device's memory, or if a generation has more loops that
-make the host wait than its case allows.
+The host waits for the device in each turn of a loop of unknown length. The table counts the outer
+loop, over blocks of generations, too. It fails if a program does not fit in the device's memory,
+or if a generation has more such loops inside it than its case allows.
 """
 
 import os
@@ -57,10 +58,12 @@ def search_case(problem: Any, algorithm: Any, most_waiting: int = 0, **options: 
     from jaxga.backend.staging import Staged
     from jaxga.engine.options import Options
     from jaxga.engine.plan import Plan
+    from jaxga.engine.resident import in_blocks
     from jaxga.engine.run_table import SUMMARY, named_leaves
     from jaxga.engine.task import Chunk, advance_together, start
 
     plan = Plan(problem, algorithm, Options(runs=RUNS, **options))
+    plan.task = in_blocks(plan.task, 0)
     inputs = one_row(plan.batch.inputs(np.zeros(1, int)))
     chunk = Chunk(inputs, Staged(start, plan.task, inputs, "gpu").outputs.state, np.int64(0))
 
@@ -206,7 +209,11 @@ def examine(name: str, case: Case, device: Any) -> tuple[list[Any], list[str]]:
     text, needed = compiled[width].as_text(), programs.bytes_of_call(compiled[width])
     parts = computations(text)
     bodies = [re.search(r"body=(%[\w.-]+)", each)[1] for each in filter(is_waiting, parts["ENTRY"])]
-    main = max(bodies, key=lambda body: len(parts[body]))
+    main = max(bodies, key=lambda body: len(list(reachable(parts, body, into_loops=True))))
+    block = getattr(case.shared, "block", 1)
+    if block > 1:  # the compiled code must have it as a loop of known length
+        (loop,) = (line for line in parts[main] if f'"known_trip_count":{{"n":"{block}"}}' in line)
+        main = re.search(r"body=(%[\w.-]+)", loop)[1]
     kernels = sum(map(bool, map(_KERNELS.search, reachable(parts, main, into_loops=False))))
     turn = list(reachable(parts, main, into_loops=True))
     waiting = sum(map(is_waiting, turn))
@@ -218,7 +225,10 @@ def examine(name: str, case: Case, device: Any) -> tuple[list[Any], list[str]]:
         "copies the block of statistics": copies,
     }
     moved = width * case.moved(staged.outputs) / 2**20
-    row = [name, width, kernels, waiting, f"{needed / 2**30:.2f}", f"{moved:.0f}"]
+    waits = (
+        f"1 in {block}" if block > 1 else "each"
+    ) + f", and {waiting} inner loop{'s' * (waiting > 1)}" * bool(waiting)
+    row = [name, width, kernels, waits, f"{needed / 2**30:.2f}", f"{moved:.0f}"]
     return row, [f"{name} {fault}" for fault, is_found in faults.items() if is_found]
 
 
@@ -233,7 +243,7 @@ def main(folder: str, *chosen: str) -> None:
     jax.devices()
     device = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices[0]
     found = [examine(n, make(), device) for n, make in cases().items() if n in chosen or not chosen]
-    header = ["program", "tile", "kernels", "waiting loops", "memory (GiB)", "moved (MiB)"]
+    header = ["program", "tile", "kernels", "turns that wait", "memory (GiB)", "moved (MiB)"]
     show(f"{RUNS:,} runs or curves on an A100", header, [row for row, _ in found])
     sys.exit("\n".join(fault for _, faults in found for fault in faults) or None)
 

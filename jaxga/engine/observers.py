@@ -1,5 +1,6 @@
 """The text report and the user's callback."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,11 @@ class Observers:
         wanted = ((print_report, options.report), (options.callback, options.callback_every))
         is_on = (options.report is not None, options.callback is not None)
         self._watchers: list[Any] = [pair for pair, on in zip(wanted, is_on, strict=True) if on]
+
+    @property
+    def interval(self) -> int:
+        """Every due generation is a multiple of this; 0 if there is none."""
+        return math.gcd(*(every or 0 for _, every in self._watchers))
 
     def next_due(self, generation: int) -> int:
         due = [(generation // every + 1) * every for _, every in self._watchers if every]

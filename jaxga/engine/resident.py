@@ -9,6 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._core.modes import usual_jax
+from jaxga._core.tracing.effort import work_of
+from jaxga._core.tracing.jaxprs import equations
 from jaxga.backend import limits
 from jaxga.backend.executor import Executor
 from jaxga.backend.programs import bytes_of
@@ -17,11 +20,26 @@ from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.plan import Plan
 from jaxga.engine.run_table import SUMMARY
 from jaxga.engine.runner import Halt
-from jaxga.engine.task import CHUNK, Chunk, Report, advance_together, start
+from jaxga.engine.task import CHUNK, Chunk, Report, Task, advance_together, start
 from jaxga.pure.stopping import Status
 
 # A call lasts this many times the cost of making it, however long that is.
 _WORK_PER_ROUND_TRIP = 10
+
+_BLOCK = 16
+# Beyond this much work for one individual, a wait for the device is as nothing beside a generation.
+_DEAR = 10**6
+
+
+def in_blocks(task: Task, interval: int) -> Task:
+    """For an accelerator, and observers who look every `interval` generations; 0 for never.
+
+    The generations that fill up a run's last block are computed, and thrown away.
+    """
+    jaxpr = task.search.objective.trace(task.search.space).trace.jaxpr
+    calls_back = jaxpr.effects or any("callback" in each.params for each in equations(jaxpr))
+    is_dear = calls_back or work_of(jaxpr).each > _DEAR
+    return task.replace(block=1 if is_dear else math.gcd(_BLOCK, interval))
 
 
 @dataclasses.dataclass
@@ -66,7 +84,6 @@ class ResidentRunner(CompiledRunner):
             raise
 
     def judge(self) -> None:
-        self._is_waiting = np.zeros(self._batch.size, bool)
         self._note_whole(np.arange(self._batch.size))
         self._surviving_shortage(lambda: self._advance(self.table.live, 0, lambda: False))
 
@@ -74,10 +91,11 @@ class ResidentRunner(CompiledRunner):
         if self._round_trip == math.inf:  # a chunk of no generation shows what a call costs
             self._surviving_shortage(self._time_round_trip)
         if self._step_seconds == math.inf:
-            return 1
+            return self.task.block
         wanted = max(CALL_SECONDS, _WORK_PER_ROUND_TRIP * self._round_trip)
         turns = math.ceil(len(self._groups) / len(self._executor.devices))
-        return int(max(min(min(wanted, seconds / turns) / self._step_seconds, CHUNK), 1))
+        length = min(min(wanted, seconds / turns) / self._step_seconds, CHUNK)
+        return max(int(length) // self.task.block, 1) * self.task.block
 
     def advance(self, rows: np.ndarray, until: int, should_halt: Halt) -> None:
         def catch_up() -> None:
@@ -91,6 +109,8 @@ class ResidentRunner(CompiledRunner):
         self._surviving_shortage(catch_up)
 
     def gather(self) -> None:
+        if self.is_stuck:  # the states are on the device, with the call
+            raise KeyboardInterrupt
         for group in self._groups:
             self._fetch(group)
 
@@ -126,7 +146,7 @@ class ResidentRunner(CompiledRunner):
             chunk = Chunk(group.inputs, state, np.full(len(group.padded), until))
             self._record(group, self._launch(advance_together, group, chunk))
             steps = int((self.table.generation[group.rows] - before).max())
-            self._learn(steps, perf_counter() - began)
+            self._learn(-(-steps // self.task.block) * self.task.block, perf_counter() - began)
 
         self._for_each(groups, go_on, should_halt)
 
@@ -171,7 +191,7 @@ class ResidentRunner(CompiledRunner):
             group = _Group(part, np.resize(part, width), devices[place], turn < room)
             group.inputs = self._batch.inputs(group.padded)
             if group.stays:
-                with jax.enable_x64(True):
+                with usual_jax():
                     group.inputs = jax.device_put(group.inputs, group.device)
             self._groups.append(group)
         return self._groups

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxga.algorithms.base import Algorithm
+from jaxga.backend import limits
 from jaxga.backend.cluster import WorkersLost
 from jaxga.backend.executor import open_executor
+from jaxga.backend.threads import thread_devices
 from jaxga.backend.xla import without_collection
 from jaxga.engine import estimating
 from jaxga.engine.compiled import CompiledRunner
@@ -23,7 +25,7 @@ from jaxga.engine.observers import Observers
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.progress import progress_bar
-from jaxga.engine.resident import ResidentRunner
+from jaxga.engine.resident import ResidentRunner, in_blocks
 from jaxga.engine.resume.checkpoint import Checkpoint
 from jaxga.engine.resume.identity import OTHER_VALUES, identify, mismatch, require_same_study
 from jaxga.engine.resume.repeating import has_host_changed, rescore, witnesses_of
@@ -35,6 +37,11 @@ from jaxga.pure.stopping import NO_LIMIT, Status
 from jaxga.results.fronts import unarchived
 from jaxga.results.result import Result, load
 from jaxga.results.settings import RunFacts
+
+_STUCK = (
+    "an evaluation was still under way after Ctrl-C, perhaps in a loop that never ends. Compiled "
+    "code cannot be stopped, so it keeps a core until it finishes or Python ends"
+)
 
 
 class Study:
@@ -82,6 +89,8 @@ class Study:
             try:
                 ending = self._evolve()
             except KeyboardInterrupt:
+                if not (runner.is_started or self._plan.needs_host):  # there is nothing to return
+                    raise
                 ending = Status.INTERRUPTED
             except WorkersLost as error:
                 warnings.warn(str(error), stacklevel=4)
@@ -108,12 +117,17 @@ class Study:
                 search.objective, search.space, plan.problem, plan.batch.datasets
             )
             result = polished(result, function, np.clip(unspent, 0, limit))
+        if runner.is_stuck:
+            warnings.warn(_STUCK, stacklevel=4)
+            return result
         return verified(result, self._plain)
 
     def _open(self) -> Runner:
         plan, options = self._plan, self._options
         if plan.needs_host:
             return HostRunner(plan)
+        if options.workers is None and limits.is_accelerator(thread_devices(1)[0]):
+            plan.task = in_blocks(plan.task, self._observers.interval)
         executor = open_executor(
             plan.task, plan.batch.size, options.threads, options.tile_width, options.workers
         )

@@ -37,11 +37,16 @@ class Chunk(NamedTuple):
 
 
 class Task(Component):
-    """What all runs of a call share."""
+    """What all runs of a call share.
+
+    Attributes:
+        block: The generations that runs side by side make between two looks at their status.
+    """
 
     search: Search
     keeps_history: bool
     keeps_x: bool
+    block: int = 1
 
     @property
     def hints(self) -> Hints:
@@ -86,6 +91,9 @@ def advance_together(task: Task, chunk: Chunk) -> Report:
 
     A loop with a condition for each run would make JAX copy the whole block of statistics in every
     generation. Here all runs write to the same row, and only a finished run's state is put back.
+
+    On an accelerator the host waits for the condition of each turn of a loop, unless the number of
+    turns is known. So each turn is a whole block of generations.
     """
     search = chunk.inputs.applied_to(task.search)
 
@@ -104,5 +112,8 @@ def advance_together(task: Task, chunk: Chunk) -> Report:
         )
         return row + 1, Report(state, status, write(now.statistics, row, after.statistics[0]))
 
+    def block(carry: tuple[Array, Report]) -> tuple[Array, Report]:
+        return lax.scan(lambda now, _: (generation(now), None), carry, length=task.block)[0]
+
     first = jnp.int32(0), task.blank_report(search, chunk.state)
-    return lax.while_loop(goes_on, generation, first)[1]
+    return lax.while_loop(goes_on, block if task.block > 1 else generation, first)[1]

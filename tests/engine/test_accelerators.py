@@ -114,6 +114,24 @@ def test_running_out_of_memory_halves_the_tile_and_loses_nothing(
     assert_alike(result, expected)
 
 
+@pytest.mark.parametrize(("every", "block"), [(None, 16), (12, 4)])
+def test_blocks_of_generations_give_the_same_runs(every, block, monkeypatch, request):
+    options, seen, blocks = OPTIONS | {"runs": 8}, [], set()
+    expected, prepare = bowl(**options), LocalPrograms.add
+
+    def noting(self, staged, **more):
+        blocks.add(getattr(staged.shared, "block", block))
+        prepare(self, staged, **more)
+
+    request.getfixturevalue("accelerator")
+    monkeypatch.setattr(LocalPrograms, "add", noting)
+    if every:
+        options |= {"callback": lambda now: seen.append(now.nit.max()), "callback_every": every}
+    assert_alike(bowl(**options), expected)
+    assert blocks == {block} and np.any(expected.nit % block)
+    assert seen == (list(range(0, expected.nit.max() + 1, every)) if every else [])
+
+
 def test_a_slow_round_trip_does_not_shrink_the_chunks(monkeypatch):
     clock, lengths, write = [0.0], [], RunTable.write_summary
 
