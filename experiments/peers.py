@@ -98,3 +98,46 @@ def evosax_ga(generations: int = 200, genes: int = 30) -> Any:
         return jax.lax.scan(generation, state, jax.random.split(key, generations))[1].min()
 
     return jax.jit(jax.vmap(run))
+
+
+def evosax_cmaes(function: Any, genes: int, evaluations: int) -> tuple[Any, int]:
+    """Like `evosax_ga`, for a function on the unit cube; also the evaluations of one run."""
+    import jax
+    import jax.numpy as jnp
+    from evosax.algorithms import CMA_ES
+
+    samples = 8 * -(-int(4 + 3 * np.log(genes)) // 8)  # the usual number, in whole vectors
+    algorithm, generations = CMA_ES(samples, jnp.zeros(genes)), evaluations // samples
+    settings = algorithm.default_params.replace(std_init=0.25)
+
+    def generation(state: Any, key: Any) -> tuple[Any, Any]:
+        ask_key, tell_key = jax.random.split(key)
+        members, state = algorithm.ask(ask_key, state, settings)
+        inside = jnp.clip(members, 0, 1)
+        values = jnp.nan_to_num(jax.vmap(function)(inside), nan=jnp.inf)
+        fitness = values + jnp.abs(values) * jnp.sum((members - inside) ** 2, axis=1)
+        return algorithm.tell(tell_key, members, fitness, state, settings)[0], values.min()
+
+    def run(seed: Any) -> Any:
+        mean_key, init_key, key = jax.random.split(jax.random.key(seed), 3)
+        state = algorithm.init(init_key, jax.random.uniform(mean_key, (genes,)), settings)
+        return jax.lax.scan(generation, state, jax.random.split(key, generations))[1].min()
+
+    return jax.jit(jax.vmap(run)), samples * generations
+
+
+def modcma_cmaes(evaluations: int, seed: int, genes: int = 30) -> float:
+    """Its C++ core with active updates, as jaxga has them, on pygmo's C++ function."""
+    import pygmo
+    from modcma import c_maes
+
+    c_maes.utils.set_seed(seed + 1)
+    modules, fitness = c_maes.parameters.Modules(), pygmo.problem(pygmo.rosenbrock(genes)).fitness
+    modules.active = True
+    start, low = np.random.default_rng(seed).uniform(-5, 10, genes), np.full(genes, -5.0)
+    settings = c_maes.parameters.Settings(
+        genes, modules, budget=evaluations, sigma0=4.0, x0=start, lb=low, ub=low + 15
+    )
+    search = c_maes.ModularCMAES(c_maes.Parameters(settings))
+    search.run(lambda x: fitness(x)[0])
+    return float(search.p.stats.global_best.y)

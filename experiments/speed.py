@@ -1,4 +1,4 @@
-"""jaxga beside pygmo, pymoo and evosax: float64, every side on all cores.
+"""jaxga beside pygmo, modcma, pymoo and evosax: float64, every side on all cores.
 
     python experiments/speed.py [default] [ga] [nsga2] [scaling]
 
@@ -112,13 +112,30 @@ def compare(title: str, quality: str, runs: int, sides: dict[str, dict[str, Any]
     show(title, ["library", "warm (s)", "speed against pygmo", "cold (s)", quality], rows)
 
 
-def jaxga_default() -> dict[str, Any]:
+def jaxga_default(kind: str) -> dict[str, Any]:
+    import jax
+
     import jaxga
     from jaxga.benchmarks import rosenbrock
 
+    opaque = jax.custom_jvp(lambda x: rosenbrock(x))
+    opaque.defjvp(lambda *_: NotImplemented)  # so JAX cannot differentiate it
+    function = opaque if kind == "values" else rosenbrock
+    problem = jaxga.Problem(function, rosenbrock.space(30))
+    algorithm = jaxga.CMAES() if kind == "cmaes" else None
     options = {"max_evaluations": EVALUATIONS, "runs": DEFAULT_RUNS, "progress": False}
-    return timed(
-        lambda: jaxga.minimize(rosenbrock, rosenbrock.space(30), **options).fun.tolist(), REPEATS
+
+    def work() -> list[float]:
+        result = jaxga.solve(problem, algorithm, **options)
+        assert np.any(result.njev) == (kind == "gradients")
+        return result.fun.tolist()
+
+    return timed(work, REPEATS)
+
+
+def modcma_cmaes() -> dict[str, Any]:
+    return timed_on_all_cores(
+        functools.partial(peers.modcma_cmaes, EVALUATIONS), range(DEFAULT_RUNS), REPEATS
     )
 
 
@@ -129,9 +146,17 @@ def pygmo_cmaes() -> dict[str, Any]:
 
 
 def default() -> None:
-    sides = in_turns({"jaxga": (jaxga_default,), "pygmo": (pygmo_cmaes,)})
+    sides = in_turns(
+        {
+            "jaxga, with gradients": (jaxga_default, "gradients"),
+            "jaxga, values only": (jaxga_default, "values"),
+            "jaxga CMAES()": (jaxga_default, "cmaes"),
+            "modcma": (modcma_cmaes,),
+            "pygmo": (pygmo_cmaes,),
+        }
+    )
     title = (
-        f"The default and cmaes, Rosenbrock 30-D, {EVALUATIONS:,} evaluations, {DEFAULT_RUNS} runs"
+        f"The default and CMA-ES, Rosenbrock 30-D, {EVALUATIONS:,} evaluations, {DEFAULT_RUNS} runs"
     )
     compare(title, "median result", DEFAULT_RUNS, sides)
 

@@ -1,13 +1,10 @@
 """How long a first answer takes, import excluded.
 
 python experiments/waiting.py [first] [memory]
-
-With JAXGA_BASELINE naming a checkout of another version, that is measured in turn with this one.
 """
 
 import contextlib
 import io
-import os
 import statistics
 import tempfile
 import time
@@ -63,20 +60,16 @@ def command() -> list[float]:
 
 
 def first() -> None:
-    versions = {"this": ROOT, "baseline": os.environ.get("JAXGA_BASELINE")}
     rows = []
     for work in minimizing, fitting, command:
-        times: dict[str, list[list[float]]] = {name: [] for name, at in versions.items() if at}
+        found = []
         for _ in range(REPEATS):
-            for name, found in times.items():
-                with tempfile.TemporaryDirectory() as folder:
-                    place = {"JAXGA_CACHE_DIR": folder, "PYTHONPATH": str(versions[name])}
-                    cold, *other = in_new_process(work, **place)
-                    again = in_new_process(work, **place)[0] if name == "this" else float("nan")
-                found.append([cold, again, *(other or [float("nan")])])
-        for name, found in times.items():
-            rows.append((work.__name__, name, *map(statistics.median, zip(*found, strict=True))))
-    header = ["work", "version", "first ever (s)", "in a new process (s)", "other numbers (s)"]
+            with tempfile.TemporaryDirectory() as folder:
+                cold, *other = in_new_process(work, JAXGA_CACHE_DIR=folder)
+                again = in_new_process(work, JAXGA_CACHE_DIR=folder)[0]
+            found.append([cold, again, *(other or [float("nan")])])
+        rows.append((work.__name__, *map(statistics.median, zip(*found, strict=True))))
+    header = ["work", "first ever (s)", "in a new process (s)", "other numbers (s)"]
     show(f"Medians of {REPEATS}", header, rows)
 
 
