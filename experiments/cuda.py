@@ -93,7 +93,7 @@ def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: boo
     bounds = jobs.Bounds(model, space, None, curves, conditions, is_shared, guesses=True)
     (group,) = jobs.groups(curves, bounds, np.uint64(0), 1.0)
     job = one_row(group.whole)
-    recipe = preparation.make_recipe(model, space, loss, job.curve)
+    recipe = preparation.plain_recipe(model, space, loss)
     row = job if last else Round(job, one_row(no_finding(1, recipe)), np.int32(0))
     return Case(finish if last else search, recipe, row, lambda out: bytes_of((row, out)), 3)
 

@@ -29,6 +29,10 @@ from jaxga.results.result import Result, load
 
 # isort: split
 from jaxga import goset  # a front, which is written with the names above
+from jaxga.backend import loaded_code as _loaded_code
+
+__version__ = "0.5.0"
+_loaded_code.patches()  # its first look is at the code as it came
 
 __all__ = [
     "CCMO",

@@ -1,21 +1,29 @@
 """Settings of JAX and of Python that hold for one thread, while our code runs."""
 
 import contextlib
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+
+_MODES: tuple[tuple[str, Any, Any], ...] = (
+    ("jax_disable_jit", jax.disable_jit, False),
+    ("jax_numpy_rank_promotion", jax.numpy_rank_promotion, "allow"),
+    ("jax_numpy_dtype_promotion", jax.numpy_dtype_promotion, "standard"),
+)
+_PASSED_OVER = ("jaxga.", "jax.", "contextlib", "functools")
 
 
 @contextlib.contextmanager
 def as_compiled() -> Iterator[None]:
     """None of JAX's modes for debugging: our loops are traced, and we promote as NumPy does."""
-    with (
-        jax.disable_jit(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
+    with contextlib.ExitStack() as stack:
+        for name, mode, usual in _MODES:
+            if getattr(jax.config, name) != usual:
+                stack.enter_context(mode(usual))
         yield
 
 
@@ -52,3 +60,12 @@ def without_warnings(start: str = "", category: type[Warning] = Warning) -> Iter
         pattern.thread = 0  # another thread may have copied the filters meanwhile
         with contextlib.suppress(ValueError):
             filters.remove(entry)  # type: ignore[attr-defined]
+
+
+def warn_user(message: str) -> None:
+    """Point at the line that called jaxga, however deep the call has gone since."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -2,11 +2,10 @@
 
 import contextlib
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxga._core.modes import without_warnings
+from jaxga._core.modes import warn_user, without_warnings
 
 POLL_SECONDS = 0.05
 # A task that takes longer than this makes us ask whether the cluster has any worker.
@@ -37,7 +36,7 @@ class Cluster:
             count = sum(self._client.nthreads().values())
         if not (count or self._has_warned):
             self._has_warned = True
-            warnings.warn("the Dask cluster has no worker; waiting for one", stacklevel=2)
+            warn_user("the Dask cluster has no worker; waiting for one")
         return max(count, 1)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -6,17 +6,19 @@ An entry is machine code, so it is read only from a folder that nobody else can 
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import os
 import platform
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
+
+from jaxga._core.modes import warn_user
 
 VARIABLE = "JAXGA_CACHE_DIR"
 MOST_BYTES = 2**29
@@ -80,10 +82,9 @@ def _private_folder() -> Path | None:
 
 @functools.cache
 def _warn_of_shared(folder: Path) -> None:
-    warnings.warn(
+    warn_user(
         f"compiled programs are not kept in {folder}, since other users can write to it; "
         f"run chmod go-w on it, or set {VARIABLE} to a folder of your own or to off",
-        stacklevel=2,
     )
 
 
@@ -119,7 +120,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 def _surroundings() -> str:
     """Everything outside a request that shapes its machine code."""
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return repr((_SOURCE, versions, _processor(), os.environ.get("XLA_FLAGS")))
+    return repr((_SOURCE, _LIBRARIES, versions, _processor(), os.environ.get("XLA_FLAGS")))
 
 
 def _processor() -> tuple[object, ...]:
@@ -141,5 +142,18 @@ def _source_digest() -> str:
     return whole.hexdigest()
 
 
+def _library_digest(name: str) -> str:
+    """Of the sizes and dates of its files: a checkout of a library changes without its version."""
+    spec, whole = importlib.util.find_spec(name), hashlib.sha256()
+    for root in (spec and spec.submodule_search_locations) or ():
+        for folder, folders, files in os.walk(root):
+            folders[:] = sorted(set(folders) - {"__pycache__", "experimental", "pallas"})
+            for file in sorted(each for each in files if each.endswith(".py")):
+                with contextlib.suppress(OSError):
+                    status = os.stat(os.path.join(folder, file))
+                    whole.update(f"{file} {status.st_size} {status.st_mtime_ns}".encode())
+    return whole.hexdigest()
+
+
 # Taken at import: files that are replaced later are not the code that this process runs.
-_SOURCE = _source_digest()
+_SOURCE, _LIBRARIES = _source_digest(), list(map(_library_digest, ("jax", "optax")))

@@ -42,7 +42,7 @@ class Executor:
         self, shared: Any, rows: int, threads: int | None = None, tile_width: int | None = None
     ) -> None:
         self._shared, self._rows, self._tile_width = shared, rows, tile_width
-        self.pool = TilePool(thread_devices(threads)[:rows])
+        self.pool = TilePool(thread_devices(1 if rows == 1 else threads)[:rows])
         self.devices = list(dict.fromkeys(self.pool.devices))
         self.platform, self.tile = self.devices[0].platform, Tile()
         self._staged: dict[RowFunction, Staged] = {}

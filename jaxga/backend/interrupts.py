@@ -2,8 +2,10 @@
 
 import atexit
 import contextlib
+import functools
 import logging
 import os
+import queue
 import signal
 import sys
 import threading
@@ -16,21 +18,32 @@ Value = TypeVar("Value")
 GRACE_SECONDS = 2.0
 
 _abandoned: list[Future[Any]] = []
+_idle: list[queue.SimpleQueue[Any]] = []  # the inboxes of threads that wait for work
 _is_forked_from_jax = False
 
 
 def in_background(work: Callable[..., Value], *arguments: Any) -> Future[Value]:
-    """In a thread of its own. Python would wait at its exit for one from a `ThreadPoolExecutor`."""
+    """In a thread that Python will not wait for at its exit, as it would for a pool's."""
     future: Future[Value] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work(*arguments))
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="jaxga", daemon=True).start()
+    try:
+        inbox = _idle.pop()
+    except IndexError:
+        inbox = queue.SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), name="jaxga", daemon=True).start()
+    inbox.put((future, functools.partial(work, *arguments)))
     return future
+
+
+def _serve(inbox: queue.SimpleQueue[Any]) -> None:
+    while True:
+        future, work = inbox.get()
+        try:
+            finish = functools.partial(future.set_result, work())
+        except BaseException as error:
+            finish = functools.partial(future.set_exception, error)
+        _idle.append(inbox)
+        finish()
+        del future, work, finish  # or an idle thread would keep the runs' arrays alive
 
 
 def interruptibly(work: Callable[[], Value]) -> Value:
@@ -78,6 +91,7 @@ def refuse_forked_process() -> None:
 
 def _note_fork() -> None:
     global _is_forked_from_jax
+    _idle.clear()
     _is_forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", True))
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -36,10 +37,7 @@ class Tile(NamedTuple):
 
 
 def bytes_of(tree: Any) -> int:
-    return sum(
-        int(np.prod(leaf.shape, dtype=float)) * leaf.dtype.itemsize
-        for leaf in jax.tree.leaves(tree)
-    )
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def bytes_of_call(compiled: Any) -> int:

@@ -15,19 +15,21 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxga._core.component import reshapes_engine
 from jaxga._core.tracing.calls import Call, Recording, TracedCall, traced
-from jaxga._core.tracing.fingerprint import fingerprint
+from jaxga._core.tracing.fingerprint import Fingerprint, fingerprint
 from jaxga._core.tracing.fresh import past_caches
 from jaxga._core.tracing.structure import Structure
 from jaxga._kernels.arrays import target
-from jaxga.backend import cache, libraries, one_kernel
+from jaxga.backend import cache, libraries, loaded_code, one_kernel
 from jaxga.backend.flattening import flattened
 from jaxga.backend.xla import Hints, allows_one_kernel, compiler_options, plain_options, tracing
+
+_struct = functools.lru_cache(1024)(jax.ShapeDtypeStruct)
 
 
 def shapes_of(tree: Any) -> Any:
     def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
         array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-        return jax.ShapeDtypeStruct(array.shape, array.dtype)
+        return _struct(array.shape, array.dtype)
 
     return jax.tree.map(shape_of, tree)
 
@@ -71,13 +73,20 @@ class Staged:
         # Two parts that are one and the same function need a single trace.
         self._parts = self._structure.nodes
         twins = [self._parts.index(part) for part in self._parts]
+        self._patches = Fingerprint("", loaded_code.patches())
         with tracing(platform, barriers):
             request = fingerprint(
-                _name(function), arguments, twins, platform, target.value, _settings()
+                _name(function),
+                arguments,
+                twins,
+                platform,
+                target.value,
+                _settings(),
+                self._patches,
             )
             self._calls: list[TracedCall] = []
             whole = None
-            if not self._follow(cache.recall(request)):
+            if self._patches.live or not self._follow(cache.recall(request)):
                 whole = self._trace_and_outline(request)
         self.constants = [each for call in self._calls for each in call.trace.constants]
         self.key = fingerprint(request, [call.trace.fingerprint for call in self._calls], whole)
@@ -119,7 +128,8 @@ class Staged:
 
     @property
     def _is_reshaped(self) -> bool:
-        return any(reshapes_engine(part.node_data()[0]) for part in self._parts)
+        kinds = (part.node_data()[0] for part in self._parts)
+        return bool(self._patches.live) or any(map(reshapes_engine, kinds))
 
     @functools.cached_property
     def _trace(self) -> tuple[Recording, Any, Any]:

@@ -88,6 +88,8 @@ class TilePool:
         """Call `work(device)` for all at once. If `should_halt()`, `halted` is set for them."""
         if self.is_abandoned:
             raise KeyboardInterrupt
+        if not devices:
+            return
         futures = []
         self.halted.clear()
         try:

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from jaxga._core.docstrings import spelt_out
 from jaxga.algorithms.base import Algorithm
+from jaxga.backend.loaded_code import one_look
 from jaxga.engine.keywords import MinimizeKeywords, SolveKeywords
 from jaxga.engine.options import DEFAULTS, OPTION_NAMES, Options, require_known
 from jaxga.engine.plan import Plan
@@ -42,7 +43,8 @@ def solve(
     require_known(options, OPTION_NAMES)
     if not isinstance(problem, Problem):
         raise TypeError(f"solve needs a jaxga.Problem, got {problem!r}; or call minimize(f, space)")
-    return Study(problem, algorithm, Options(**options)).run()
+    with one_look():
+        return Study(problem, algorithm, Options(**options)).run()
 
 
 @spelt_out(MinimizeKeywords, _DEFAULTS, ProblemKeywords)

@@ -141,3 +141,20 @@ def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch)
     disk_cache.write("4", bytes(1000))
     assert [bool(disk_cache.read(str(index))) for index in range(5)] == [1, 0, 1, 1, 1]
     assert (folder / "notes.txt").exists()
+
+
+def test_patched_code_gets_its_own_program_and_leaves_none_behind(folder):
+    script = """
+import sys, jaxga
+def run():
+    result = jaxga.minimize(lambda x: x[0] ** 2, [(-1, 1)], jaxga.DE(8), generations=9)
+    return result.population.std()
+usual = jaxga.DE.tell
+for step in sys.argv[1:]:
+    frozen = lambda self, key, memory, offspring, context, stage: (context.population, memory)
+    jaxga.DE.tell = frozen if step == "patched" else usual
+    print(run())
+"""
+    (patched,) = python("-c", script, "patched").split()
+    clean, later, again = python("-c", script, "clean", "patched", "clean").split()
+    assert later == patched and again == clean and float(clean) < float(patched) / 2

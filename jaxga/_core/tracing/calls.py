@@ -6,7 +6,6 @@ the calls, so that a later request can check them again without tracing the engi
 
 import contextlib
 import contextvars
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from jax.extend.core import set_current_trace, take_current_trace
 
 from jaxga._core.held import Held, name_of
+from jaxga._core.modes import warn_user
 from jaxga._core.tracing.fresh import trace_afresh
 from jaxga._core.tracing.jaxprs import shape_of
 from jaxga._core.tracing.structure import Structure
@@ -64,7 +64,7 @@ class TracedCall:
         with _set(_recording, None), _set(_watcher, None):
             self.trace, self.varies = trace_afresh(on_arrays, list(filter(_is_shape, leaves)))
         if self.varies:
-            warnings.warn(varying_message(call.owner), stacklevel=2)
+            warn_user(varying_message(call.owner))
 
 
 class Traces(dict[str, TracedCall]):

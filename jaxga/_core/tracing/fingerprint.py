@@ -14,7 +14,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxga._core.held import Held, digest
-from jaxga._core.tracing.jaxprs import bind, is_bracket_index, is_key, is_library_call, shape_of
+from jaxga._core.tracing.jaxprs import (
+    bind,
+    is_bracket_index,
+    is_key,
+    is_library_call,
+    is_silent_write,
+    shape_of,
+)
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, slice, type)
 _SELF_DESCRIBING = re.compile("Sharding|Mesh|Layout|Unspecified|Spec$|PyTreeDef|FTTuple|Accuracy")
@@ -109,6 +116,8 @@ class _Writer:
                     is_readable = is_readable and is_library_call(equation)
         if equation.primitive.name == "dynamic_slice":
             parts.append(str(is_bracket_index(equation)))
+        if equation.primitive.name.startswith("scatter"):
+            parts.append(str(is_silent_write(equation)))
         if not is_readable:
             parts.append(_lowered(equation) or self._keep(object()))
         return " ".join(parts)

@@ -1,5 +1,6 @@
 """The structure of a pytree as text, with the users' objects in it left nameless."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxga._core.held import Held, digest
 
 _PLAIN = (type(None), bool, int, float, str, np.dtype)
+_name = functools.cache(str)  # NumPy takes long to name a type
 
 
 class Structure:
@@ -52,5 +54,5 @@ class Structure:
 
     def _leaf(self, leaf: Any) -> str:
         if isinstance(leaf, jax.ShapeDtypeStruct):
-            return f"{leaf.dtype}{leaf.shape}{'~' * leaf.weak_type}"
+            return f"{_name(leaf.dtype)}{leaf.shape}{'~' * leaf.weak_type}"
         return digest(leaf) if isinstance(leaf, np.ndarray | jax.Array) else self._static(leaf)

@@ -76,10 +76,13 @@ class Trace:
         constants: The captured numbers and arrays, copied.
         fingerprint: Of everything else.
         known_shapes: The shapes of what `prepare` returns and `replay` takes.
+        calls_remembered_code: Called as plain Python, the function might still use an old trace.
     """
 
+    calls_remembered_code = False
+
     def __init__(self, closed: Any) -> None:
-        self.jaxpr = closed.jaxpr
+        self.closed, self.jaxpr = closed, closed.jaxpr
         self.constants: list[np.ndarray] = []
         self._captured: list[int] = []  # the number of each constant among the known values
         self._setup: list[_Step] = []  # computes the other known values
