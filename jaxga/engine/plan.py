@@ -86,7 +86,9 @@ class Plan:
         )
         self.doubt = ""
         if not problem.host:
-            objective, self.doubt = with_sound_integers(search.objective, search.space)
+            objective, self.doubt = with_sound_integers(
+                search.objective, search.space, self._datasets
+            )
             self.task = assign(self.task, "search.objective", objective)
 
     @property

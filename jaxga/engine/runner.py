@@ -46,6 +46,11 @@ class Runner(Protocol):
         """Whether compiled code was left running after Ctrl-C."""
         return False
 
+    @property
+    def late_seconds(self) -> float:
+        """Spent compiling after the runs had begun."""
+        return 0.0
+
     def wait(self) -> None:
         """Until the programs, which compile in the background, are ready."""
         return

@@ -4,12 +4,12 @@ import contextlib
 import functools
 import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxga._core.modes import warn_user
 from jaxga.algorithms.base import Algorithm
 from jaxga.backend import limits
 from jaxga.backend.cluster import WorkersLost
@@ -30,7 +30,7 @@ from jaxga.engine.resume.checkpoint import Checkpoint
 from jaxga.engine.resume.identity import OTHER_VALUES, identify, mismatch, require_same_study
 from jaxga.engine.resume.repeating import has_host_changed, rescore, witnesses_of
 from jaxga.engine.runner import Runner
-from jaxga.engine.verification.best import verified
+from jaxga.engine.verification.best import disagreement, verified
 from jaxga.engine.verification.plain import PlainObjective
 from jaxga.problem.definition import Problem
 from jaxga.pure.stopping import NO_LIMIT, Status
@@ -70,6 +70,10 @@ class Study:
             self._has_problem_changed = require_same_study(
                 saved.settings, now, options.allow_changes, self._source
             )
+            if self._plain and not (self._has_problem_changed or saved.settings.get("doubt")):
+                self._has_problem_changed = bool(disagreement(saved, self._plain, True))
+                if self._has_problem_changed and not options.allow_changes:
+                    raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
 
     @functools.cached_property
     def _identity(self) -> dict[str, Any]:
@@ -93,7 +97,7 @@ class Study:
                     raise
                 ending = Status.INTERRUPTED
             except WorkersLost as error:
-                warnings.warn(str(error), stacklevel=4)
+                warn_user(str(error))
                 ending = Status.INTERRUPTED
             # Saved before any part of a generation is added, so that a resumed run is exact.
             if self._checkpoint and runner.is_started:
@@ -105,10 +109,10 @@ class Study:
                 result = estimating.estimated(result, runner, self._plan)
         if result.errors:
             text = "; ".join(f"{times} × {error}" for error, times in result.errors.items())
-            warnings.warn(f"some evaluations failed: {text}", stacklevel=4)
+            warn_user(f"some evaluations failed: {text}")
         if (lost := unarchived(result)) > 0:
             message = f"the archive was full, so up to {lost:,} points are missing from the fronts"
-            warnings.warn(message, stacklevel=4)
+            warn_user(message)
         if self._options.polish and ending not in (Status.INTERRUPTED, Status.TIME):
             limit = EVALUATIONS_PER_GENE * result.space.size
             unspent = int(self._options.max_evaluations or NO_LIMIT) - result.nfev
@@ -118,7 +122,7 @@ class Study:
             )
             result = polished(result, function, np.clip(unspent, 0, limit))
         if runner.is_stuck:
-            warnings.warn(_STUCK, stacklevel=4)
+            warn_user(_STUCK)
             return result
         return verified(result, self._plain)
 
@@ -215,7 +219,7 @@ class Study:
             tile_width=runner.tile_width,
             errors=dict(runner.errors),
             seconds=time.perf_counter() - self._began,
-            setup_seconds=self._ready - self._began,
+            setup_seconds=self._ready - self._began + runner.late_seconds,
             identity=self._identity | witnesses,
             doubt=self._doubt,
         )

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,6 @@ from typing import Any
 import numpy as np
 
 import jaxga
-from jaxga._core.modes import without_warnings
 from jaxga.gui import recent
 from jaxga.gui.restart import members_within
 from jaxga.gui.script import Step, as_script, source
@@ -219,7 +219,8 @@ class Session:
         self._stop, self._cancel = stop, _ = threading.Event(), threading.Event()
 
         def run() -> None:
-            with self.reporting(area), without_warnings("some evaluations failed"):  # shown there
+            warnings.filterwarnings("ignore", "some evaluations failed")  # the page shows them
+            with self.reporting(area):
                 work()
             if self._stop is stop:
                 self.activity = ""

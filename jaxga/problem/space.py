@@ -225,6 +225,14 @@ class Space(Component):
                 )
         return values
 
+    def is_too_coarse(self, values: np.ndarray) -> np.ndarray:
+        """Whether the unit cube leaves fewer than six digits of some value, or two in float32."""
+        rounding = float(np.finfo(self.dtype).eps)
+        is_even = self.is_kind(Real.kind) & (True if self.scale is None else self.scale == 0)
+        is_inside = is_even & (self.low < values) & (values < self.high)
+        is_coarse = self.width * rounding**0.62 > np.maximum(np.abs(values), 1)
+        return np.any(is_inside & is_coarse, axis=-1)
+
     def is_at_infinity(self, values: np.ndarray) -> np.ndarray:
         """Whether an unbounded gene of each row is near the end of its reach."""
         if self.scale is None:

@@ -14,6 +14,7 @@ from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
 from jaxga._core.tracing.scalars import with_scalar_loops
+from jaxga._core.tracing.widening import widened
 from jaxga._kernels.random import to_key
 from jaxga.pareto.ranking import failures_last
 from jaxga.problem.space import Space
@@ -65,9 +66,10 @@ class Objective(Component):
 
     Attributes:
         signs: 1 for each minimised objective and -1 for each maximised one.
+        constraint_count: How many values the constraints return; 0 if that is not known.
         as_reals: The integer genes that the functions get as floats, since their own arithmetic
             would go wrong in integers.
-        constraint_count: How many values the constraints return; 0 if that is not known.
+        has_wide_integers: Where that is not possible, that arithmetic is itself done in floats.
         has_scalar_loops: Loops over short arrays are written out, which suits many rows at once.
         traces: What the functions were found to compute when this objective first used them.
     """
@@ -83,6 +85,7 @@ class Objective(Component):
     signs: tuple[float, ...] = static((1.0,))
     as_reals: tuple[str, ...] = static(())
     constraint_count: int = 0
+    has_wide_integers: bool = False
     has_scalar_loops: bool = False
     traces: Traces | None = static(None)
 
@@ -93,7 +96,9 @@ class Objective(Component):
     @property
     def as_called(self) -> "Objective":
         """Without what is learned from the first trace, so that this serves for good."""
-        return self.replace(signs=(1.0,), constraint_count=0, has_scalar_loops=False)
+        return self.replace(
+            signs=(1.0,), constraint_count=0, has_wide_integers=False, has_scalar_loops=False
+        )
 
     @property
     def seen_constraints(self) -> int:
@@ -113,6 +118,8 @@ class Objective(Component):
         """Evaluate the rows of `values` in compiled code."""
         owner = self.replace(has_scalar_loops=False)
         evaluate: Any = functools.partial(call_user, _traceable_call, owner, space)
+        if self.has_wide_integers:
+            evaluate = widened(evaluate)
         if self.has_scalar_loops:
             evaluate = with_scalar_loops(evaluate)
         return (evaluate if self.vectorized else jax.vmap(evaluate))(values, context)
@@ -192,6 +199,8 @@ class ReturnError(ValueError):
 def as_objectives(xp: Any, returned: Any, batch: tuple[int, ...]) -> Any:
     """(*batch, objectives) from a number, a vector, or a tuple with one entry for each."""
     is_block_list = bool(batch) and isinstance(returned, list) and len(returned) == batch[0]
+    if is_block_list and any(map(np.ma.is_masked, returned)):
+        returned = np.ma.stack(returned)
     if isinstance(returned, tuple | list) and returned and not is_block_list:
         return xp.concatenate([as_objectives(xp, each, batch) for each in returned], axis=-1)
     array = _real_array(xp, "the objective", returned, batch)
@@ -218,12 +227,14 @@ def total_violation(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
 
 def each_excess(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
     """(*batch, constraints), from what `total_violation` has accepted."""
-    arrays = [xp.asarray(each, xp.float64) for each in jax.tree.leaves(excesses)]
+    arrays = [_real_array(xp, "a constraint", each, batch) for each in jax.tree.leaves(excesses)]
     columns = [each.reshape(*batch, -1) for each in arrays if each.size]
     return xp.concatenate([xp.zeros((*batch, 0)), *columns], axis=-1)
 
 
 def _real_array(xp: Any, source: str, returned: Any, batch: tuple[int, ...]) -> Any:
+    if np.ma.isMaskedArray(returned):  # a masked value is a failed one
+        returned = np.ma.filled(returned.astype(np.result_type(returned.dtype, float)), np.nan)
     try:
         array = None if returned is None else xp.asarray(returned)
     except (TypeError, ValueError):

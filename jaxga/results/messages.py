@@ -25,6 +25,10 @@ SHORTFALLS = (
     "No feasible point was found, so the result is infeasible. ",
     "The target was not reached. ",
     "An Unbounded gene ran to the end of its reach, so the objective seems to have no optimum. ",
+    "The objective is infinitely good at the best point, as log(0) or 1 / 0 would make it, so it "
+    "has no optimum within these bounds. ",
+    "The bounds are too wide for floats to resolve the best point; narrow them, or use Unbounded "
+    "or Log. ",
 )
 
 

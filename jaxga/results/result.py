@@ -371,8 +371,11 @@ class Result:
         has_run_away = self.space.is_at_infinity(self._of_best("values")) & (
             status != Status.TARGET
         )
+        is_boundless = np.any(self._arrays["best.objectives"] == -np.inf, axis=(-2, -1))
+        is_coarse = self.space.is_too_coarse(self._of_best("values")) & (status != Status.TARGET)
         faults = [has_failed, ~self.feasible, is_short, has_run_away & (not self.is_pareto)]
-        return np.select(faults, [1, 2, 3, 4], 0)[()]
+        faults += [is_boundless, is_coarse & (not self.is_pareto)]
+        return np.select(faults, range(1, len(faults) + 1), 0)[()]
 
     @functools.cached_property
     def _population_values(self) -> np.ndarray:

@@ -114,7 +114,7 @@ def test_integer_arithmetic_that_would_go_wrong_is_done_in_floats(objective, gen
 def test_an_overflow_that_floats_cannot_mend_names_the_gene():
     space = {"a": (0, 1), "bits": jaxga.Integer(0, 10**10), "m": jaxga.Integer(0, 3)}
     with pytest.warns(UserWarning, match="gene 'bits' overflows"):
-        assert not solve(lambda x: (x["bits"] | 1) ** 2 + x["m"] + x["a"], space).success
+        assert not solve(lambda x: (x["bits"] ** 2 | 1) + x["m"] + x["a"], space).success
     with pytest.warns(UserWarning, match="'x\\[0\\]' has probably overflowed"):
         result = solve(lambda x: np.sum(x**2), [space["bits"]], host=True)
     assert not result.success
@@ -173,3 +173,87 @@ def test_masks_and_labels_in_data_are_not_dropped_silently():
 def test_arithmetic_on_a_column_points_at_the_users_line(objective):
     with pytest.raises(TypeError, match=r"test_verification.py, line \d+.*\.to_numpy\(\)"):
         solve(objective, data=pandas.DataFrame({"y": [1.0, 2.0]}))
+
+
+@pytest.mark.parametrize(
+    ("objective", "high", "best"),
+    [
+        (lambda k: 1 << k, 100, 1),
+        (lambda k: (2**k - 1e21) ** 2, 100, 70),
+        (lambda k: ((1 << k) - 1e21) ** 2, 100, 70),
+        (lambda k: jax.lax.fori_loop(0, 2, lambda _, t: t + 99 // (k - 1) + 1.5 * k, 0.0), 20, 9),
+    ],
+    ids=["shift", "power", "shift beside a float", "division in a loop"],
+)
+def test_shifts_powers_and_divisions_are_right(objective, high, best):
+    result = solve(
+        lambda x: objective(x[0]), [jaxga.Integer(1, high)], jaxga.GA(600), generations=1
+    )
+    assert result.x == best and result.success
+
+
+def test_every_dataset_counts():
+    space, table = [jaxga.Integer(1, 10**5)], jnp.arange(10.0)
+    result = solve(lambda x, d: -d * x[0] ** 3, space, datasets=[1, 10**6, 2])
+    np.testing.assert_allclose(result.fun, [-1e15, -1e21, -2e15])
+    with pytest.raises(ValueError, match="out of bounds"):
+        solve(lambda x, d: table[x[0] + d], [jaxga.Integer(0, 5)], datasets=[1, 5, 2])
+
+
+def test_a_write_or_a_rare_read_out_of_bounds_is_an_error():
+    jobs, signs = np.array([3.0, 1, 4, 1]), np.resize([1, -1, -1], 18)
+    with pytest.raises(ValueError, match="drop what it should write"):
+        solve(lambda x: jnp.zeros(3).at[x].add(jobs).max(), [jaxga.Integer(0, 3)] * 4)
+    meant = solve(
+        lambda x: jnp.zeros(3).at[x].add(jobs, mode="drop").max(), [jaxga.Integer(0, 3)] * 4
+    )
+    assert meant.success and meant.fun == 0
+    with pytest.raises(ValueError, match="out of bounds"):  # at one point of 262,144
+        solve(lambda x: jnp.arange(18.0)[x @ signs + 12], [jaxga.Integer(0, 1)] * 18)
+
+
+def test_a_fault_in_any_one_of_many_runs_is_found(monkeypatch):
+    def objective(x):
+        return 1 + (x[0] - 1) ** 2
+
+    write = jaxga.engine.run_table.RunTable.end
+
+    def one_is_off(self, *args):
+        write(self, *args)
+        self.arrays["best.objectives"][17] *= 1.001
+
+    assert solve(objective, runs=40).success.all()
+    monkeypatch.setattr(jaxga.engine.run_table.RunTable, "end", one_is_off)
+    with pytest.warns(UserWarning, match="plain call"):
+        assert not solve(objective, runs=40).success[17]
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_a_resume_checks_every_run(host):
+    spot = []
+
+    def objective(x):
+        return (x[0] - 1) ** 2 + 1 + sum(0.01 * (abs(x[0] - each) < 1e-9) for each in spot)
+
+    first = solve(objective, runs=6, generations=1, host=host)
+    spot.append(float(first.x[4, 0]))
+    with pytest.raises(ValueError, match="other values"):
+        solve(objective, runs=6, generations=2, host=host, resume=first)
+
+
+def test_an_inlined_helper_reads_its_global_afresh():
+    centre = [1.0]
+    helper = jax.jit(lambda x: (x - centre[0]) ** 2, inline=True)
+    for centre[0] in 1.0, 3.0:
+        result = solve(lambda x: helper(x[0]))
+        assert result.success and result.x == pytest.approx(centre[0], abs=0.01)
+
+
+def test_what_only_looks_like_an_optimum_is_no_success():
+    endless = solve(lambda x: jnp.log(x[0]), initial=[0.0])
+    assert endless.fun == -np.inf and not endless.success and "infinitely good" in endless.message
+    for reach, is_fine in (1e3, True), (1e15, False):
+        wide = solve(lambda x: (x[0] - 1) ** 2, [(-reach, reach)], initial=[1.0])
+        assert wide.success == is_fine and ("bounds are too wide" in wide.message) != is_fine
+    masked = solve(lambda x: np.ma.masked if x[0] < 2 else x[0], host=True, generations=3)
+    assert masked.fun >= 2 and masked.failures > 0

@@ -118,7 +118,22 @@ def is_bracket_index(equation: Any) -> bool:
     """Whether a slice was written `table[i]`; `table.at[i].get(mode="clip")` traces the same."""
     frames = getattr(equation.source_info.traceback, "frames", ())
     ours = itertools.takewhile(lambda frame: frame.file_name.startswith(_JAX_FOLDER), frames)
-    return any(frame.function_name.endswith("_getitem") for frame in ours)
+    return any(frame.function_name.rstrip("_").endswith("_getitem") for frame in ours)
+
+
+def is_silent_write(equation: Any) -> bool:
+    """Whether a scatter was written `table.at[i]`, by a function that does not ask to drop.
+
+    JAX drops by default, so `mode="drop"` shows only in the caller's code.
+    """
+    if equation.params["mode"] == jax.lax.GatherScatterMode.CLIP:
+        return False
+    codes = equation.source_info.traceback.raw_frames()[0] if equation.source_info.traceback else []
+    ours = list(itertools.takewhile(lambda code: code.co_filename.startswith(_JAX_FOLDER), codes))
+    if not 0 < len(ours) < len(codes) or "_IndexUpdateRef" not in ours[-1].co_qualname:
+        return False
+    words = [*codes[len(ours)].co_consts, *codes[len(ours)].co_names]
+    return not any(each in ("drop", "fill", "FILL_OR_DROP") for each in words)
 
 
 def shape_of(value: Any) -> jax.ShapeDtypeStruct:

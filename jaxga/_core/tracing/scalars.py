@@ -73,7 +73,7 @@ def _operations(jaxpr: Any) -> float:
         if any(is_key(each.aval) or not size_of(each) for each in equation.invars) or not size:
             return math.inf
         is_fixed = [isinstance(each, Literal) or id(each) in fixed for each in equation.invars]
-        if name in _MOVES and all(is_fixed):
+        if name in MOVES and all(is_fixed):
             fixed.update(map(id, equation.outvars))
         if (called := called_jaxpr(equation)) is not None:
             total += _operations(called.jaxpr)
@@ -83,7 +83,7 @@ def _operations(jaxpr: Any) -> float:
             total += size_of(equation.invars[0])
         elif name in _SCATTERS and is_fixed[1]:
             total += size_of(equation.invars[2])
-        elif name not in _MOVES and not (name in _INDEXED and all(is_fixed[_INDEXED[name] :])):
+        elif name not in MOVES and not (name in _INDEXED and all(is_fixed[_INDEXED[name] :])):
             return math.inf
     return total
 
@@ -151,7 +151,7 @@ def _apply(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
         return [_scattered(equation, *inputs)]
     if name in _INDEXED:
         return [_looked_up(equation, inputs)]
-    moved = _MOVES[name](params, *inputs)
+    moved = MOVES[name](params, *inputs)
     parts = moved if equation.primitive.multiple_results else [moved]
     return [np.reshape(each, shape) for each, shape in zip(parts, shapes, strict=True)]
 
@@ -247,7 +247,7 @@ _REDUCTIONS: dict[str, _Rule] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_MOVES: dict[str, _Rule] = {
+MOVES: dict[str, _Rule] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda p, *arrays: np.concatenate(arrays, p["dimension"]),
     "reshape": lambda p, a: a if p["dimensions"] is None else a.transpose(p["dimensions"]),

@@ -14,7 +14,7 @@ from jaxga._core.arrays import one_row
 from jaxga._kernels import random
 from jaxga.backend import shipping
 from jaxga.backend.local import LocalPrograms
-from jaxga.backend.programs import Tile
+from jaxga.backend.programs import Tile, bytes_of
 from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Datasets
 from jaxga.problem.definition import Problem
@@ -22,6 +22,7 @@ from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext, as_objectives
 
 _BLOCK = 128
+_BLOCK_BYTES, _MOST_ROWS = 2**20, 1024
 
 
 class PointFunction:
@@ -36,7 +37,7 @@ class PointFunction:
     ) -> None:
         self.objective, self.space = objective, space
         self.is_host = problem is not None and problem.host
-        self._data, self._datasets = problem and problem.data, datasets
+        self._data, self.datasets = problem and problem.data, datasets
         self._compiled: dict[tuple[int, int], Callable[..., Any]] = {}
         self._pickled: bytes | None = None
 
@@ -47,7 +48,7 @@ class PointFunction:
         return _revived, (self._pickled,)
 
     def data(self, dataset: int) -> Any:
-        return self._datasets[dataset] if self._datasets else self._data
+        return self.datasets[dataset] if self.datasets else self._data
 
     def __call__(self, values: np.ndarray, dataset: int, context: Any) -> Evaluation:
         if values.ndim == 1 and self.objective.vectorized and self.is_host:
@@ -91,12 +92,32 @@ class PointFunction:
             found.append(call(jax.tree.map(operator.itemgetter(rows), (values, contexts))))
         return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(values)], *found)
 
+    def each_run(self, values: np.ndarray, datasets: np.ndarray, region: int = 0) -> Evaluation:
+        """A compiled objective at each row, with that row's dataset."""
+        context, device = plain_context(self.objective, region=region), thread_devices(1)[0]
+
+        def rows_at(places: np.ndarray) -> Any:
+            contexts = jax.tree.map(lambda each: np.repeat([each], len(places), axis=0), context)
+            return (
+                values[places],
+                contexts,
+                self.datasets and self.datasets.traced(datasets[places]),
+            )
+
+        example = one_row(rows_at(np.arange(1)))
+        tile = Tile(max(min(_BLOCK_BYTES // bytes_of(example), _MOST_ROWS), 1))
+        programs = LocalPrograms((self.objective, self.space), tile, [device])
+        programs.prepare(_evaluate_on_dataset, example, is_tuned=False)
+        blocks = np.split(np.arange(len(values)), range(tile.capacity, len(values), tile.capacity))
+        found = [programs.call(_evaluate_on_dataset, device, rows_at(each)) for each in blocks]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
     def _compiled_for(self, dataset: int, width: int) -> Callable[[Any], Evaluation]:
         """Without our compiler options, so that it can bear witness against the engine."""
         if (dataset, width) not in self._compiled:
             objective, device = self.objective, thread_devices(1)[0]
-            if self._datasets:
-                objective = objective.replace(data=self._datasets.traced(dataset))
+            if self.datasets:
+                objective = objective.replace(data=self.datasets.traced(dataset))
             programs = LocalPrograms((objective, self.space), Tile(width), [device])
             example = self.space.low, plain_context(objective)
             programs.prepare(evaluate_point, example, is_tuned=False)
@@ -111,6 +132,12 @@ def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Eva
         context = context._replace(key=random.to_key(context.key))
     block = objective(space, *jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context)))
     return one_row(block)
+
+
+def _evaluate_on_dataset(shared: tuple[Objective, Space], row: tuple[Any, Any, Any]) -> Evaluation:
+    (objective, space), (values, context, data) = shared, row
+    objective = objective if data is None else objective.replace(data=data)
+    return evaluate_point((objective, space), (values, context))
 
 
 @functools.lru_cache(maxsize=2)

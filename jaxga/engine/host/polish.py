@@ -2,13 +2,13 @@
 
 import contextlib
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxga._core import checks
+from jaxga._core.modes import warn_user
 from jaxga.engine.batch import datasets_of
 from jaxga.engine.host.neighbourhood import Neighbourhood, OutOfBudget
 from jaxga.engine.host.point_function import PointFunction, plain_context
@@ -79,7 +79,7 @@ def trimga(
     signs = tuple(-1.0 if sense else 1.0 for sense in result.settings["maximize"])
     objective, doubt = objective.replace(signs=signs), ""
     if not problem.host:
-        objective, doubt = with_sound_integers(objective, space)
+        objective, doubt = with_sound_integers(objective, space, datasets)
     function = PointFunction(objective, space, problem, datasets)
     limit = EVALUATIONS_PER_GENE * space.size if max_evaluations is None else max_evaluations
     trimmed = polished(result, function, limit, checks.real_number("tolerance", tolerance, 0))
@@ -141,7 +141,7 @@ def _is_stale(near: Neighbourhood, function: PointFunction, run: Result) -> bool
         is_suspect = is_worse(near.foresee(near.best_point))
         is_suspect = is_suspect and is_worse(found := near.of(values))
         if is_suspect and near.of(values) != found:
-            warnings.warn(_NOISY, stacklevel=5)
+            warn_user(_NOISY)
             return False
     return is_suspect
 

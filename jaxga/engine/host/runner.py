@@ -31,7 +31,7 @@ class HostRunner(Runner):
         self._evaluator = Evaluator(
             plan.point_function(), local_search, options.workers, options.timeout
         )
-        self._stepper = Stepper(self.task, plan.batch)
+        self._steppers = [Stepper(self.task, plan.batch)]
         self.platform = self._stepper.device.platform
         self.table, self.errors, self.witnesses = _NO_TABLE_YET, self._evaluator.errors, []
         self._cache = ValueCache() if options.cache else None
@@ -41,6 +41,14 @@ class HostRunner(Runner):
     @property
     def is_started(self) -> bool:
         return not self._unstarted and all(turn.state for turn in self._unfinished)
+
+    @property
+    def late_seconds(self) -> float:
+        return sum(each.compiling_seconds for each in self._steppers)
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self._steppers[-1]
 
     def start(self, should_halt: Halt) -> None:
         while self._unstarted:
@@ -61,7 +69,7 @@ class HostRunner(Runner):
             self._cache.restore(saved._arrays, self.task.search.objective, datasets)
         elif self._cache:  # `nfev` counts points that the cache has not seen
             self.task = assign(self.task, "search.stopping.variety", None)
-            self._stepper = Stepper(self.task, self._plan.batch)
+            self._steppers.append(Stepper(self.task, self._plan.batch))
 
     def cached(self) -> dict[str, np.ndarray]:
         search = self.task.search
@@ -103,7 +111,7 @@ class HostRunner(Runner):
     def _make_table(self, objectives: int, constraints: int) -> None:
         """Its shapes depend on the number of objectives, and show in a tell of nothing."""
         self.task, batch = self._plan.task_for(objectives, constraints), self._plan.batch
-        self._stepper = Stepper(self.task, batch)
+        self._steppers.append(Stepper(self.task, batch))
         report = self._stepper.tell(self._stepper.ask(np.zeros(1, int), None))
         self.table = RunTable(one_row(report), batch.size, self._plan.options.history)
 

@@ -1,5 +1,6 @@
 """Compiled ask and tell for one run at a time, with NumPy on the outside."""
 
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,7 @@ class Stepper:
         )
         self._shared = assign(task, "search.objective", blank)
         self._programs: dict[Any, LocalPrograms] = {}
+        self.compiling_seconds = 0.0
 
     def ask(self, row: np.ndarray, state: State | None) -> Turn:
         budget = self.task.search.stopping.evaluations
@@ -80,11 +82,13 @@ class Stepper:
         packed = pack(np, (self._batch.inputs(row), state, *more), (1,))
         kind = function, state and state.stage
         if kind not in self._programs:
+            began = time.perf_counter()
             with progress_bar(None if self._announces else False):
                 programs = LocalPrograms(self._shared, Tile(), [self.device])
                 programs.prepare(on_packed(function), one_row(packed))
                 programs.wait()
             self._programs[kind] = programs
+            self.compiling_seconds += time.perf_counter() - began
         return self._programs[kind].call(on_packed(function), self.device, packed).unpack()
 
 

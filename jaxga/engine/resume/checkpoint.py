@@ -2,11 +2,11 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 
+from jaxga._core.modes import warn_user
 from jaxga.results.result import Result
 
 # Saves are spaced so that they take at most this share of the time.
@@ -34,7 +34,7 @@ class Checkpoint:
         except OSError as error:
             if not self._is_failing:
                 message = f"could not save {self.path} ({error}); the previous checkpoint is kept"
-                warnings.warn(message, stacklevel=2)
+                warn_user(message)
             self._is_failing = True
         now = time.perf_counter()
         self._due = now + (self._seconds and max(self._seconds, (now - began) / _COST_SHARE))

@@ -1,12 +1,12 @@
 """Making sure that the values in a saved run are those of the problem as it stands now."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxga._core.arrays import best_first
+from jaxga._core.modes import warn_user
 from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.run_table import RunTable
 from jaxga.engine.runner import Point
@@ -45,20 +45,22 @@ def tolerances(usual: Sequence[Any], dtype: Any) -> tuple[float, np.ndarray]:
 
 
 def has_host_changed(saved: Result, objective: Objective, evaluate: Evaluate) -> bool:
-    """Repeat a few of the saved run's calls. Where they cannot tell, as under noise, warn."""
+    """Repeat a few early calls, and each run's best. Where they cannot tell, as in noise, warn."""
     witnesses = witnesses_of(saved)
-    first = saved[(0,) * len(saved.shape)]
-    best = first._arrays["best.values"][0], first._arrays["best.objectives"][0] * objective.signs
-    if not (objective.context or objective.repairs) and np.isfinite(best[1]).all():
-        violation = first._arrays.get("best.violation", [0])[0]
-        witnesses.append(as_witness((best[0], 0, None), Evaluation(best[1], violation)))
+    for run in () if objective.context or objective.repairs else np.ndindex(saved.shape):
+        arrays = saved[run]._arrays
+        values, fun = arrays["best.values"][0], arrays["best.objectives"][0] * objective.signs
+        if np.isfinite(fun).all():
+            found = Evaluation(fun, arrays.get("best.violation", [0])[0])
+            witnesses.append(as_witness((values, int(arrays.get("index.dataset", 0)), None), found))
     points = [_point_of(each, saved.space.dtype) for each in witnesses]
     recorded = [np.array(each["numbers"]) for each in witnesses]
+
+    share, floor = tolerances(recorded, saved.space.dtype) if points else (0, 0)
 
     def is_like(outcome: Any, numbers: np.ndarray) -> bool:
         if not isinstance(outcome, Evaluation) or len(found := numbers_of(outcome)) != len(numbers):
             return False
-        share, floor = tolerances(recorded, saved.space.dtype)
         return bool(np.isclose(found, numbers, share, floor, equal_nan=True).all())
 
     reason = "" if points else "the saved run holds no call that can be repeated"
@@ -71,10 +73,9 @@ def has_host_changed(saved: Result, objective: Objective, evaluate: Evaluate) ->
             reason = "it is noisy: it gives other values each time"
             break
     if reason:
-        warnings.warn(
+        warn_user(
             f"cannot tell whether the objective is the one that the saved run used, as {reason}; "
             "the run goes on with the saved values",
-            stacklevel=6,
         )
     return False
 

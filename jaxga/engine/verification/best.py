@@ -1,18 +1,18 @@
-"""Checking that a result's best point has the value that the result reports."""
+"""Checking that each run's best point has the value that the result reports."""
 
-import warnings
-from collections.abc import Iterator
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxga._core.modes import warn_user
 from jaxga.engine.verification.integers import integer_fault_at
 from jaxga.engine.verification.plain import PlainObjective, numbers_of
 from jaxga.pure.objective import ObjectiveContext
 from jaxga.results.result import Result
 
-_NUDGES = 4
+_NUDGES, _FEW = 4, 12
 # Where a wrapped 64-bit integer ends up when it is minimised or maximised.
 _NEAR_OVERFLOW = (0.9 * 2**63, 2**63)
 
@@ -28,36 +28,68 @@ def verified(result: Result, plain: PlainObjective | None) -> Result:
     else:
         doubt = doubt or (_overflow_sign(result) if plain is None else _fault(result, plain))
         if doubt:
-            warnings.warn(doubt, stacklevel=5)
+            warn_user(doubt)
     result.settings["doubt"] = doubt
     return result
 
 
+class _Reported(NamedTuple):
+    """Points, their numbers as `PlainObjective` gives them, and their datasets."""
+
+    values: np.ndarray
+    numbers: np.ndarray
+    datasets: np.ndarray
+
+
 def _fault(result: Result, plain: PlainObjective) -> str:
-    points = result._arrays["best.values"]
-    if "dataset" in result.coordinates:  # the objective holds the first dataset
-        points = points[result.coordinates["dataset"] == 0]
-    points = points.reshape(-1, result.space.size)
-    at_best = len(points) and integer_fault_at(points, plain.objective, plain.space)
-    return at_best or _disagreement(result, plain)
+    values, _, datasets = _reported(result, result.is_pareto)
+    sources = plain.objective, plain.space, plain.compiled.datasets
+    at_best = len(values) and integer_fault_at(values, datasets, *sources)
+    return at_best or disagreement(result, plain, result.is_pareto)
 
 
-def _disagreement(result: Result, plain: PlainObjective) -> str:
-    """What is wrong with the first, the last or the best run; "" if they check out."""
+def disagreement(result: Result, plain: PlainObjective, with_members: bool) -> str:
+    """What is wrong with any run's best point, or with any member too; "" if all check out."""
     used = _context_in_use(plain)
     if used - {"region"} or result.settings.get("noisy"):  # that moment has passed
         return ""
-    regions = result.settings["algorithm"]["regions"] if used else 1
-    for values, reported, dataset in _reported_bests(result):
-        found = [_differs(plain, values, reported, dataset, each) for each in range(regions)]
+    regions = range(result.settings["algorithm"]["regions"] if used else 1)
+    reported = _reported(result, with_members)
+    for row in _rows_to_call(reported, plain, regions):
+        values, numbers, dataset = (
+            reported.values[row],
+            reported.numbers[row],
+            reported.datasets[row],
+        )
+        found = [_differs(plain, values, numbers, int(dataset), each) for each in regions]
         if all(each is not None for each in found):
             return (
-                f"The search recorded {_in_words(reported, plain)} at its best point, but a plain "
-                f"call of the function gives {_in_words(found[0], plain)} there. The function may "
-                "have changed during the run, or may act differently when JAX traces it; host=True "
-                "calls it as plain Python."
+                f"The search recorded {_in_words(numbers, plain)} at one of its points, but a "
+                f"plain call of the function gives {_in_words(found[0], plain)} there. The "
+                "function may have changed during the run, or may act differently when JAX traces "
+                "it; host=True calls it as plain Python."
             )
     return ""
+
+
+def _rows_to_call(reported: _Reported, plain: PlainObjective, regions: range) -> list[int]:
+    """A few, or all of a few. One program goes over the others, and adds those furthest off."""
+    values, numbers, datasets = reported
+    if len(values) <= _FEW:
+        return list(range(len(values)))
+    costs, gaps = numbers[:, 0] * plain.objective.signs[0], np.full(len(values), np.inf)
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(np.nan_to_num(numbers, posinf=0, neginf=0))
+        for region in regions:
+            found = plain.compiled.each_run(values, datasets, region)
+            violations = np.zeros(len(values)) if found.violation is None else found.violation
+            again = np.column_stack([found.fun, violations])
+            apart = np.where(
+                again == numbers, 0, np.abs(again - numbers) - plain.rounding**0.4 * sizes
+            )
+            gaps = np.minimum(gaps, np.nan_to_num(apart, nan=np.inf).max(axis=1))
+    doubted = np.argsort(-gaps, kind="stable")[: min(np.sum(gaps > 0), _FEW)]
+    return list(dict.fromkeys([0, len(values) - 1, int(costs.argmin()), *doubted.tolist()]))
 
 
 def _overflow_sign(result: Result) -> str:
@@ -72,21 +104,25 @@ def _overflow_sign(result: Result) -> str:
     )
 
 
-def _reported_bests(result: Result) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """The values, the numbers as `PlainObjective` gives them, and the dataset of a few runs."""
-    count = len(result.settings["maximize"])
-    values = result._arrays["best.values"].reshape(-1, count, result.space.size)
-    costs = result._arrays["best.objectives"].reshape(-1, count, count)
-    violations = result._arrays.get("best.violation", np.zeros(costs.shape[:2])).reshape(-1, count)
-    datasets = np.ravel(result.coordinates.get("dataset", np.zeros(len(costs), int)))
+def _reported(result: Result, with_members: bool) -> _Reported:
+    """The points that have a value. A local search may leave a member with another's."""
+    arrays, count, runs = result._arrays, len(result.settings["maximize"]), math.prod(result.shape)
     signs = np.where(result.settings["maximize"], -1.0, 1.0)
-    focus = result.settings["focus"]
-    runs = dict.fromkeys([0, len(costs) - 1, int(costs[:, focus or 0, focus or 0].argmin())])
-    for turn, run in enumerate(runs):
-        row = turn % count if focus is None else focus
-        if costs[run, row, 0] < np.inf:
-            reported = np.append(costs[run, row] * signs, violations[run, row])
-            yield values[run, row], reported, int(datasets[run])
+    datasets = np.ravel(result.coordinates.get("dataset", np.zeros(runs, int)))
+    parts = {"best": arrays["best.values"]}
+    if with_members and not result.settings["algorithm"].get("local_search"):
+        parts["population"] = result._population_values
+    found = []
+    for name, values in parts.items():
+        costs = arrays[f"{name}.objectives"].reshape(-1, count)
+        violations = np.ravel(arrays.get(f"{name}.violation", np.zeros(len(costs))))
+        numbers, of = (
+            np.column_stack([costs * signs, violations]),
+            datasets.repeat(len(costs) // runs),
+        )
+        rows = values.reshape(len(costs), -1), numbers, of
+        found.append([each[costs[:, 0] < np.inf] for each in rows])
+    return _Reported(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _differs(

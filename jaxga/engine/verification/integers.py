@@ -1,13 +1,14 @@
-"""Finding where integer genes make a compiled objective silently wrong.
+"""Finding where integers make a compiled objective silently wrong.
 
-Compiled integers wrap around, give nonsense for negative powers, and read the nearest entry for an
-index that is out of range. To see whether that matters, the objective is run on a spread of points
-twice: as it is, and with the result of each such operation altered. A fault that the objective
-guards against, as with `jnp.where`, changes nothing.
+Compiled integers wrap around, divide by zero, read the nearest entry for an index that is out of
+range, and drop a write to one. The ranges of the genes and the data show which operations might do
+that, and where. To see whether it matters, the objective is run there twice: as it is, and with the
+result of each such operation altered. A fault that the objective guards against, as with
+`jnp.where`, changes nothing.
 """
 
-import enum
 import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -15,82 +16,104 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.tracing import ranges
 from jaxga._core.tracing.calls import watching
-from jaxga._core.tracing.jaxprs import bind, equations, is_bracket_index
+from jaxga._core.tracing.jaxprs import bind
+from jaxga._core.tracing.ranges import Fault, fault_of, name_of
 from jaxga._core.tracing.trace import Trace
+from jaxga._core.tracing.widening import in_any_type, would_mend
 from jaxga.backend.local import LocalPrograms
 from jaxga.backend.programs import Tile
 from jaxga.backend.threads import thread_devices
+from jaxga.engine.batch import Datasets
 from jaxga.engine.host.point_function import evaluate_point, plain_context
+from jaxga.engine.verification.witnesses import Ranges
 from jaxga.problem.space import Space
 from jaxga.pure.objective import Evaluation, Objective
 
 _POINTS = 64
-_MAY_OVERFLOW = {"add", "sub", "mul", "neg", "square", "integer_pow", "dot_general"}
-_MAY_OVERFLOW |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
-# jax.numpy raises an integer to a power by shifting the bits of the exponent.
-_POWER = "shift_right_logical"
-_READS = {"dynamic_slice", "gather"}
-_OPENED = {"_take", "take_along_axis", "cumsum", "cumprod", "matmul", "dot", "polyval"}
+_DATA = "the data"
 
 
-class _Fault(enum.IntEnum):
-    NONE = 0
-    ARITHMETIC = 1
-    INDEX = 2
+def with_sound_integers(
+    objective: Objective, space: Space, datasets: Datasets | None
+) -> tuple[Objective, str]:
+    """The objective, mended if need be by computing in floats, and any doubt left.
 
-
-def with_sound_integers(objective: Objective, space: Space) -> tuple[Objective, str]:
-    """The objective, mended if need be by giving it integer genes as floats, and any doubt left.
-
-    Raises if a gene is used as an index beyond the end of a table.
+    Raises if an index goes beyond the end of a table.
     """
-    if not _is_at_risk(objective, space):
+    if not (probes := list(_probes(objective, space, datasets))):
         return objective, ""
-    probe, points = _Probe(objective, space), _spread(space)
-    if names := probe.culprits(points, _Fault.INDEX):
+    if names := _culprits(probes, Fault.INDEX):
         raise ValueError(
-            f"gene {_listed(names)} is used as an index that is out of bounds for some of its "
-            "values, and compiled code would silently read the nearest entry. Bounds are "
-            "inclusive, so a table of n entries takes Integer(0, n - 1)"
+            f"{_listed(names)} is used as an index that is out of bounds for some of its values, "
+            "and compiled code would silently read the nearest entry, or drop what it should "
+            "write. Bounds are inclusive, so a table of n entries takes Integer(0, n - 1)"
         )
-    if not (names := probe.culprits(points, _Fault.ARITHMETIC)):
+    if not (names := _culprits(probes, Fault.ARITHMETIC)):
         return objective, ""
     integers = space.integer_names
     for chosen in dict.fromkeys([tuple(name for name in names if name in integers), integers]):
         mended = objective.replace(as_reals=chosen)
         try:
-            if not _Probe(mended, space).culprits(points, _Fault.ARITHMETIC):
+            if not _culprits(_probes(mended, space, datasets), Fault.ARITHMETIC):
                 return mended, ""
         except (TypeError, ValueError, IndexError):  # such a gene is also needed as an integer
             continue
+    whole = Ranges(objective, space, datasets)
+    if would_mend(whole.closed, whole.analysis()):
+        return objective.replace(has_wide_integers=True), ""
     return objective, (
-        f"Integer arithmetic on gene {_listed(names)} overflows or takes a negative power for some "
-        "of its values, which gives wrong numbers; convert it to float first, as in 1.0 * gene."
+        f"Integer arithmetic on {_listed(names)} overflows, divides by zero or takes a negative "
+        "power for some of its values, which gives wrong numbers; convert it to float first, as in "
+        "1.0 * gene."
     )
 
 
-def integer_fault_at(points: np.ndarray, objective: Objective, space: Space) -> str:
-    """The doubt about the points that a search ended on, which no sample could foresee."""
-    if not _is_at_risk(objective, space):
+def integer_fault_at(
+    points: np.ndarray,
+    of: np.ndarray,
+    objective: Objective,
+    space: Space,
+    datasets: Datasets | None,
+) -> str:
+    """The doubt about the points that a search ended on; `of` has the dataset of each."""
+    if Ranges(objective, space, datasets).witnesses() is None:
         return ""
-    probe, points = _Probe(objective, space), np.unique(points, axis=0)[:_POINTS]
-    rows = np.vstack([points, _spread(space)[3 : _POINTS - len(points)]])
-    faults = {_Fault.INDEX: "an index out of bounds", _Fault.ARITHMETIC: "an integer overflow"}
-    for fault, text in faults.items():
-        if probe.is_faulty(points, fault).any() and (names := probe.culprits(rows, fault)):
-            return f"At the best point, gene {_listed(names)} leads to {text}."
+    faults = {Fault.INDEX: "an index out of bounds"}
+    if not objective.has_wide_integers:
+        faults[Fault.ARITHMETIC] = "an integer overflow or a division by zero"
+    for dataset in np.unique(of).tolist():
+        own = np.unique(points[of == dataset], axis=0)
+        probe = _Probe(_on(objective, datasets, dataset), space, own)
+        for fault, text in faults.items():
+            if probe.is_faulty(own, fault).any() and (names := probe.culprits(fault)):
+                return f"At the best point, {_listed(names)} leads to {text}."
     return ""
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5)
+    if names == [_DATA]:
+        return "a number in the data"
+    genes = [name for name in names if name != _DATA]
+    return "gene " + ", ".join(map(repr, genes[:5])) + ", ..." * (len(genes) > 5)
 
 
-def _is_at_risk(objective: Objective, space: Space) -> bool:
-    return bool(space.discrete.any()) and any(
-        _fault_of(equation) for equation in equations(objective.trace(space).trace.jaxpr)
-    )
+def _on(objective: Objective, datasets: Datasets | None, dataset: int) -> Objective:
+    return objective.replace(data=datasets.traced(dataset)) if datasets else objective
+
+
+def _probes(objective: Objective, space: Space, datasets: Datasets | None) -> Iterator["_Probe"]:
+    """One for each dataset that has a witness; none if the ranges prove the objective safe."""
+    if (witnesses := Ranges(objective, space, datasets).witnesses()) is not None:
+        for dataset in sorted({0, *(each.dataset for each in witnesses)}):
+            points = [each.values for each in witnesses if each.dataset == dataset]
+            own = np.reshape(points, (-1, space.size)).astype(space.dtype)
+            yield _Probe(_on(objective, datasets, dataset), space, own)
+
+
+def _culprits(probes: Iterable["_Probe"], fault: Fault) -> list[str]:
+    return list(dict.fromkeys(name for each in probes for name in each.culprits(fault)))
 
 
 def _spread(space: Space) -> np.ndarray:
@@ -100,38 +123,42 @@ def _spread(space: Space) -> np.ndarray:
     at_end = space.discrete & (random.random(genes.shape) < np.linspace(0, 1, _POINTS)[:, None])
     genes = np.where(at_end, genes.round(), genes)
     genes[:3] = np.where(space.discrete, [[0.5], [0.0], [1.0]], genes[:3])
-    return space.decode(genes.astype(space.dtype))
+    return space.legal(space.decode(genes.astype(space.dtype)))
 
 
 class _Probe:
-    def __init__(self, objective: Objective, space: Space) -> None:
+    """Tries the given points, and a spread of others to compare them with."""
+
+    def __init__(self, objective: Objective, space: Space, points: np.ndarray) -> None:
         self._space, self._context = space, plain_context(objective)
-        self._device = thread_devices(1)[0]
-        self._programs = LocalPrograms((objective, space), Tile(_POINTS), [self._device])
+        self._points, self._device = np.vstack([points, _spread(space)]), thread_devices(1)[0]
+        shared = objective.replace(has_wide_integers=False), space
+        self._programs = LocalPrograms(shared, Tile(_POINTS), [self._device])
         self._programs.prepare(_altered, (space.low, self._context, np.int32(0)), is_tuned=False)
 
-    def is_faulty(self, points: np.ndarray, fault: _Fault) -> np.ndarray:
+    def is_faulty(self, points: np.ndarray, fault: Fault) -> np.ndarray:
         """Whether the fault changes each point's numbers; an infeasible point's do not count."""
-        usual, altered = (self._evaluate(points, each) for each in (_Fault.NONE, fault))
+        usual, altered = (self._evaluate(points, each) for each in (Fault.NONE, fault))
         is_changed = ~self._is_same(usual, altered)
         if usual.violation is None:
             return is_changed
         is_feasible, stays_feasible = usual.violation == 0, altered.violation == 0
         return (is_feasible & is_changed) | (is_feasible != stays_feasible)
 
-    def culprits(self, points: np.ndarray, fault: _Fault) -> list[str]:
-        """The discrete genes whose values cause the fault at any of the points."""
-        is_faulty, space = self.is_faulty(points, fault), self._space
+    def culprits(self, fault: Fault) -> list[str]:
+        """The discrete genes whose values cause the fault at any of the points, or the data."""
+        points, space = self._points, self._space
+        is_faulty = self.is_faulty(points, fault)
         slots = [slot for slot in space.slots if slot.gene.is_discrete]
         if not is_faulty.any() or is_faulty.all():
-            return [slot.name for slot in slots if is_faulty.all()]
+            return ([slot.name for slot in slots] or [_DATA]) if is_faulty.all() else []
         faulty, sound = points[is_faulty], points[~is_faulty]
         sound = sound[np.arange(len(faulty)) % len(sound)]
 
         def is_cured_by(columns: Any) -> bool:
             mixed = faulty.copy()
             mixed[:, columns] = sound[:, columns]
-            kept = self._evaluate(mixed, _Fault.NONE), self._evaluate(mixed, fault)
+            kept = self._evaluate(mixed, Fault.NONE), self._evaluate(mixed, fault)
             return bool(self._is_same(*kept).any())
 
         if not is_cured_by(space.discrete):  # a real gene is the cause, and may mean to be clamped
@@ -145,12 +172,14 @@ class _Probe:
         size = np.median(np.nan_to_num(np.abs(usual.fun), posinf=0), axis=0)
         return np.isclose(usual.fun, altered.fun, rounding, rounding * size, True).all(axis=1)
 
-    def _evaluate(self, points: np.ndarray, fault: _Fault) -> Evaluation:
-        def repeated(value: Any) -> np.ndarray:
-            return np.repeat(np.asarray(value)[None], len(points), axis=0)
+    def _evaluate(self, points: np.ndarray, fault: Fault) -> Evaluation:
+        def of_block(block: np.ndarray) -> Evaluation:
+            same = self._context, np.int32(fault)
+            repeated = jax.tree.map(lambda each: np.repeat([each], len(block), axis=0), same)
+            return self._programs.call(_altered, self._device, (block, *repeated))
 
-        rows = (points, *jax.tree.map(repeated, (self._context, np.int32(fault))))
-        return self._programs.call(_altered, self._device, rows)
+        blocks = np.split(points, range(_POINTS, len(points), _POINTS))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *map(of_block, blocks))
 
 
 def _altered(shared: tuple[Objective, Space], row: tuple[Any, Any, Array]) -> Evaluation:
@@ -161,45 +190,39 @@ def _altered(shared: tuple[Objective, Space], row: tuple[Any, Any, Array]) -> Ev
 
 def _alter(chosen: Array, equation: Any, inputs: list[Any], outputs: list[Any]) -> list[Any]:
     """Change the entries of an equation's result that the chosen kind of fault has touched."""
-    if equation.primitive.name == "jit" and equation.params["name"] in _OPENED:
+    if equation.primitive.name == "jit" and name_of(equation) in ranges.OPENED:
         inner = Trace(equation.params["jaxpr"])
         watcher = functools.partial(_alter, chosen)
         return inner.replay(inner.prepare(inner.constants), inputs, watcher)
-    if not (fault := _fault_of(equation)):
+    if not (fault := fault_of(equation)):
         return outputs
-    (result,) = outputs
-    find = _is_out_of_bounds if fault == _Fault.INDEX else _overflows
+    find = _is_out_of_bounds if fault == Fault.INDEX else _goes_wrong
     is_touched = find(equation, [jnp.asarray(each) for each in inputs]) & (chosen == fault.value)
-    # Finite, so that a mask which multiplies by 0 still hides it.
-    other = ~result if result.dtype == bool else jnp.where(abs(result) < 1.5, 2, 1)
-    return [jnp.where(is_touched, other.astype(result.dtype), result)]
+    return [jnp.where(is_touched, _another(each, fault), each) for each in outputs]
 
 
-def _fault_of(equation: Any) -> _Fault:
-    name = equation.primitive.name
-    if name not in _READS | _MAY_OVERFLOW | {_POWER}:
-        return _Fault.NONE
-    dtype = equation.outvars[0].aval.dtype
-    kind = getattr(dtype, "kind", "")
-    if name not in _READS:
-        return _Fault.ARITHMETIC if kind == "i" else _Fault.NONE
-    if name == "dynamic_slice":
-        is_silent = is_bracket_index(equation)
-    else:  # `jnp.take` fills with NaN, a visible failure, but for integers with the lowest
-        is_silent = equation.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS or (
-            kind == "i" and equation.params["fill_value"] == np.iinfo(dtype).min
-        )
-    return _Fault.INDEX if is_silent and kind in tuple("biufc") else _Fault.NONE
+def _another(result: Array, fault: Fault) -> Array:
+    """Finite, so that a mask which multiplies by 0 still hides it."""
+    if result.dtype == bool:
+        return ~result
+    if fault == Fault.INDEX:
+        return jnp.where(abs(result) < 1.5, 2, 1).astype(result.dtype)
+    # About as far off as the true value, or it would vanish in a sum with a large float.
+    return result ^ (np.iinfo(result.dtype).max // 2)
 
 
-def _overflows(equation: Any, inputs: list[Array]) -> Array:
-    if equation.primitive.name == _POWER:
-        return inputs[0] < 0
-    params = equation.params | {
-        name: None for name in ("preferred_element_type", "out_dtype") if name in equation.params
-    }
-    (exact,) = bind(equation.replace(params=params), [each.astype(float) for each in inputs])
-    return jnp.abs(exact) > float(np.iinfo(equation.outvars[0].aval.dtype).max) + 1
+def _goes_wrong(equation: Any, inputs: list[Array]) -> Array:
+    name, numbers = name_of(equation), [each.astype(float) for each in inputs]
+    if name in ranges.DIVISIONS:
+        return inputs[1] == 0
+    if name == ranges.POWER:
+        return (inputs[0] < 0) | (inputs[0] > ranges.MOST_EXPONENT)
+    if name == "shift_left":
+        exact = jnp.where(inputs[1] < 0, jnp.inf, jnp.ldexp(numbers[0], inputs[1]))
+    else:
+        (exact,) = bind(in_any_type(equation), numbers)
+    limit = -float(np.iinfo(equation.outvars[0].aval.dtype).min)
+    return (exact >= limit) | (exact < -limit)
 
 
 def _is_out_of_bounds(equation: Any, inputs: list[Array]) -> Array:
@@ -208,6 +231,16 @@ def _is_out_of_bounds(equation: Any, inputs: list[Array]) -> Array:
         filling = {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": True}
         marking = equation.replace(params=equation.params | filling)
         return bind(marking, [jnp.zeros(table.shape, bool), *starts])[0]
+    if equation.primitive.name != "dynamic_slice":
+        # A write that is lost touches the entry that it would meet if it were moved inside.
+        indices, written = starts
+        is_lost = (indices < 0) | (indices > ranges.highest_starts(equation))
+        marks = jnp.ones(written.shape)
+        if equation.primitive.name == "scatter-add":
+            marks = (written != 0).astype(float)
+        count = functools.partial(lax.scatter_add, jnp.zeros(table.shape), indices, marks)
+        layout = equation.params["dimension_numbers"]
+        return is_lost.any() & (count(layout, mode="clip") != count(layout, mode="drop"))
     is_outside = jnp.bool_(False)
     for start, size, length in zip(
         starts, equation.params["slice_sizes"], table.shape, strict=True

@@ -28,7 +28,11 @@ class PlainObjective:
     def __init__(self, function: PointFunction) -> None:
         self.compiled, self.objective, self.space = function, function.objective, function.space
         self.traced = self.objective.trace(self.space)
-        self._is_direct = not self.objective.context and _is_short(self.traced.trace.jaxpr)
+        is_as_written = not (self.objective.context or self.objective.has_wide_integers)
+        trace = self.traced.trace
+        self._is_direct = (
+            is_as_written and not trace.calls_remembered_code and is_short(trace.jaxpr)
+        )
 
     def __call__(self, values: np.ndarray, dataset: int, region: int = 0) -> np.ndarray:
         return numbers_of(self.evaluate(values, dataset, region))
@@ -43,10 +47,7 @@ class PlainObjective:
     @property
     def rounding(self) -> float:
         """The relative precision of the coarsest floats that the functions compute with."""
-        results = (v.aval for each in equations(self.traced.trace.jaxpr) for v in each.outvars)
-        kinds = {self.space.dtype, *(getattr(each, "dtype", int) for each in results)}
-        floats = (kind for kind in kinds if jax.dtypes.issubdtype(kind, np.inexact))
-        return max(float(jax.numpy.finfo(kind).eps) for kind in floats)
+        return rounding_of(self.traced.trace.jaxpr, self.space.dtype)
 
     def _call_directly(self, values: np.ndarray, dataset: int) -> Evaluation:
         data = for_plain_call(self.compiled.data(dataset), self.space.dtype)
@@ -60,7 +61,15 @@ def numbers_of(evaluation: Evaluation) -> np.ndarray:
     return np.append(np.asarray(evaluation.fun, float), evaluation.violation or 0)
 
 
-def _is_short(jaxpr: Any) -> bool:
+def rounding_of(jaxpr: Any, dtype: Any) -> float:
+    results = (v.aval for each in equations(jaxpr) for v in each.outvars)
+    kinds = {dtype, *(getattr(each, "dtype", int) for each in results)}
+    floats = (kind for kind in kinds if jax.dtypes.issubdtype(kind, np.inexact))
+    return max(float(jax.numpy.finfo(kind).eps) for kind in floats)
+
+
+def is_short(jaxpr: Any) -> bool:
+    """Whether to call the function as plain Python, operation by operation."""
     kinds = {(each.primitive, *(v.aval.str_short() for v in each.invars)) for each in jaxpr.eqns}
     has_bodies = any(inner_jaxprs(each) and not is_library_call(each) for each in jaxpr.eqns)
     is_small = len(kinds) <= _MOST_KINDS_OF_OPERATION and len(jaxpr.eqns) <= _MOST_OPERATIONS
