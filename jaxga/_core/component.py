@@ -5,9 +5,11 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar, dataclass_transform
+from types import UnionType
+from typing import Any, Self, TypeVar, Union, dataclass_transform, get_args, get_origin
 
 import jax
+import numpy as np
 
 from jaxga._core import checks
 from jaxga._core.docstrings import with_arguments
@@ -54,6 +56,8 @@ class Component:
             is_absent = value is None and field.metadata.get("optional")
             if check and not is_absent and not isinstance(value, jax.core.Tracer):
                 vars(self)[field.name] = check(f"{type(self).__name__}.{field.name}", value)
+            elif not check and _without_none(field.type) in (float, "float"):
+                _require_number(f"{type(self).__name__}.{field.name}", value)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
@@ -65,7 +69,21 @@ def fields(component: Any) -> tuple[dataclasses.Field[Any], ...]:
 
 
 def is_static(field: dataclasses.Field[Any]) -> bool:
-    return field.metadata.get("static", field.type in _STATIC_ANNOTATIONS)
+    return field.metadata.get("static", _without_none(field.type) in _STATIC_ANNOTATIONS)
+
+
+def _without_none(annotation: Any) -> Any:
+    if isinstance(annotation, str):
+        return annotation.removesuffix(" | None").removeprefix("Optional[").removesuffix("]")
+    members = [each for each in get_args(annotation) if each is not type(None)]
+    is_optional = get_origin(annotation) in (Union, UnionType) and len(members) == 1
+    return members[0] if is_optional else annotation
+
+
+def _require_number(name: str, value: Any) -> None:
+    """Of a field that is annotated `float`, where an array of them has always passed too."""
+    if value is not None and not hasattr(value, "dtype") and np.asarray(value).dtype.kind in "OSU":
+        raise TypeError(f"{name} must be a number, got {value!r}")
 
 
 def _meaning(field: dataclasses.Field[Any]) -> str:

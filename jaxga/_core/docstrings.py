@@ -8,7 +8,7 @@ import itertools
 import sys
 import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The sections that follow the arguments in a docstring.
@@ -59,10 +59,8 @@ def spelt_out(
     def decorate(function: Any) -> Any:
         signature = inspect.signature(without_catch_all(function))
         keywords = [
-            inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name], annotation=kind
-            )
-            for name, kind in get_type_hints(options).items()
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name])
+            for name in options.__annotations__
         ]
         function.__signature__ = signature.replace(
             parameters=[*signature.parameters.values(), *keywords]
@@ -74,8 +72,12 @@ def spelt_out(
 
 
 def without_catch_all(function: Function) -> Function:
-    """Hide a `**unknown` that is there only to refuse other libraries' keywords helpfully."""
+    """Hide a `**unknown` that is there only to refuse other libraries' keywords helpfully.
+
+    The types go too: `help()` would spell out each alias, and editors read them from the source.
+    """
     signature = inspect.signature(function)
-    named = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    every = (each.replace(annotation=each.empty) for each in signature.parameters.values())
+    named = [each for each in every if each.kind != each.VAR_KEYWORD]
     function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
     return function

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import Component, count, option, walk
+from jaxga._core.component import Component, count, is_foreign, option, walk
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga.operators.axis_search import AxisSearch
@@ -82,6 +82,9 @@ class Algorithm(Component):
     weighs_constraints: ClassVar[bool] = False
     # Whether a short compilation counts for more than the last fifth of a generation's speed.
     favours_first_answer: ClassVar[bool] = False
+    # What an algorithm of one's own must say that its `tell` heeds, or such problems are refused.
+    handles_constraints: ClassVar[bool] = False
+    handles_several_objectives: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -197,6 +200,27 @@ class Algorithm(Component):
     ) -> tuple[Population, Any]:
         """The next population, from `context.population` and the evaluated `offspring`."""
         raise NotImplementedError
+
+
+def require_abilities(algorithm: Algorithm, objectives: int | None, is_constrained: bool) -> None:
+    """One that is derived from ours, such as `GA`, has the abilities and the checks of that."""
+    kind = type(algorithm)
+    if next(base for base in kind.__mro__ if not is_foreign(base)) is not Algorithm:
+        return
+    if is_constrained and not (algorithm.handles_constraints or algorithm.weighs_constraints):
+        raise ValueError(
+            f"{kind.__name__} does not say that it heeds constraints. If its tell ranks by "
+            "Population.beats or best_first, set handles_constraints = True in the class"
+        )
+    if (
+        (objectives or 1) > 1
+        and algorithm.focus is None
+        and not algorithm.handles_several_objectives
+    ):
+        raise ValueError(
+            f"{kind.__name__} does not say that it heeds {objectives} objectives. If its tell "
+            "keeps a Pareto front, set handles_several_objectives = True in the class"
+        )
 
 
 def require_one_objective(algorithm: Algorithm, objectives: int | None) -> None:

@@ -94,6 +94,17 @@ def as_functions(
                 "constraints must be a function g(x), one of SciPy's constraints, or a list of "
                 f"them; got {constraints!r}"
             )
+        is_box = not (hasattr(given, "fun") or hasattr(given, "A"))
+        if np.any(getattr(given, "keep_feasible", False)):
+            raise ValueError(
+                "keep_feasible=True cannot be honoured, since the search evaluates infeasible "
+                "points too; "
+                + (
+                    "give these bounds as the space"
+                    if is_box
+                    else "leave it out, and let the objective return NaN where it is undefined"
+                )
+            )
         function = getattr(given, "fun", None) or _Linear(getattr(given, "A", None), vectorized)
         return Between(function, given.lb, given.ub, tolerance, (), vectorized)
 
@@ -125,6 +136,9 @@ def _listed(given: Any) -> tuple[Any, ...]:
 def _flat(tree: Any, vectorized: bool, source: str | None) -> Any:
     """All numbers of one individual along the last axis. A `source` must give real numbers."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
+    leaves = [
+        each.astype(float).filled(np.nan) if np.ma.is_masked(each) else each for each in leaves
+    ]
     xp: Any = jnp if any(isinstance(each, jax.core.Tracer) for each in leaves) else np
     arrays = [np.asarray(each) if np.isscalar(each) or each is None else each for each in leaves]
     arrays = [each if hasattr(each, "reshape") else np.asarray(each) for each in arrays]

@@ -12,7 +12,7 @@ from jaxga._core.held import name_of
 from jaxga.problem.constraints import as_functions, require_width
 from jaxga.problem.layout import SpaceLike, build_space
 from jaxga.problem.space import Individual
-from jaxga.problem.starts import starting_values
+from jaxga.problem.starts import is_result, starting_values
 
 Function: TypeAlias = Callable[..., Any]
 
@@ -104,10 +104,19 @@ class Problem:
             checks.one_of(flag, getattr(self, flag), (False, True))
         for sense in self.senses:
             checks.one_of("maximize", sense, (False, True))
+        if self.initial is not None and np.size(getattr(self.space, "lb", ())) == 1:
+            self._repeat_bounds()
         space = build_space(self.space, host=self.host)
         require_width(self.constraint_functions, space.size)
         if self.initial is not None:
             starting_values(space, self.initial)
+
+    def _repeat_bounds(self) -> None:
+        """SciPy takes one pair of bounds for as many genes as the start has."""
+        given: Any = self.space
+        start: Any = self.initial
+        count = start.space.size if is_result(start) else np.shape(np.atleast_1d(start))[-1]
+        vars(self)["space"] = type(given)(np.full(count, given.lb), np.full(count, given.ub))
 
     @property
     def title(self) -> str:

@@ -127,12 +127,8 @@ def _named_genes(declared: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(declared, Gene):
         return "single", {"x": declared}
     if hasattr(declared, "lb") and hasattr(declared, "ub"):  # scipy.optimize.Bounds
-        declared = [
-            (low, high)
-            if not np.isinf([low, high]).any()
-            else Unbounded(np.clip(0.0, low, high), low=low, high=high)
-            for low, high in zip(*np.broadcast_arrays(declared.lb, declared.ub), strict=True)
-        ]
+        pairs = zip(*np.broadcast_arrays(declared.lb, declared.ub), strict=True)
+        declared = [_open_ended(*each) if np.isinf(each).any() else each for each in pairs]
     if isinstance(declared, Mapping):
         form, named = "dict", dict(declared)
         if not all(isinstance(name, str) for name in named):
@@ -161,7 +157,14 @@ def _as_gene(written: Any) -> Gene:
             f"expected (low, high), {', '.join(others)} or {last}, got {reprlib.repr(written)}; "
             "a space of one gene is written [(low, high)]"
         )
+    if any(each is None for each in written):  # as SciPy writes that there is no bound
+        low, high = written
+        return _open_ended(-np.inf if low is None else low, np.inf if high is None else high)
     return Real(*written)
+
+
+def _open_ended(low: Any, high: Any) -> Unbounded:
+    return Unbounded(np.clip(0.0, low, high), low=low, high=high)
 
 
 def describe_space(space: Space) -> SpaceDescription:

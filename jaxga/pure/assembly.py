@@ -10,7 +10,7 @@ from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Traces
 from jaxga._core.tracing.effort import rows_at_once
 from jaxga._core.tracing.fresh import with_constants
-from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.base import Algorithm, require_abilities
 from jaxga.algorithms.defaults import Traits, default_algorithm
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space
@@ -111,6 +111,7 @@ def assemble(
     algorithm = (algorithm or default_algorithm(space, traits)).suited_to(space)
     space = around_start(space, starts) if algorithm.around_start else space
     algorithm.check(space, objectives)
+    require_abilities(algorithm, objectives, objective.is_constrained)
     if algorithm.is_assisted or algorithm.weighs_constraints:
         objective = objective.replace(constraint_count=constraints)
     wants_slopes = is_compiled and (algorithm.descent or algorithm.projection)

@@ -210,7 +210,8 @@ class Search(Component):
             context = self._context(state, members, region)
             if self.algorithm.weighs_constraints:
                 context = context._replace(excess=excess)
-            return self.algorithm.tell(key, memory, evaluated, context, state.stage)
+            told, memory = self.algorithm.tell(key, memory, evaluated, context, state.stage)
+            return told._replace(genes=told.genes.astype(self.space.dtype)), memory
 
         def tell_regions(memory: Any, offspring: Population, excess: Array | None) -> Any:
             rows = (_aged(state), offspring, excess)
@@ -225,6 +226,7 @@ class Search(Component):
                 helpers.tell(candidates.memory, offspring, excess, tell_regions)
             )
         population, memory = tell_regions(candidates.memory, offspring, excess)
+        memory = _at_precision_of(state.memory, memory)
         return self._close_stage(state.replace(population=population, memory=memory))
 
     def evaluate(self, candidates: Candidates) -> Evaluation:
@@ -283,7 +285,8 @@ class Search(Component):
         def ask(key: Array, region: Array, members: Population, memory: Any) -> tuple[Any, Any]:
             context = self._context(state, members, region)
             offspring, memory = algorithm.ask(key, memory, context, state.stage)
-            return offspring._replace(counts=None), (memory, offspring.counts)
+            genes = offspring.genes.astype(self.space.dtype)
+            return offspring._replace(genes=genes, counts=None), (memory, offspring.counts)
 
         offspring, (memory, counts) = self._over_regions(
             ask, state, Stream.ASK, _aged(state), state.memory
@@ -366,6 +369,17 @@ def _withdrawn(is_dropped: Array, genes: Array, originals: Array) -> Array:
     return lax.cond(
         is_dropped.any(), lambda: select_rows(is_dropped, originals, genes), lambda: genes
     )
+
+
+def _at_precision_of(before: Any, memory: Any) -> Any:
+    """Under float32, an algorithm's own arithmetic easily changes the type of what it carries."""
+
+    def like(old: Any, new: Any) -> Any:
+        are_floats = all(jnp.issubdtype(jnp.result_type(each), jnp.floating) for each in (old, new))
+        return lax.convert_element_type(new, jnp.result_type(old)) if are_floats else new
+
+    is_same_tree = len(set(map(jax.tree.structure, (before, memory)))) == 1
+    return jax.tree.map(like, before, memory) if is_same_tree else memory
 
 
 def _is_migration_due(state: State) -> Array:
