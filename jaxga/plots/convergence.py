@@ -55,9 +55,11 @@ def band(
     )
     # A run without a valid value yet counts as the worst, and leaves a gap where it matters.
     worst = -np.inf if result.settings["maximize"][index] else np.inf
-    levels = np.percentile(
-        np.nan_to_num(curves, nan=worst), [0, 25, 50, 75, 100], 0, method="nearest"
-    )
+    ranked = np.sort(np.where(np.isnan(curves), worst, curves), axis=0)
+    places = np.array([0, 0.25, 0.5, 0.75, 1]) * (len(ranked) - 1)
+    below, share = ranked[places.astype(int)], (places % 1)[:, None]
+    with np.errstate(invalid="ignore"):  # np.percentile would spread a gap to its neighbours
+        levels = (1 - share) * below + share * ranked[np.ceil(places).astype(int)]
     lowest, lower, median, upper, highest = np.where(np.isfinite(levels), levels, np.nan)
 
     name = f"median of {len(curves):,} runs" if len(curves) > 1 else "best so far"

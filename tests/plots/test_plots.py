@@ -22,6 +22,8 @@ def test_history_and_band_show_the_results_numbers():
     spent, median = drawn(plots.band, result).lines[0].get_data()
     assert (spent[0], spent[-1]) == (SMALL, result.nfev.max())
     assert (median[0], median[-1]) == (np.median(result.history[:, 0]), np.median(result.fun))
+    even = drawn(plots.band, result[:4]).lines[0].get_ydata()
+    assert even[0] == pytest.approx(np.median(result.history[:4, 0]))
 
 
 def test_gene_plots_show_every_member():
