@@ -257,9 +257,20 @@ def _write(entries: list[Entry], document: str, folder: Path, inputs: list[str])
             (folder / each).resolve() for each in ("fits.csv", "fits.json")
         }:
             raise ValueError(f"--out would overwrite the input {name}; choose another folder")
+    _remove_earlier(folder)
     write_csv(folder / "fits.csv", *as_table(entries))
     (folder / "fits.json").write_text(document + "\n", "utf-8")
     for number, entry in enumerate(entries, 1):
         if entry.has_values:  # named by their row in the table, never by anything in a user's file
             figure_of(entry).savefig(folder / f"fit-{number:03}.png", dpi=120)
     print(f"wrote fits.csv, fits.json and a plot of each fit in {folder}", file=sys.stderr)
+
+
+def _remove_earlier(folder: Path) -> None:
+    """The pictures and the netlist of an earlier fit would pass for this one's."""
+    if not (folder / "fits.json").is_file():
+        return
+    for path in filter(Path.is_file, folder.iterdir()):
+        is_netlist = path.name == "fits.lib" and is_library(path.read_bytes()[:100])
+        if is_netlist or re.fullmatch(r"fit-\d{3,}\.png", path.name):
+            path.unlink()

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxga._core import checks
 from jaxga._core.docstrings import without_catch_all
 from jaxga._kernels import random
+from jaxga.backend.loaded_code import one_look
 from jaxga.engine.keywords import Submitter
 from jaxga.engine.progress import progress_bar
 from jaxga.fitting import preparation
@@ -120,7 +121,7 @@ def fit(
     given, mendings = given_curves(model, x, y, weights, temperature), allowed_mendings(as_measured)
     shared = [shared] if isinstance(shared, str) else shared
     space = preparation.with_numbers_fixed(space)
-    with progress_bar(progress) as show:
+    with progress_bar(progress) as show, one_look():
 
         def on_progress(share: float) -> None:
             show(lambda: (share, "fitting"))

@@ -30,8 +30,12 @@ class Curve(NamedTuple):
         """At most `most` rows: one at random from each stretch, so that no period aliases."""
         if len(self.y) <= most:
             return self
-        offsets = np.random.default_rng(0).random(most)
-        return self.subset(((np.arange(most) + offsets) * len(self.y) / most).astype(int))
+        return self.subset(thinned_rows(len(self.y), most))
+
+
+def thinned_rows(count: int, most: int) -> np.ndarray:
+    offsets = np.random.default_rng(0).random(most)
+    return ((np.arange(most) + offsets) * count / most).astype(int)
 
 
 def split_curves(x: Any, y: Any, weights: Any) -> tuple[list[Curve], bool]:

@@ -24,6 +24,7 @@ class Details:
         offset: The constant that the instrument added to y.
         log_scale: What the noise floor's weights add to -2 times the log-likelihood.
         objection: Why the fit is poor however small its residuals are.
+        is_void: The objection is such that the parameters mean nothing.
         suspicion: The likely cause, should the residuals be large.
         temperature: In kelvin, if the curve has its own.
         quantity: "S", "Y" or "Z", if the file says what the response is.
@@ -44,6 +45,11 @@ class Details:
     quantity: str = ""
     entry: tuple[int, int] | None = None
     references: np.ndarray | None = None
+    is_void: bool = False
+
+    def voided(self, objection: str) -> "Details":
+        """The first reason that was found stands."""
+        return self if self.is_void else self.noting(objection=objection, is_void=True)
 
     def noting(self, *remarks: str, **changes: Any) -> "Details":
         return dataclasses.replace(self, remarks=(*self.remarks, *remarks), **changes)

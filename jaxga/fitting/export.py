@@ -1,12 +1,12 @@
 """A fit as a SPICE netlist, and a fitted response as a network that may or may not be passive."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxga._core import checks
+from jaxga._core.modes import warn_user
 from jaxga.fitting.models import passivity, realisation
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.models.netlist import HEADING, identifier
@@ -19,9 +19,12 @@ if TYPE_CHECKING:
 
 def to_spice(fit: "Fit", name: str, quantity: str | None, ports: int | None) -> str:
     members = members_of(fit)
+    for index, each in enumerate(members):
+        if each.details.is_void:
+            raise ValueError(f"{f'curve {index}' if fit.shape else 'it'} is a {each.fault}")
     lines = [HEADING, *definitions(members, identifier(name), quantity, ports), ""]
     if poor := next((each for each in members if each.is_poor), None):
-        warnings.warn(f"exporting a {poor.fault}", stacklevel=3)
+        warn_user(f"exporting a {poor.fault}")
         lines.insert(1, "* WARNING: this is a poor fit of its data")
     return "\n".join(lines)
 

@@ -31,6 +31,7 @@ class Solution(NamedTuple):
     rss: Any
     cost: Any
     variance: Any
+    undefined: Any = 0.0  # how many slopes were NaN or infinite, and count as 0
 
 
 def finish(recipe: Recipe, job: Job) -> Solution:
@@ -49,7 +50,9 @@ def finish(recipe: Recipe, job: Job) -> Solution:
         residuals = target.residuals(unit)
 
     released = target._replace(held=jnp.zeros_like(job.held))
-    columns = released.jacobian(target.residuals, unit).reshape(len(unit), -1)
+    _, columns = released.slopes(target.residuals, unit)
+    is_undefined = ~jnp.isfinite(columns) & released.movable[:, None, None] & is_used[None, None]
+    columns = released.usable(columns).reshape(len(unit), -1)
     basis, triangle = orthogonalise(
         jnp.pad(columns.T, ((0, max(len(unit) - columns.shape[1], 0)), (0, 0)))
     )
@@ -73,6 +76,7 @@ def finish(recipe: Recipe, job: Job) -> Solution:
         rss=jnp.sum(residuals**2),
         cost=target.cost(residuals, noise),
         variance=_variance(target, residuals, noise),
+        undefined=jnp.sum(is_undefined, dtype=float),
     )
 
 

@@ -193,7 +193,7 @@ def above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Compa
     is_lost = is_clear.sum(axis=1) < 3
     for index in group.indices[is_lost].tolist():
         objection = "almost no point rises out of the noise"
-        outcome.details[index] = outcome.details[index].noting(objection=objection)
+        outcome.details[index] = outcome.details[index].voided(objection)
     measured, predicted = np.arcsinh(measured / level), np.arcsinh(predicted / level)
     weights = np.where(is_clear | is_lost[:, None], weights, 0)
     return verdict.Compared(x, measured, predicted - measured, weights, True)

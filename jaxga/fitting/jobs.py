@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxga.backend.executor import reader
 from jaxga.fitting.box import Box
-from jaxga.fitting.curves import Curve
+from jaxga.fitting.curves import Curve, thinned_rows
 from jaxga.fitting.details import Details
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
@@ -32,12 +32,20 @@ class Conditions(NamedTuple):
         return cls(temperatures, np.array([each.knee for each in details], float))
 
 
+class View(NamedTuple):
+    """The very x that the user gave, and which of its rows each point of a `Curve` is."""
+
+    x: Any
+    rows: Any
+
+
 class Job(NamedTuple):
     """One curve's inputs.
 
     Attributes:
         start: A point in the unit cube to try first, or NaN.
         held: Which parameters stay at the start.
+        view: For a model that does not work point by point; otherwise it gets the curve's x.
     """
 
     curve: Curve
@@ -47,6 +55,13 @@ class Job(NamedTuple):
     held: Any
     key: Any
     effort: Any
+    view: View | None = None
+
+    def subset(self, places: np.ndarray) -> "Job":
+        """Of stacked jobs, with a row of `places` for each."""
+        at = np.arange(len(places))[:, None], places
+        view = self.view and self.view._replace(rows=self.view.rows[at])
+        return self._replace(curve=Curve(*(column[at] for column in self.curve)), view=view)
 
     @property
     def observations(self) -> np.ndarray:
@@ -55,16 +70,18 @@ class Job(NamedTuple):
 
 
 class Usable(NamedTuple):
-    """The rows to fit of each curve, in order of x, and how many were left out."""
+    """The rows to fit of each curve, in order of x; their numbers; and how many were left out."""
 
     curves: list[Curve]
+    rows: list[np.ndarray]
     missing: np.ndarray
     unusable: np.ndarray
 
 
 def usable_parts(given: Sequence[Curve], model: Any, loss: Loss) -> Usable:
     """Curves of one length are sorted together, since a batch may hold thousands."""
-    parts = Usable(list(given), np.zeros(len(given), int), np.zeros(len(given), int))
+    counts = np.zeros((2, len(given)), int)
+    parts = Usable(list(given), [np.arange(0)] * len(given), *counts)
     by_length = collections.defaultdict(list)
     for index, curve in enumerate(given):
         by_length[len(curve.y)].append(index)
@@ -83,6 +100,7 @@ def usable_parts(given: Sequence[Curve], model: Any, loss: Loss) -> Usable:
         parts.missing[indices], parts.unusable[indices] = length - present, present - usable
         for row, (index, count) in enumerate(zip(indices, usable.tolist(), strict=True)):
             parts.curves[index] = Curve(x[row, :count], y[row, :count], weights[row, :count])
+            parts.rows[index] = order[row, :count]
     return parts
 
 
@@ -190,17 +208,26 @@ class Group(NamedTuple):
     thinned: Job
 
 
-def groups(curves: Sequence[Curve], bounds: Bounds, key: Any, effort: float) -> Iterator[Group]:
+def groups(
+    curves: Sequence[Curve],
+    bounds: Bounds,
+    key: Any,
+    effort: float,
+    views: Sequence[View] | None = None,
+) -> Iterator[Group]:
     by_length = collections.defaultdict(list)
     for index in np.flatnonzero(bounds.faults == "").tolist():
-        points = len(curves[index].y)
-        by_length[points > SEARCH_POINTS and padded_length(points)].append(index)
-    for is_long, listed in by_length.items():
+        points, seen = len(curves[index].y), views and len(views[index].x)
+        by_length[points > SEARCH_POINTS and padded_length(points), seen].append(index)
+    for (is_long, _), listed in by_length.items():
         indices, members = np.array(listed), [curves[index] for index in listed]
         box, conditions, starts = reader((bounds.box, bounds.conditions, bounds.starts))(indices)
         same = np.full(len(listed), key), np.full(len(listed), effort)
-        held = np.zeros(starts.shape, bool)
-        thinned = whole = Job(stacked(members), box, conditions, starts, held, *same)
-        if is_long:
-            thinned = whole._replace(curve=stacked([c.thinned(SEARCH_POINTS) for c in members]))
-        yield Group(indices, whole, thinned)
+        whole = Job(stacked(members), box, conditions, starts, np.zeros(starts.shape, bool), *same)
+        if views:
+            x, rows = zip(*(views[index] for index in listed), strict=True)
+            places = np.arange(whole.curve.y.shape[1])
+            padded = [each.take(places, mode="clip") for each in rows]
+            whole = whole._replace(view=View(np.stack(x), np.stack(padded)))
+        seen_rows = [thinned_rows(len(each.y), SEARCH_POINTS) for each in members if is_long]
+        yield Group(indices, whole, whole.subset(np.stack(seen_rows)) if is_long else whole)

@@ -204,7 +204,10 @@ class Fit:
         return export.passivity_violations(export.members_of(self), quantity, ports)
 
     def to_scipy(self) -> Any:
-        """A fitted transfer function as a `scipy.signal.TransferFunction` in s."""
+        """A fitted transfer function as a `scipy.signal.TransferFunction` in s.
+
+        Where the order is too high for polynomials of floats, it is a `scipy.signal.StateSpace`.
+        """
         if self.shape or not hasattr(self.model, "to_scipy"):
             raise ValueError("to_scipy() needs the fit of one curve by a transfer-function model")
         return self.model.to_scipy(self.params)

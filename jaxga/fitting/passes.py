@@ -37,6 +37,7 @@ def fit_given(
         model, shared = model.resolve_with(usable.curves, loss, shared, details)
         loss = named_loss or parse_loss(model.loss_for(usable.curves))
     batch = Batch(model, loss, declared, shared or (), usable.curves, details, "floor" in mendings)
+    batch = batch._replace(given=curves, rows=usable.rows)
 
     is_floored = np.array([each.knee > 0 for each in details])
     is_floored |= is_floored.any() and bool(shared)
@@ -59,7 +60,7 @@ def fit_given(
     outcome.unusable[:] += [each.rows_left_out for each in details]
     for index in np.flatnonzero(np.isnan(outcome.cost)).tolist():
         if cause := details[index].objection or details[index].suspicion:
-            outcome.fault[index] += f"; {cause}"
+            outcome.fault[index] += f"; {cause}" * (cause not in outcome.fault[index])
     return outcome
 
 

@@ -1,6 +1,7 @@
 """Checking a model and the space of its parameters."""
 
 import functools
+import inspect
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +15,6 @@ from jaxga._core.modes import usual_jax
 from jaxga._core.tracing.calls import Traces
 from jaxga._core.tracing.fingerprint import fingerprint
 from jaxga.backend import cache
-from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.target import Recipe, UsersFunction, trace_model
@@ -78,30 +78,45 @@ def parameter_space(model: Any, declared: Any) -> Space:
     return build_space(genes)
 
 
-def make_recipe(model: Any, space: Space, loss: Loss, example: Curve) -> Recipe:
-    """Trace a user's model, which shows its faults and whether it has a gradient."""
-    recipe = Recipe(space, loss, UsersFunction(Held(model), Traces()))
+def plain_recipe(model: Any, space: Space, loss: Loss) -> Recipe:
     if isinstance(model, Model):
-        recipe = Recipe(
-            space, loss, model, True, () if loss.kind in ("log", "floored") else model.linear
-        )
+        linear = () if loss.kind in ("log", "floored") else model.linear
+        return Recipe(space, loss, model, True, linear)
+    _require_two_arguments(model)
+    return Recipe(space, loss, UsersFunction(Held(model), Traces()))
+
+
+def _require_two_arguments(model: Any) -> None:
+    try:
+        inspect.signature(model, follow_wrapped=False).bind("x", "params")
+    except ValueError:  # it has no signature to look at
+        return
+    except TypeError:
+        raise TypeError(
+            "the model must take x and one more argument that holds all parameters; for "
+            "f(x, a, b), pass lambda x, p: f(x, *p), or f(x, **p) if the space is a dict"
+        ) from None
+
+
+def make_recipe(recipe: Recipe, x: np.ndarray, y: np.ndarray) -> Recipe:
+    """Trace a user's model on the x that it will get, which shows its faults and its gradient."""
     if not recipe.is_users:
         return recipe
     with usual_jax():
-        found = trace_model(recipe, example.x)
+        found = trace_model(recipe, x)
         refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
-        if found.result.shape not in ((), example.y.shape):
+        if found.result.shape not in ((), x.shape[:1]):
             raise ValueError(
                 "the model must return one value for each point: for x of shape "
-                f"{example.x.shape} it gave {found.result.shape}"
+                f"{x.shape} it gave {found.result.shape}"
             )
-        if found.result.dtype.kind == "c" and example.y.dtype.kind != "c":
+        if found.result.dtype.kind == "c" and y.dtype.kind != "c":
             raise ValueError(
                 "the model is complex but y is real; pass complex y, or return a real part"
             )
         key = fingerprint("has a gradient", found.trace.fingerprint)
         if (verdict := cache.recall(key)) is None:
-            cache.remember(key, verdict := _has_gradient(recipe, example.x), on_disk=not key.live)
+            cache.remember(key, verdict := _has_gradient(recipe, x), on_disk=not key.live)
     return recipe.replace(is_differentiable=verdict)
 
 

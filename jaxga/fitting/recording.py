@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxga.backend.executor import reader
-from jaxga.fitting import floor, verdict
+from jaxga.fitting import features, floor, verdict
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.details import Details
 from jaxga.fitting.finish import Solution
@@ -14,12 +14,15 @@ from jaxga.fitting.jobs import Group
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.models.base import Model
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.plain import PlainModel
 from jaxga.fitting.running import Found
 from jaxga.fitting.uncertainty import Uncertainty
 from jaxga.problem.space import Space
 
 _ON_BOUND = 1e-9
 _SCATTERED = 0.25
+_BURST = 8
+_NOTHING = "it explains nothing: the data are noise, or hold nothing that the model can follow"
 
 
 def blank(
@@ -70,7 +73,12 @@ def solved_part(outcome: Fit, group: Group, found: Found, early_end: str) -> tup
 
 
 def record(
-    outcome: Fit, group: Group, solution: Solution, errors: Uncertainty, declared: Collection[str]
+    outcome: Fit,
+    group: Group,
+    solution: Solution,
+    errors: Uncertainty,
+    declared: Collection[str],
+    plain: PlainModel | None,
 ) -> None:
     """Write a group's rows of `outcome`; `declared` names the parameters with the user's bounds."""
     space, indices, jobs = outcome.space, group.indices, group.whole
@@ -90,7 +98,9 @@ def record(
     outcome.rss[indices], outcome.cost[indices] = solution.rss, solution.cost
     outcome.freedom[indices], outcome.observations[indices] = errors.freedom, jobs.observations
     if len(indices):
-        _judge(outcome, group, solution)
+        for index, fault in (plain.faults(group, solution) if plain else {}).items():
+            outcome.fault[index] = fault
+        _judge(outcome, group, solution, plain)
 
 
 def add_deviance(outcome: Fit) -> None:
@@ -104,17 +114,28 @@ def add_deviance(outcome: Fit) -> None:
     outcome.observations[:] = count
 
 
-def _judge(outcome: Fit, group: Group, solution: Solution) -> None:
+def _judge(outcome: Fit, group: Group, solution: Solution, plain: PlainModel | None) -> None:
     curve, kind = group.whole.curve, outcome.loss.partition("-")[0]
     if kind == "floored":
         compared = floor.above_noise(outcome, group, solution)
     else:
         compared = verdict.compare(curve, solution.predicted, kind)
-    found = verdict.judge(compared, has_outliers=outcome.loss.endswith(("robust", "absolute")))
+    has_outliers = outcome.loss.endswith(("robust", "absolute"))
+    found = verdict.judge(compared, has_outliers)
     outcome.relative_error[group.indices] = found.error
+    for row, left in features.left_in(compared).items():
+        index = group.indices[row]
+        # A robust loss is asked to overlook a burst of outliers, but not what is wider.
+        for each in (e for e in left if e.frequency or e.width > _BURST or not has_outliers):
+            if each.is_obvious and not found.is_poor[row]:
+                objection = f"the residuals still hold {each}, which the model lacks or has missed"
+                outcome.details[index] = outcome.details[index].voided(objection)
+    for index in group.indices[_explain_nothing(outcome, group, compared, found, plain)].tolist():
+        outcome.details[index] = outcome.details[index].voided(_NOTHING)
     is_objected = np.array([bool(each.objection) for each in outcome.details[group.indices]])
     is_scattered = compared.is_relative & (found.error > _SCATTERED)
-    for row in np.flatnonzero(found.is_poor | found.has_pattern | is_objected | is_scattered):
+    is_noted = found.is_poor | found.has_pattern | is_objected | is_scattered
+    for row in np.flatnonzero(is_noted).tolist():
         index = group.indices[row]
         details: Details = outcome.details[index]
         if outcome.fault[index]:
@@ -134,6 +155,31 @@ def _judge(outcome: Fit, group: Group, solution: Solution) -> None:
         outcome.fault[index] = "poor fit: " + (
             details.objection or f"{verdict.percent(found.error[row])} off the data; {cause}"
         )
+
+
+def _explain_nothing(
+    outcome: Fit,
+    group: Group,
+    compared: verdict.Compared,
+    found: verdict.Verdict,
+    plain: PlainModel | None,
+) -> np.ndarray:
+    """Which fits are no better than none.
+
+    A level line still tells the level, but a peak or a decay that is fitted to one tells nothing.
+    """
+    count, fitted = np.sum(compared.weights > 0, axis=1), group.whole.box.movable(outcome.space)
+    fitted = fitted.sum(axis=1)
+    is_void = np.zeros(len(count), bool)
+    if np.iscomplexobj(compared.measured):  # a flat response is a response
+        return verdict.could_be_chance(found.beside_zero, fitted, 2 * count, count)
+    is_level = verdict.could_be_chance(found.beside_constant, fitted - 1, count - 1, count)
+    if len(rows := np.flatnonzero(is_level & ~found.is_poor)):
+        kind = plain.kind(group, rows[0]) if plain else "curved"
+        is_void[rows] = kind != "constant"
+        if kind == "linear":
+            is_void &= verdict.could_be_chance(found.beside_zero, fitted, count, 1)
+    return is_void
 
 
 def _cause(fit: Fit, curve: Curve) -> str:

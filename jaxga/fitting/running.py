@@ -3,7 +3,6 @@
 import contextlib
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,17 +10,21 @@ import jax
 import numpy as np
 
 from jaxga._core.arrays import one_row
+from jaxga._core.modes import warn_user
 from jaxga.backend.cluster import WorkersLost
 from jaxga.backend.executor import Executor, here, open_executor, reader, writer
 from jaxga.backend.threads import CALL_SECONDS
+from jaxga.fitting import closer_look, features
 from jaxga.fitting.finish import Solution, finish, is_searched, no_solution
 from jaxga.fitting.jobs import Group, Job
 from jaxga.fitting.search import Finding, Round, no_finding, search
 from jaxga.fitting.simplex import trim
 from jaxga.fitting.target import Recipe
+from jaxga.fitting.verdict import compare
 
 # Genetic runs in the first round, which is enough for an easy curve.
 _FIRST_ROUND = 6
+_AIMED_RUNS, _FINISHED_TRIALS = 24, 2
 
 
 class Clock:
@@ -55,7 +58,7 @@ class Clock:
         except KeyboardInterrupt:
             self.reason = "interrupted"
         except WorkersLost as error:
-            warnings.warn(str(error), stacklevel=6)
+            warn_user(str(error))
             self.reason = "the cluster was lost"
 
 
@@ -110,6 +113,8 @@ class GroupRunner:
                 finding.best[:] = np.nan_to_num(group.whole.start, nan=0.5)
                 finding.runs[:], finding.is_done[:] = 1, True
             finish_searched(self._executor, self._clock.is_up)
+            if self.recipe.is_users and is_searched(self.recipe):
+                self._look_closer(group, finding, solution)
             self._trim_where_needed(group.whole, solution)
         if np.any((finding.runs > 0) & ~is_finished):  # so that an early end loses nothing
             finish_searched(here(self._executor), lambda: False)
@@ -127,20 +132,59 @@ class GroupRunner:
                 return found._replace(solution=solution)
         return found
 
-    def _search(self, jobs: Job, finding: Finding) -> None:
-        """Each round takes only the curves that are not done, so hard ones hold up no others."""
+    def _search(self, jobs: Job, finding: Finding, most: np.ndarray | None = None) -> None:
+        """Each round takes only the curves that are not done, so hard ones hold up no others.
+
+        With the `most` runs for each, these are trials that the progress does not show.
+        """
 
         def should_halt() -> bool:
-            self._on_progress(float(finding.is_done.mean()))
+            if most is None:
+                self._on_progress(float(finding.is_done.mean()))
             return self._clock.is_up()
 
         until, length, pool = 0, _FIRST_ROUND, self._executor.pool
         while len(rows := np.flatnonzero(~finding.is_done)) and not should_halt():
             until += length
-            rounds = reader(Round(jobs, finding, np.full(len(finding.runs), until, np.int32)))
+            ends = np.full(len(finding.runs), until) if most is None else np.minimum(most, until)
+            rounds = reader(Round(jobs, finding, ends.astype(np.int32)))
             self._executor.run(search, rows, rounds, writer(finding), length, should_halt)
             timely = CALL_SECONDS / (self._executor.tile.width * (pool.step_seconds or 1))
             length = int(np.clip(timely, _FIRST_ROUND, 4 * length))
+            if most is not None:
+                finding.is_done[finding.runs >= most] = True
+
+    def _look_closer(self, group: Group, finding: Finding, solution: Solution) -> None:
+        """Go after the features that are left in the residuals, for as long as that helps."""
+        kind, points = self.recipe.loss.kind, group.thinned.curve.y.shape[1]
+        every = compare(group.whole.curve, solution.predicted, kind)
+        for row, missed in features.left_in(every).items():
+            whole, own = reader((group.whole, solution))(rows := np.array([row]))
+            compared, size = compare(whole.curve, own.predicted, kind), self.recipe.space.size
+            known = closer_look.in_the_data(compared, size) if every.x.shape[1] > points else []
+            for _ in range(size):
+                jobs = closer_look.trials(whole, own.unit[0], missed, known, points)
+                best, runs = self._best_of(jobs, whole)
+                finding.runs[row] += runs
+                finding.is_done[row] &= not self._clock.is_up()
+                if not best.cost[0] < own.cost[0] * (1 - 1e-6):
+                    break
+                writer(solution)(rows, own := best)
+                known += missed
+                compared = compare(whole.curve, own.predicted, kind)
+                if not (missed := features.left_in(compared).get(0, [])):
+                    break
+
+    def _best_of(self, trials: Job, whole: Job) -> tuple[Solution, int]:
+        """The best finish, on the `whole` curve, of the best few trials; and their genetic runs."""
+        most = np.ceil(trials.effort * _AIMED_RUNS)
+        most[0] *= _AIMED_RUNS // 4  # it has no hint
+        self._search(trials, finding := no_finding(len(most), self.recipe), most)
+        starts = finding.best[np.argsort(finding.cost, kind="stable")[:_FINISHED_TRIALS]]
+        jobs = reader(whole)(np.zeros(len(starts), int))._replace(start=starts)
+        ends, rows = no_solution(jobs), np.arange(len(starts))
+        self._executor.run(finish, rows, reader(jobs), writer(ends), 1, self._clock.is_up)
+        return reader(ends)(np.argsort(ends.cost, kind="stable")[:1]), int(finding.runs.sum())
 
     def _trim_where_needed(self, jobs: Job, solution: Solution) -> None:
         """Nelder-Mead where the loss has a kink at the optimum or a parameter shows no slope."""

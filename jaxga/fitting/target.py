@@ -11,13 +11,13 @@ from jaxga._core.component import Component, is_foreign, static
 from jaxga._core.held import Held
 from jaxga._core.tracing.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._core.tracing.jaxprs import shape_of
-from jaxga._kernels.arrays import stored_apart
+from jaxga._kernels.arrays import stored_apart, take
 from jaxga._kernels.linear import orthogonalise
 from jaxga.backend.staging import shapes_of
 from jaxga.backend.xla import Hints
 from jaxga.fitting.box import Box
 from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import Conditions, Job
+from jaxga.fitting.jobs import Conditions, Job, View
 from jaxga.fitting.losses import Loss
 from jaxga.problem.space import Space
 from jaxga.pure.tracing import explain_tracing_errors
@@ -44,6 +44,7 @@ class Recipe(Component):
     Attributes:
         model: A `Model`, or a `UsersFunction`.
         linear_names: The parameters that the search solves for instead of guessing.
+        fills_slopes: Where a derivative is NaN though the model is fine, a difference stands in.
     """
 
     space: Space
@@ -51,6 +52,7 @@ class Recipe(Component):
     model: Any
     is_differentiable: bool = True
     linear_names: tuple[str, ...] = static(())
+    fills_slopes: bool = False
 
     hints = Hints(unrolls=False, joins=True)
 
@@ -67,23 +69,23 @@ class Recipe(Component):
         if temperature is not None:
             model = model.at(temperature)
         if self.is_users:
-            return call_user(_predict, model, x, params)
-        return _predict(model, x, params)
+            return call_user(call_model, model, x, params)
+        return call_model(model, x, params)
 
     @property
     def linear(self) -> np.ndarray:
         return np.array([name.partition("[")[0] in self.linear_names for name in self.space.names])
 
 
-def _predict(model: Any, x: Array, params: Any) -> Array:
+def call_model(model: Any, x: Array, params: Any) -> Array:
     with explain_tracing_errors("the model", "or use minimize(..., host=True) on your own loss"):
         return jnp.asarray(model(x, params))
 
 
 def trace_model(recipe: Recipe, x: Any) -> TracedCall:
     """The user's function as it stands, on a curve like `x`."""
-    params = jax.eval_shape(Space.unpack, recipe.space, recipe.space.low)
-    return traced(Call(_predict, shapes_of(recipe.model), (shape_of(x), params)))
+    params = shapes_of(recipe.space.unpack(recipe.space.low))
+    return traced(Call(call_model, shapes_of(recipe.model), (shape_of(x), params)))
 
 
 class Target(NamedTuple):
@@ -94,10 +96,11 @@ class Target(NamedTuple):
     box: Box
     conditions: Conditions
     held: Array
+    view: View | None
 
     @classmethod
     def of(cls, recipe: Recipe, job: Job) -> "Target":
-        return cls(recipe, job.curve, job.box, job.conditions, job.held)
+        return cls(recipe, job.curve, job.box, job.conditions, job.held, job.view)
 
     @property
     def for_search(self) -> "Target":
@@ -114,8 +117,10 @@ class Target(NamedTuple):
         return self.residuals_of(self.predicted(stored_apart(values)))
 
     def predicted(self, values: Array) -> Array:
-        predicted = self.recipe.predict(self.curve.x, values, self.conditions.temperature)
-        return jnp.broadcast_to(predicted, self.curve.y.shape)
+        x = self.curve.x if self.view is None else self.view.x
+        predicted = self.recipe.predict(x, values, self.conditions.temperature)
+        predicted = jnp.broadcast_to(predicted, x.shape[:1])
+        return predicted if self.view is None else take(predicted, self.view.rows)
 
     def residuals_of(self, predicted: Array) -> Array:
         _, y, weights = self.curve
@@ -163,14 +168,26 @@ class Target(NamedTuple):
 
         A slope is zero where it is undefined or the parameter cannot move.
         """
+        residuals, columns = self.slopes(function, unit)
+        return residuals, self.usable(columns)
 
-        def along(direction: Any) -> tuple[Array, Array]:
-            if self.recipe.is_differentiable:
-                return jax.jvp(function, (unit,), (direction,))
+    def usable(self, columns: Array) -> Array:
+        return jnp.where(jnp.isfinite(columns) & self.movable[:, None, None], columns, 0)
+
+    def slopes(self, function: Any, unit: Array) -> tuple[Array, Array]:
+        """`linearised`, with whatever is undefined left in."""
+
+        def by_difference(direction: Any) -> tuple[Array, Array]:
             step = jnp.where(unit @ direction > 0.5, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
             here = function(unit)
             return here, (function(unit + step * direction) - here) / step
 
-        residuals, columns = jax.vmap(along, out_axes=(None, 0))(np.eye(len(unit)))
-        is_usable = jnp.isfinite(columns) & self.movable[:, None, None]
-        return residuals, jnp.where(is_usable, columns, 0)
+        def along(direction: Any) -> tuple[Array, Array]:
+            if not self.recipe.is_differentiable:
+                return by_difference(direction)
+            here, exact = jax.jvp(function, (unit,), (direction,))
+            if self.recipe.fills_slopes:
+                return here, jnp.where(jnp.isfinite(exact), exact, by_difference(direction)[1])
+            return here, exact
+
+        return jax.vmap(along, out_axes=(None, 0))(np.eye(len(unit)))

@@ -15,6 +15,9 @@ _OF_SIZE, _OF_SPREAD = 0.15, 0.5
 # A complex response that is this far off has not been followed at all, whatever its scatter.
 _LOST = 0.7
 _ROUNDING = 1e-7
+_FEWEST_TO_SPARE_ONE = 10
+# A fit explains something if noise would allow it this seldom, or if it leaves at most this share.
+_CHANCE, _LEAST_LEFT = 0.003, 0.15
 
 
 class Compared(NamedTuple):
@@ -28,9 +31,13 @@ class Compared(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """`beside_constant` and `beside_zero` are the share of squares that is left of theirs."""
+
     error: np.ndarray
     has_pattern: np.ndarray
     is_poor: np.ndarray
+    beside_constant: np.ndarray
+    beside_zero: np.ndarray
 
 
 def percent(share: Any) -> str:
@@ -53,7 +60,7 @@ def compare(curve: Curve, predicted: np.ndarray, kind: str) -> Compared:
 
 def judge(compared: Compared, has_outliers: bool) -> Verdict:
     """With `has_outliers` the few worst points are not held against the fit."""
-    x, measured, residuals, weights = _in_order(compared)
+    x, measured, residuals, weights = in_order(compared)
     is_used = weights > 0
     count = is_used.sum(axis=1)
     with np.errstate(all="ignore"):
@@ -85,7 +92,40 @@ def judge(compared: Compared, has_outliers: bool) -> Verdict:
         is_poor |= (error > 2 * spread) & (error > _OF_SIZE * size)  # a constant would do better
         if np.iscomplexobj(residuals):
             is_poor |= error > _LOST * size
-        return Verdict(np.where(error > 0, error / size, 0), has_pattern, is_poor)
+        left = [
+            np.where(each > _ROUNDING**2 * size, error / each, 1) ** 2 for each in (spread, size)
+        ]
+        if not has_outliers:
+            left[0] = np.fmax(left[0], _left_without_best_point(measured, residuals, weights, mean))
+        return Verdict(np.where(error > 0, error / size, 0), has_pattern, is_poor, *left)
+
+
+def _left_without_best_point(
+    measured: np.ndarray, residuals: np.ndarray, weights: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
+    """A narrow peak can settle on one outlier, and that is no explanation of the data."""
+    offsets, errors = (np.where(weights > 0, a, 0) for a in (measured - mean[:, None], residuals))
+    gains = weights**2 * (np.abs(offsets) ** 2 - np.abs(errors) ** 2)
+    squares = np.where(np.arange(weights.shape[1]) == gains.argmax(axis=1)[:, None], 0, weights**2)
+    offsets = offsets - (np.sum(squares * offsets, axis=1) / squares.sum(axis=1))[:, None]
+    left, spread = (np.sum(squares * np.abs(each) ** 2, axis=1) for each in (errors, offsets))
+    return np.where(np.sum(weights > 0, axis=1) >= _FEWEST_TO_SPARE_ONE, left / spread, 0)
+
+
+def could_be_chance(left: np.ndarray, fitted: Any, count: np.ndarray, tries: Any) -> np.ndarray:
+    """Whether a fit to mere noise might leave this share of squares, by an F-test.
+
+    `fitted` parameters are at work, and a curved model has in effect many `tries`.
+    """
+    is_doubtful = left > _LEAST_LEFT
+    if not is_doubtful.any():
+        return is_doubtful
+    from scipy.special import betainc
+
+    chance = betainc(
+        np.maximum(count - fitted, 0.5) / 2, np.maximum(fitted, 1) / 2, left.clip(0, 1)
+    )
+    return is_doubtful & (chance * tries > _CHANCE)
 
 
 def roughness(x: np.ndarray, values: np.ndarray, is_used: np.ndarray) -> np.ndarray:
@@ -103,7 +143,7 @@ def roughness(x: np.ndarray, values: np.ndarray, is_used: np.ndarray) -> np.ndar
     return rough
 
 
-def _in_order(compared: Compared) -> list[np.ndarray]:
+def in_order(compared: Compared) -> list[np.ndarray]:
     """Used points first. Those at one x come sorted by y, which would look like a pattern."""
     x, is_used = compared.x, compared.weights > 0
     is_tied = (x[:, 1:] == x[:, :-1]) | ~is_used[:, :-1]

@@ -63,3 +63,14 @@ def test_the_manuals_table_gets_the_conjugate_hint(tmp_path, capsys):
     (curve,) = json.loads(capsys.readouterr().out)
     assert np.sqrt(curve["rss"]) / 60 <= 0.001897 and "far better" not in str(curve["notes"])
     assert (tmp_path / "fit-001.png").exists()
+
+
+def test_a_reused_folder_keeps_nothing_of_the_earlier_fit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "gnd.csv").write_text("V,I\n" + rows(VOLTS, AMPS))
+    assert main(["fit", "diode", "gnd.csv", "gnd.csv", "--out", "out", "--spice"]) == 0
+    assert ".model fitted_gnd " in (tmp_path / "out/fits.lib").read_text()  # ngspice's ground
+    (tmp_path / "out/mine.png").touch()
+    assert main(["fit", "diode", "gnd.csv", "--out", "out"]) == 0
+    left = {path.name for path in (tmp_path / "out").iterdir()}
+    assert left == {"fit-001.png", "fits.csv", "fits.json", "mine.png"}

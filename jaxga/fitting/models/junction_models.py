@@ -142,6 +142,8 @@ class Shockley(DarkDiode):
         if len((sweep := sweeps.Sweep.of(Curve(data.x, data.y, np.ones(len(data.x))))).rows) < 5:
             return None
         with np.errstate(all="ignore"):
+            if sweeps.no_diode(sweep):
+                return None
             *signs, is_lit = sweeps.polarity(sweep)
             if fit is None:
                 return SolarCell(temperature=self.temperature) if is_lit else None

@@ -7,12 +7,14 @@ import re
 
 HEADING = "* Fitted by jaxga"
 _LONGEST_NAME = 48
+_RESERVED = ("gnd",)
 
 
 def identifier(text: str) -> str:
     """Letters, digits and underscores, beginning with a letter."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", str(text)).strip("_")[:_LONGEST_NAME]
-    return name if name[:1].isalpha() else f"fitted_{name}".rstrip("_")
+    is_usable = name[:1].isalpha() and name.lower() not in _RESERVED
+    return name if is_usable else f"fitted_{name}".rstrip("_")
 
 
 def spelt(value: float) -> str:

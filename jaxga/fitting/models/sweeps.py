@@ -18,6 +18,10 @@ _FEWEST = 5
 _BINS = 200
 # A current at no voltage that is this share of the largest is taken for light.
 _LIT = 0.02
+# A curve is flat within this many deviations, and straight within this share of its range.
+_FLAT, _STRAIGHT = 5.0, 0.015
+# Only the wording of the verdict depends on these, in amperes and ohms.
+_TRICKLE, _SHORT_OHMS, _OPEN_OHMS = 1e-5, 10, 1e8
 LIT_CELL = "current flows at no voltage, as in a lit cell, which the solar model describes"
 
 
@@ -66,9 +70,64 @@ def doubtful(curves: Sequence[Curve]) -> list[int]:
             is_plain &= (amps[:, -1] > 1.0002 * amps[:, -2]) & (
                 volts[:, -1] > volts[:, -3] * 1.0002
             )
-            is_plain &= conductance[:, -1] > conductance[:, -4]
+            is_plain &= conductance[:, -1] > np.maximum(conductance[:, -4], 2 * conductance[:, 0])
         found += np.array(indices)[~is_plain].tolist()
     return found
+
+
+def no_diode(sweep: Sweep) -> str:
+    """Why the device is open, shorted or ohmic; "" if it may be a diode."""
+    volts, amps, _ = sweep
+    largest = np.abs(amps).max()
+    rough = np.abs(roughness(volts, amps, np.ones(len(volts), bool)))[1:-1]
+    # A reading that moves in steps has no median roughness, so its finest step counts as noise.
+    steps = np.diff(np.unique(amps))
+    noise = max(1.5 * np.median(rough), steps.min() / 2 if 0 < len(steps) < len(amps) / 4 else 0)
+    smooth = np.median([amps[:-2], amps[1:-1], amps[2:]], axis=0)
+    strays = np.abs(np.r_[smooth, amps[0], amps[-1]] - np.median(amps)).max()
+    if strays <= (_FLAT + 20 / len(amps)) * noise:
+        if largest < _TRICKLE:
+            return f"the device is open: its current stays below {largest:.2g} A, at any voltage"
+        return f"the device is a short: {largest:.2g} A flow at every voltage of the sweep"
+    # At the source's limit the current stays below the line that leads up to it.
+    is_free = np.abs(amps) < 0.8 * largest
+    free, directions = sweep.subset(is_free), np.sign(volts * amps)[~is_free]
+    comes_first = np.abs(free.volts).max(initial=0) < np.median(np.abs(volts))
+    is_pinned = comes_first and np.ptp(directions) == 0 and is_free.mean() < 0.3
+    is_both_ways = amps[0] * amps[-1] < -0.64 * largest**2
+    if (
+        is_pinned
+        and largest > _TRICKLE
+        and (is_both_ways or (np.abs(amps).min() > largest / 2 and is_free.any()))
+    ):
+        return f"the device is a short: it meets the limit of {largest:.2g} A almost at once"
+    if (ohms := _resistance(sweep)) is None:
+        ohms = _resistance(free) if len(free.rows) > 2 else None
+        if ohms is None or np.abs(volts).max() / ohms < 1.05 * largest or not _is_through_0(free):
+            return ""
+    what = "a short" if ohms < _SHORT_OHMS else "open" if ohms > _OPEN_OHMS else "ohmic"
+    return f"the device is {what}: its curve is the straight line of {ohms:.3g} ohm"
+
+
+def _is_through_0(sweep: Sweep) -> bool:
+    return bool(abs(np.polyfit(sweep.volts, sweep.amps, 1)[1]) < 0.1 * np.abs(sweep.amps).max())
+
+
+def _resistance(sweep: Sweep) -> float | None:
+    """That of a straight curve. Far from no voltage a diode's is straight too, but has a knee."""
+    volts, amps, _ = sweep
+    if not (np.ptp(volts) and np.ptp(amps)):
+        return None
+    shares = volts / np.abs(volts).max()
+    weights = 1 / (np.abs(shares) + 0.2)  # noise may grow with the current
+    columns = np.stack([shares, np.ones(len(volts))], axis=1) * weights[:, None]
+    (slope, offset), *_ = np.linalg.lstsq(columns, amps * weights)
+    errors = (amps - slope * shares - offset) * weights
+    rough = np.abs(roughness(volts, errors, np.ones(len(volts), bool)))[1:-1]
+    noise = min(1.5 * np.median(rough) * np.exp(3.5 / np.sqrt(len(volts))), 0.5 * abs(slope))
+    is_straight = np.sqrt(np.mean(errors**2)) < max(noise, _STRAIGHT * abs(slope) * np.ptp(shares))
+    has_knee = np.abs(shares).min() > 0.2 and abs(offset) > 0.1 * abs(slope)
+    return float(np.abs(volts).max() / abs(slope)) if is_straight and not has_knee else None
 
 
 def short_circuit(sweep: Sweep) -> float:
@@ -192,6 +251,8 @@ def mended(
     """For a curve of current against voltage."""
     if len((sweep := Sweep.of(curve)).rows) < _FEWEST:
         return details
+    if cause := no_diode(sweep):
+        return details.voided(cause)
     volts_sign, amps_sign, is_lit = polarity(sweep)
     if is_lit_model:
         volts_sign = volts_sign if is_lit else 1

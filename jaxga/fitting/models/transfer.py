@@ -95,20 +95,54 @@ class TransferFunction(ResponseModel):
         return [(Polynomial([gain]), Polynomial([1, tau])) for gain, tau in pairs]
 
     def to_scipy(self, params: Params) -> Any:
-        """The sum of the terms as a `scipy.signal.TransferFunction`."""
+        """The sum of the terms as a `scipy.signal.TransferFunction`, if floats can hold that.
+
+        Otherwise it is a `StateSpace`, in which each term keeps its own numbers.
+        """
         from scipy import signal
 
         if params.get("delay"):
             raise ValueError("a scipy.signal.TransferFunction cannot hold a delay")
         top = Polynomial([params.get("constant", 0.0), params.get("proportional", 0.0)]).trim()
-        bottom = Polynomial([1.0])
-        for numerator, denominator in self.fractions(params):
-            top, bottom = top * denominator + numerator * bottom, bottom * denominator
-        system = signal.TransferFunction([1.0], [1.0])
-        # Set afterwards, since the constructor discards leading coefficients that look small.
-        system.num = top.coef[::-1] / bottom.coef[-1]
-        system.den = bottom.coef[::-1] / bottom.coef[-1]
-        return system
+        direct, bottom, terms = top, Polynomial([1.0]), self.fractions(params)
+        rates = np.array([_rate(denominator) for _, denominator in terms] or [1.0])
+        s = 1j * np.r_[rates, rates.min() / 10, 10 * rates.max()]
+        exact = direct(s) + sum(numerator(s) / denominator(s) for numerator, denominator in terms)
+        with np.errstate(all="ignore"):
+            for numerator, denominator in terms:
+                top, bottom = top * denominator + numerator * bottom, bottom * denominator
+            above, below = (each.coef[::-1] / bottom.coef[-1] for each in (top, bottom))
+            errors = np.abs(np.polyval(above, s) / np.polyval(below, s) - exact)
+        if np.all(errors <= 1e-6 * np.abs(exact).max()):
+            system = signal.TransferFunction([1.0], [1.0])
+            # Set afterwards, since the constructor discards leading coefficients that look small.
+            system.num, system.den = above, below
+            return system
+        if direct.degree():
+            raise ValueError(
+                "at this order floats cannot hold the polynomials, and a state space cannot hold "
+                "the proportional term; fit with proportional=False, or use predict or to_spice"
+            )
+        return signal.StateSpace(*_state_space(terms), direct.coef[0])
+
+
+def _rate(denominator: Polynomial) -> float:
+    """The size of a term's poles, in radians per second."""
+    return float(denominator.coef[-1] ** (-1 / denominator.degree()))
+
+
+def _state_space(terms: list[tuple[Polynomial, Polynomial]]) -> tuple[np.ndarray, ...]:
+    """A, B and C, with a block for each term in units of its own rate."""
+    from scipy.linalg import block_diag
+
+    blocks, inputs, outputs = [], [], []
+    for numerator, denominator in terms:
+        rate, order = _rate(denominator), denominator.degree()
+        powers: Any = rate ** np.arange(order)
+        blocks.append(rate * np.vstack([np.eye(order)[1:], -denominator.coef[:-1] * powers]))
+        inputs.append(rate * np.eye(order)[-1])
+        outputs.append(np.pad(numerator.coef, (0, order))[:order] * powers)
+    return block_diag(*blocks), np.concatenate(inputs)[:, None], np.concatenate(outputs)[None]
 
 
 def band(curve: Curve) -> tuple[float, float]:
