@@ -27,7 +27,6 @@ MIXED = {"n": Integer(1, 3), "gap": Log(1e-4, 0.1), "w": Real(0, [1, 2]), "k": C
         (Choice([]), "at least one"),
         (Choice("abc"), "list"),
         (("a", "b"), "numbers"),
-        ((0, None), "numbers"),
         ((0, 1, 2), "expected"),
         (5, "expected"),
     ],

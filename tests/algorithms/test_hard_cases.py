@@ -40,9 +40,9 @@ def test_everything_fails(algorithm):
     assert result.failures == result.nfev and not np.isnan(result.history).any()
 
 
-def test_an_infinitely_good_value_wins(algorithm):
+def test_an_infinitely_good_value_wins_but_is_no_success(algorithm):
     result = bowl(algorithm, shape(edge=-0.5, fill=-np.inf))
-    assert result.success and result.fun == -np.inf and result.x[0] < -0.5
+    assert not result.success and result.fun == -np.inf and result.x[0] < -0.5
     assert not np.isnan(result.statistics[:-1]).any()
 
 

@@ -252,6 +252,8 @@ def test_an_inlined_helper_reads_its_global_afresh():
 def test_what_only_looks_like_an_optimum_is_no_success():
     endless = solve(lambda x: jnp.log(x[0]), initial=[0.0])
     assert endless.fun == -np.inf and not endless.success and "infinitely good" in endless.message
+    with pytest.warns(UserWarning, match="creeps towards a bound"):
+        assert not solve(lambda x: jnp.log(x[0]), [(0, 1)], initial=[1e-200], generations=0).success
     for reach, is_fine in (1e3, True), (1e15, False):
         wide = solve(lambda x: (x[0] - 1) ** 2, [(-reach, reach)], initial=[1.0])
         assert wide.success == is_fine and ("bounds are too wide" in wide.message) != is_fine

@@ -42,10 +42,26 @@ class _Reported(NamedTuple):
 
 
 def _fault(result: Result, plain: PlainObjective) -> str:
-    values, _, datasets = _reported(result, result.is_pareto)
+    values, numbers, datasets = _reported(result, result.is_pareto)
     sources = plain.objective, plain.space, plain.compiled.datasets
     at_best = len(values) and integer_fault_at(values, datasets, *sources)
-    return at_best or disagreement(result, plain, result.is_pareto)
+    fault = at_best or disagreement(result, plain, result.is_pareto)
+    return fault or _pole_at_bound(_Reported(values, numbers, datasets), plain)
+
+
+def _pole_at_bound(reported: _Reported, plain: PlainObjective) -> str:
+    """A search that only ever nears a bound would miss that log(0) awaits it there."""
+    (values, numbers, datasets), space = reported, plain.space
+    bound = np.where(values - space.low < space.high - values, space.low, space.high)
+    is_near = np.abs(values - bound) < 1e-12 * np.minimum(space.high - space.low, 1)
+    is_near &= (values != bound) & ~space.logarithmic & np.isfinite(numbers[:, :1])
+    for row in np.flatnonzero(is_near.any(axis=1))[:1]:
+        *fun, violation = plain(np.where(is_near[row], bound[row], values[row]), int(datasets[row]))
+        if violation == 0 and np.any(np.multiply(fun, plain.objective.signs) == -np.inf):
+            return (
+                "The best point creeps towards a bound at which the objective is infinitely good."
+            )
+    return ""
 
 
 def disagreement(result: Result, plain: PlainObjective, with_members: bool) -> str:
