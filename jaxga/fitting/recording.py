@@ -152,9 +152,10 @@ def _judge(outcome: Fit, group: Group, solution: Solution, plain: PlainModel | N
         own = Curve(*(column[row] for column in curve))
         cause = _cause(outcome[index], own.subset(own.weights > 0))
         outcome.is_poor[index] = True
-        outcome.fault[index] = "poor fit: " + (
-            details.objection or f"{verdict.percent(found.error[row])} off the data; {cause}"
-        )
+        reason = details.objection or f"{verdict.percent(found.error[row])} off the data; {cause}"
+        if reason == _NOTHING and found.is_poor[row] and found.has_pattern[row]:  # so not noise
+            reason = f"it explains nothing; {cause}"
+        outcome.fault[index] = f"poor fit: {reason}"
 
 
 def _explain_nothing(
