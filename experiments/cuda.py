@@ -53,13 +53,13 @@ class Case(NamedTuple):
 def search_case(problem: Any, algorithm: Any, most_waiting: int = 0, **options: Any) -> Case:
     import numpy as np
 
+    from jaxga._compiler.programs import bytes_of
+    from jaxga._compiler.staging import Staged
     from jaxga._core.arrays import one_row
-    from jaxga.backend.programs import bytes_of
-    from jaxga.backend.staging import Staged
     from jaxga.engine.options import Options
     from jaxga.engine.plan import Plan
     from jaxga.engine.resident import in_blocks
-    from jaxga.engine.run_table import SUMMARY, named_leaves
+    from jaxga.engine.runner import SUMMARY, named_leaves
     from jaxga.engine.task import Chunk, advance_together, start
 
     plan = Plan(problem, algorithm, Options(runs=RUNS, **options))
@@ -77,19 +77,21 @@ def search_case(problem: Any, algorithm: Any, most_waiting: int = 0, **options: 
 def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: bool = False) -> Case:
     import numpy as np
 
+    from jaxga._compiler.programs import bytes_of
     from jaxga._core.arrays import one_row
-    from jaxga.backend.programs import bytes_of
     from jaxga.fitting import jobs, preparation
-    from jaxga.fitting.curves import Curve
-    from jaxga.fitting.details import Details
-    from jaxga.fitting.finish import finish
+    from jaxga.fitting.curves import Curve, Details
     from jaxga.fitting.jobs import Conditions
     from jaxga.fitting.losses import parse_loss
-    from jaxga.fitting.search import Round, no_finding, search
+    from jaxga.fitting.search.finish import finish
+    from jaxga.fitting.search.genetic import Round, no_finding, search
 
     loss, curves = parse_loss(loss_name or model.usual_loss), [Curve(x, y, np.ones(len(x)))]
     space = preparation.parameter_space(model, None)
-    conditions, is_shared = Conditions.of(model, [Details()]), np.zeros(space.size, bool)
+    conditions, is_shared = (
+        Conditions.of(model, parse_loss(model.usual_loss), [Details()]),
+        np.zeros(space.size, bool),
+    )
     bounds = jobs.Bounds(model, space, None, curves, conditions, is_shared, guesses=True)
     (group,) = jobs.groups(curves, bounds, np.uint64(0), 1.0)
     job = one_row(group.whole)
@@ -195,8 +197,9 @@ def is_waiting(line: str) -> bool:
 
 def examine(name: str, case: Case, device: Any) -> tuple[list[Any], list[str]]:
     """A row of the table, and what is wrong."""
-    from jaxga.backend import programs, tiles, xla
-    from jaxga.backend.staging import Staged
+    from jaxga._compiler import programs, xla
+    from jaxga._compiler.staging import Staged
+    from jaxga.backend import threads
 
     staged, compiled = Staged(case.function, case.shared, case.row, "gpu"), {}
 
@@ -205,7 +208,7 @@ def examine(name: str, case: Case, device: Any) -> tuple[list[Any], list[str]]:
             compiled[width] = programs.lower(staged, programs.Tile(width, True), device).compile()
         return programs.bytes_of_call(compiled[width])
 
-    width = tiles.side_by_side(RUNS, BUDGET, bytes_at).width
+    width = threads.side_by_side(RUNS, BUDGET, bytes_at).width
     text, needed = compiled[width].as_text(), programs.bytes_of_call(compiled[width])
     parts = computations(text)
     bodies = [re.search(r"body=(%[\w.-]+)", each)[1] for each in filter(is_waiting, parts["ENTRY"])]

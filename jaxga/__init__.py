@@ -10,15 +10,15 @@ from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.gaot import GAOT
 from jaxga.algorithms.goset import GOSET
-from jaxga.algorithms.nsga2 import NSGA2
-from jaxga.algorithms.nsga3 import NSGA3
+from jaxga.algorithms.nsga import NSGA2, NSGA3
 from jaxga.algorithms.vgga import VGGA
+from jaxga.domains.catalogue import read_curves
 from jaxga.engine.api import default_algorithm, maximize, minimize, solve
+from jaxga.engine.conformance import check_algorithm
 from jaxga.engine.host.asktell import AskTell
-from jaxga.engine.host.polish import trimga
+from jaxga.engine.polishing import trimga
 from jaxga.engine.profiling import profile
 from jaxga.fitting.api import fit
-from jaxga.fitting.files.reading import read_curves
 from jaxga.fitting.outcome import Fit
 from jaxga.io.problem_file import load_problem
 from jaxga.problem.choice import Choice
@@ -29,7 +29,7 @@ from jaxga.results.result import Result, load
 
 # isort: split
 from jaxga import goset  # a front, which is written with the names above
-from jaxga.backend import loaded_code as _loaded_code
+from jaxga._compiler import loaded_code as _loaded_code
 
 __version__ = "0.5.0"
 _loaded_code.patches()  # its first look is at the code as it came
@@ -59,6 +59,7 @@ __all__ = [
     "Subset",
     "Unbounded",
     "benchmarks",
+    "check_algorithm",
     "default_algorithm",
     "fit",
     "goset",

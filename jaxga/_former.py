@@ -1,4 +1,4 @@
-"""Where release 0.1 kept its public classes. A pickle names a class by its module."""
+"""Where earlier releases kept their classes. A pickle names a class by its module."""
 
 import importlib
 import importlib.abc
@@ -8,26 +8,48 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-_HOMES = {
-    "random": "_kernels.random",
-    "genes": "problem.genes",
-    "space": "problem.space",
-    "problem_file": "io.problem_file",
-    "component": "_core.component",
-    "population": "_core.population",
-    "operators.digit_crossover": "operators.digits.crossover",
-    "operators.digit_mutation": "operators.digits.mutation",
-    "operators.encoding": "operators.digits.encoding",
-    "engine.result": "results.result",
-    "engine.history": "results.history",
-    "engine.comparison": "results.comparison",
-    "engine.asktell": "engine.host.asktell",
-    "engine.polish": "engine.host.polish",
-    "operators.michalewicz": "operators",
-    "operators.perturbation": "operators",
-    "snapshot": "_core.held",
+# Each present module, and the former ones whose classes it holds.
+_FORMER = {
+    "_compiler.calls": "_core.tracing _core.tracing.calls",
+    "_core.component": "component",
+    "_core.held": "snapshot",
+    "_core.population": "population",
+    "_kernels.random": "random",
+    "algorithms.nsga": "algorithms.nsga2 algorithms.nsga3",
+    "benchmarks.single": "benchmarks.virtual",
+    "domains": "fitting.files",
+    "domains.diodes.models": "fitting.models.diodes fitting.models.junction_models",
+    "domains.responses.circuit": "fitting.models.circuit",
+    "domains.responses.rational": "fitting.models.rational",
+    "engine.host.asktell": "engine.asktell",
+    "engine.polishing": "engine.polish engine.host.polish",
+    "fitting.curves": "fitting.details",
+    "fitting.model": "fitting.models.base",
+    "io.problem_file": "problem_file",
+    "models": "fitting.models fitting.models.transfer",
+    "operators": "operators.michalewicz operators.perturbation",
+    "operators.base": "operators.repair",
+    "operators.digits.crossover": "operators.digit_crossover",
+    "operators.digits.encoding": "operators.encoding",
+    "operators.digits.mutation": "operators.digit_mutation",
+    "operators.pareto_survival": "operators.reference_directions operators.shifted_density",
+    "operators.survival": "operators.death operators.reinsertion",
+    "problem.choice": "problem.with_options",
+    "problem.genes": "genes",
+    "problem.space": "space",
+    "pure.objective": "pure.data",
+    "pure.state": "pure.archive pure.statistics",
+    "results.comparison": "engine.comparison",
+    "results.history": "engine.history",
+    "results.result": "engine.result",
+    "results.views": "results.members",
+    "solvers.quasi_newton": "operators.curvature",
 }
-_RENAMED = {"Snapshot": "Held"}
+_HOMES = {former: home for home, names in _FORMER.items() for former in names.split()}
+_RENAMED = {"Snapshot": "Held", "Options": "OptionList"}
+# What the `details` of every fit had in release 0.4, whatever its model.
+USUAL_FACTS: dict[str, Any] = {"knee": 0.0, "noise": 0.0, "offset": 0.0, "quantity": ""}
+USUAL_FACTS |= dict.fromkeys(("temperature", "entry", "references"))
 
 
 class _FormerModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -35,27 +57,23 @@ class _FormerModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         is_former = name.startswith("jaxga.") and name.removeprefix("jaxga.") in _HOMES
-        return importlib.machinery.ModuleSpec(name, self) if is_former else None
+        return importlib.machinery.ModuleSpec(name, self, is_package=True) if is_former else None
 
     def exec_module(self, module: types.ModuleType) -> None:
-        home = importlib.import_module("jaxga." + _HOMES[module.__name__.removeprefix("jaxga.")])
-
-        def look_up(name: str) -> Any:
-            return getattr(home, _RENAMED.get(name, name))
-
-        vars(module)["__getattr__"] = look_up
+        vars(module)["__getattr__"] = moved_to(_HOMES[module.__name__.removeprefix("jaxga.")])
 
 
-sys.meta_path.append(_FormerModules())
+# First, or a folder that an upgrade left with only its bytecode would pass for the package.
+sys.meta_path.insert(0, _FormerModules())
 
 
 def moved_to(home: str, *names: str) -> Callable[[str], Any]:
-    """The `__getattr__` for a module that still exists, but has lost these classes."""
+    """The `__getattr__` of a module that has lost these classes, or else all that it had."""
 
     def look_up(name: str) -> Any:
-        if name not in names:
+        if names and name not in names:
             raise AttributeError(name)
-        return getattr(importlib.import_module(f"jaxga.{home}"), name)
+        return getattr(importlib.import_module(f"jaxga.{home}"), _RENAMED.get(name, name))
 
     return look_up
 

@@ -1,23 +1,25 @@
 """Models for `jaxga.fit` that draw their bounds from the data. See docs/models.md."""
 
-from jaxga.fitting.models.base import Model
-from jaxga.fitting.models.circuit import Circuit
-from jaxga.fitting.models.diodes import PowerDiode
-from jaxga.fitting.models.junction_models import (
+from jaxga.domains.curves.lorentzian import Lorentzian
+from jaxga.domains.diodes.models import (
     DoubleDiode,
     DoubleSolarCell,
+    PowerDiode,
     Shockley,
     SolarCell,
     ThermalDiode,
 )
-from jaxga.fitting.models.rational import Rational
-from jaxga.fitting.models.transfer import FirstOrderSum
+from jaxga.domains.responses.circuit import Circuit
+from jaxga.domains.responses.rational import Rational
+from jaxga.domains.responses.transfer import FirstOrderSum
+from jaxga.fitting.model import Model
 
 __all__ = [
     "Circuit",
     "DoubleDiode",
     "DoubleSolarCell",
     "FirstOrderSum",
+    "Lorentzian",
     "Model",
     "PowerDiode",
     "Rational",

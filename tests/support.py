@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxga
-from jaxga.algorithms.catalogue import ALGORITHMS
+from jaxga.algorithms.defaults import ALGORITHMS
 from jaxga.operators import Context
 from jaxga.problem.layout import build_space
 from jaxga.pure import Population

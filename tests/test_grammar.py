@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga._core.tracing.ranges import Analysis, between
+from jaxga._compiler.analysis.ranges import Analysis, between
 
 # More of them for a longer hunt: JAXGA_GRAMMAR_CASES=100 pytest tests/test_grammar.py
 CASES = int(os.environ.get("JAXGA_GRAMMAR_CASES", 5))

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 
 import pytest
 
@@ -10,6 +11,7 @@ from tests.support import ROOT
 FRONTS = ("cli", "gui", "goset")
 LAYERS = [
     (*FRONTS, "benchmarks", "models", "__main__"),
+    ("domains",),
     ("fitting",),
     ("plots",),
     ("engine",),
@@ -19,7 +21,9 @@ LAYERS = [
     ("pure",),
     ("algorithms",),
     ("operators", "pareto"),
+    ("solvers",),
     ("problem",),
+    ("_compiler",),
     ("_core", "_kernels", "_former"),
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -65,7 +69,10 @@ def test_a_front_uses_only_what_the_layers_export(front):
         for module, name in imports(path):
             package = [*module.split("."), ""][1]
             if name and package not in FRONTS:
-                assert package not in ("engine", "backend", "_core", "_kernels"), (path, module)
+                assert package not in ("engine", "backend", "_compiler", "_core", "_kernels"), (
+                    path,
+                    module,
+                )
                 assert name in importlib.import_module(module).__all__, (path, module, name)
         private = [
             ast.unparse(node)
@@ -75,3 +82,18 @@ def test_a_front_uses_only_what_the_layers_export(front):
             if ast.unparse(node.value) != "self"
         ]
         assert private == [], path
+
+
+def test_only_the_compiler_reads_jaxprs_or_sets_xla_options():
+    inside = re.compile(r"jax\.extend|\.(eqns|primitive|invars|outvars)\b|xla_")
+    readers = {package_of(path) for path in FILES if inside.search(path.read_text("utf-8"))}
+    assert readers == {"_compiler"}
+
+
+def test_generic_fitting_and_its_fronts_name_no_domain():
+    """Except in the released keywords and flags, and in what they explain to users."""
+    for path in FILES:
+        if package_of(path) in ("fitting", "gui") and path.name not in ("api.py", "outcome.py"):
+            names = {getattr(node, "id", getattr(node, "attr", "")) for node in nodes(path)}
+            texts = {node.value for node in nodes(path) if isinstance(node, ast.Constant)}
+            assert not (names | texts) & {"diode", "transfer", "circuit", "temperature"}, path

@@ -5,8 +5,7 @@ from scipy.optimize import Bounds
 
 import jaxga
 from jaxga import Choice, Integer, Log, Real
-from jaxga.problem.layout import build_space
-from jaxga.problem.starts import starting_values
+from jaxga.problem.layout import build_space, starting_values
 from tests.support import assert_counts, key
 
 MIXED = {"n": Integer(1, 3), "gap": Log(1e-4, 0.1), "w": Real(0, [1, 2]), "k": Choice([2.5, 7.0])}

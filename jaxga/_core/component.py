@@ -29,6 +29,7 @@ class Component:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         own_text = vars(cls).get("__doc__")
         dataclasses.dataclass(frozen=True)(cls)
         every = fields(cls)
@@ -109,10 +110,12 @@ def declare(default: Any, help: str, check: Check | None, *, static: bool, **mor
     return dataclasses.field(default=default, metadata=metadata | more)
 
 
-def number(default: float | None, help: str, low: float = 0, high: float = math.inf) -> Any:
+def number(
+    default: float | None, help: str, low: float = 0, high: float = math.inf, **more: Any
+) -> Any:
     """A traced real setting."""
     check = functools.partial(checks.real_number, low=low, high=high)
-    return declare(default, help, check, static=False, kind="number")
+    return declare(default, help, check, static=False, kind="number", **more)
 
 
 def probability(default: float | None, help: str) -> Any:

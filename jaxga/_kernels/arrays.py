@@ -17,14 +17,14 @@ LANES = 8
 _MOST_FOR_WINDOWS = 400
 
 
-class Target(NamedTuple):
+class Destination(NamedTuple):
     """What is known, while tracing, about the compiler that will get the program."""
 
     platform: str | None = None
     keeps_barriers: bool = False
 
 
-target = jax.make_user_context(default_value=Target())
+destination = jax.make_user_context(default_value=Destination())
 
 
 def materialize(tree: Tree) -> Tree:
@@ -34,7 +34,7 @@ def materialize(tree: Tree) -> Tree:
     random draw for every use. By default JAX 0.10 drops optimisation barriers before fusing, but
     nothing is fused across a loop, and a loop that never runs does not even copy.
     """
-    if target.value.keeps_barriers:  # one barrier for a whole tuple can crash the compiler
+    if destination.value.keeps_barriers:  # one barrier for a whole tuple can crash the compiler
         return jax.tree.map(lax.optimization_barrier, tree)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
         return jax.tree.map(jnp.asarray, tree)
@@ -46,7 +46,7 @@ def stored_apart(array: Array) -> Array:
 
     XLA does that if their shapes are equal, and its older code generator then uses no vectors.
     """
-    if not target.value.keeps_barriers:
+    if not destination.value.keeps_barriers:
         return array
     return lax.reshape(materialize(lax.expand_dims(materialize(array), (0,))), jnp.shape(array))
 
@@ -191,6 +191,6 @@ def _any_of_rows(size: int, is_batched: list[bool], flags: Array) -> tuple[Array
 
 def on_cpu(cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:
     """Run the sequential form on a CPU and the parallel form on an accelerator."""
-    if platform := target.value.platform:
+    if platform := destination.value.platform:
         return (cpu if platform == "cpu" else elsewhere)(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=elsewhere)

@@ -18,8 +18,7 @@ from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context, Variation, apply, part
 from jaxga.operators.covariance import Cloud, Covariance, anywhere, scaled
 from jaxga.operators.differential import Differential, Rates
-from jaxga.operators.probing import distances_from_best
-from jaxga.operators.random_search import supplant_best
+from jaxga.operators.random_search import distances_from_best, supplant_best
 from jaxga.problem.space import Space
 
 # Trials for each member and gene without a better leader, after which the members are redrawn.
@@ -50,7 +49,7 @@ class Memory(NamedTuple):
     is_renewing: Array
 
 
-class Adaptive(Algorithm):
+class Adaptive(Algorithm[Memory]):
     """Differential evolution (SHADE) beside an evolution strategy (CMA-ES), for one objective.
 
     SHADE's population copes with many minima, discrete genes and constraints. The cloud of CMA-ES

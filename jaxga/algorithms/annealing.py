@@ -15,8 +15,8 @@ from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import lowest, positions, read, select_rows
 from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
+from jaxga.operators.arrangements import discrete_kinds, neighbours, typical_kinds
 from jaxga.operators.base import Context
-from jaxga.operators.neighbours import discrete_kinds, neighbours, typical_kinds
 from jaxga.operators.random_search import supplant_best
 from jaxga.problem.joint_genes import Permutation
 from jaxga.problem.space import Space
@@ -56,7 +56,7 @@ class Memory(NamedTuple):
     penalty: Penalty | None
 
 
-class Annealing(Algorithm):
+class Annealing(Algorithm[Memory]):
     """Simulated annealing for one objective: the default for orderings, subsets and many switches.
 
     In each generation one walker tries `population` small moves and takes one of them, at first

@@ -1,23 +1,18 @@
-"""What the engine needs from an algorithm."""
+"""The protocol of an algorithm."""
 
-from dataclasses import KW_ONLY
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import Component, count, is_foreign, option, walk
+from jaxga._core.component import is_foreign, walk
 from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga.operators.axis_search import AxisSearch
-from jaxga.operators.base import Context, Operator, part
-from jaxga.operators.descent import Descent
-from jaxga.operators.digits.encoding import Encoding
-from jaxga.operators.local_search import LocalSearch
-from jaxga.operators.migration import Migration
-from jaxga.operators.projection import Projection
-from jaxga.operators.refiner import Refiner
+from jaxga.algorithms.keywords import Keywords
+from jaxga.operators.base import Context, Operator
 from jaxga.problem.space import Space
+
+Memory = TypeVar("Memory")
 
 
 class Offspring(NamedTuple):
@@ -44,79 +39,41 @@ class Offspring(NamedTuple):
         return self._replace(forced=jnp.ones(len(self.genes), bool))
 
 
-class Algorithm(Component):
+class Algorithm(Keywords, Generic[Memory]):
     """The evolution of one region, as pure `init`, `ask` and `tell`.
 
-    A subclass writes `ask` and `tell`; docs/extending.md has an example. `memory` is any pytree
-    that the algorithm carries between those calls. The engine adds regions, migration, ageing, the
-    evaluation budget, the best-ever record and stopping.
+    A subclass writes `ask` and `tell`; docs/extending.md has an example. Its memory is any pytree
+    that it carries between those calls. The engine adds regions, migration, ageing, the evaluation
+    budget, the best-ever record and stopping. `jaxga.check_algorithm` tests a new one.
     """
 
-    population: int = count(100, "Individuals in all regions together.", low=2)
-    _: KW_ONLY
-    initial_population: int | None = count(
-        None,
-        "Size of the first population, which is then cut by rank or filled with copies.",
-        low=2,
-    )
-    regions: int = count(1, "Equal subpopulations that evolve apart between migrations.")
-    migration: Migration = part(Migration(), "How individuals move between regions.", Migration)
-    encoding: Encoding | None = part(None, "Holds each gene as a string of digits.", Encoding)
-    local_search: LocalSearch | None = part(
-        None, "Improves each new individual as it is evaluated.", LocalSearch
-    )
-    descent: Descent | None = part(None, "Follows slopes from the best point and others.", Descent)
-    axis_search: AxisSearch | None = part(None, "Varies the best point gene by gene.", AxisSearch)
-    projection: Projection | None = part(None, "Moves children onto the constraints.", Projection)
-    around_start: bool = option(False, "Try steps of every size around the starting individuals.")
-
+    # What an algorithm of one's own must say that its `tell` heeds, or such problems are refused.
+    handles_constraints: ClassVar[bool] = False
+    handles_several_objectives: ClassVar[bool] = False
+    # Whether `tell` is to find the value of each constraint in `context.excess`.
+    weighs_constraints: ClassVar[bool] = False
     # Run when the caller gives no stopping rule at all; None means the library's default rule.
     usual_generations: ClassVar[int | None] = None
     # Generations without improvement that end a run under that default rule.
     usual_stall: ClassVar[int] = 100
-    # Whether the history keeps the best genes of each generation unless the caller says otherwise.
-    records_x: ClassVar[bool] = False
-    # Whether the state notes the very evaluation at which the best was found.
-    records_discovery: ClassVar[bool] = False
-    # Whether `tell` is to find the value of each constraint in `context.excess`.
-    weighs_constraints: ClassVar[bool] = False
-    # Whether a short compilation counts for more than the last fifth of a generation's speed.
-    favours_first_answer: ClassVar[bool] = False
-    # What an algorithm of one's own must say that its `tell` heeds, or such problems are refused.
-    handles_constraints: ClassVar[bool] = False
-    handles_several_objectives: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        name = type(self).__name__
-        if self.population is None:  # `suited_to` will set it
-            return
-        for setting, size in (
-            ("population", self.population),
-            ("initial_population", self.first_size),
-        ):
-            if size % self.regions or size < 2 * self.regions:
-                raise ValueError(
-                    f"{name}.{setting}={size} cannot be split into regions={self.regions} "
-                    "equal regions of at least 2"
-                )
+    def init(self, key: Array, context: Context) -> tuple[Population, Memory]:
+        """The population and memory to begin with, from the evaluated `context.population`."""
+        return context.population, cast(Memory, ())
 
-    @property
-    def first_size(self) -> int:
-        return self.initial_population or self.population
+    def ask(
+        self, key: Array, memory: Memory, context: Context, stage: int
+    ) -> tuple[Offspring, Memory]:
+        """New individuals to evaluate, made from `context.population`, and the next memory."""
+        raise NotImplementedError
 
-    @property
-    def evaluations_each(self) -> int:
-        """What evaluating one individual costs at least."""
-        return 1 if self.local_search is None else self.local_search.cost
+    def tell(
+        self, key: Array, memory: Memory, offspring: Population, context: Context, stage: int
+    ) -> tuple[Population, Memory]:
+        """The next population, from `context.population` and the evaluated `offspring`."""
+        raise NotImplementedError
 
-    @property
-    def first_cost(self) -> int:
-        return self.first_size * self.evaluations_each
-
-    @property
-    def region_size(self) -> int:
-        return self.population // self.regions
+    # The rest is optional.
 
     @property
     def stages(self) -> int:
@@ -132,31 +89,6 @@ class Algorithm(Component):
     def focus(self) -> int | None:
         """The only objective that is optimised, if the others are merely recorded."""
         return None
-
-    @property
-    def refiners(self) -> dict[str, Refiner]:
-        """The searches that run beside this one, from its best point."""
-        named = {"axis_search": self.axis_search, "descent": self.descent}
-        return {name: refiner for name, refiner in named.items() if refiner}
-
-    @property
-    def is_assisted(self) -> bool:
-        return bool(self.refiners or self.projection)
-
-    @property
-    def has_spare_rows(self) -> bool:
-        """Whether much of what `ask` returns is usually unchanged."""
-        return False
-
-    @property
-    def keeps_arrangements(self) -> bool:
-        """Whether `ask` gives legal orderings and subsets, so that the engine need not sort."""
-        return False
-
-    @property
-    def stays_in_bounds(self) -> bool:
-        """Whether `ask` keeps real genes legal, so that the engine need not clip them."""
-        return False
 
     def usual_length(self, space: Space) -> int | None:
         """`usual_generations`, for an algorithm whose needs depend on the space."""
@@ -187,19 +119,36 @@ class Algorithm(Component):
         """Whether a stage after the first runs in this generation."""
         return True
 
-    def init(self, key: Array, context: Context) -> tuple[Population, Any]:
-        """The population and memory to begin with, from the evaluated `context.population`."""
-        return context.population, ()
+    if not TYPE_CHECKING:
 
-    def ask(self, key: Array, memory: Any, context: Context, stage: int) -> tuple[Offspring, Any]:
-        """New individuals to evaluate, made from `context.population`, and the next memory."""
-        raise NotImplementedError
+        def __getattr__(self, name: str) -> Any:
+            """Release 0.4 had the `Habits` on every algorithm."""
+            usual = Habits._field_defaults
+            return usual[name] if name in usual else object.__getattribute__(self, name)
 
-    def tell(
-        self, key: Array, memory: Any, offspring: Population, context: Context, stage: int
-    ) -> tuple[Population, Any]:
-        """The next population, from `context.population` and the evaluated `offspring`."""
-        raise NotImplementedError
+
+class Habits(NamedTuple):
+    """What some of our algorithms tell the engine, by an attribute of the same name.
+
+    Attributes:
+        records_x: The history keeps each generation's best genes, unless the caller says otherwise.
+        records_discovery: The state notes the very evaluation at which the best was found.
+        has_spare_rows: Much of what `ask` returns is usually unchanged.
+        keeps_arrangements: `ask` gives legal orderings and subsets, which need no sorting.
+        stays_in_bounds: `ask` gives legal real genes, which need no clipping.
+        favours_first_answer: A short compilation counts for more than the last fifth of the speed.
+    """
+
+    records_x: bool = False
+    records_discovery: bool = False
+    has_spare_rows: bool = False
+    keeps_arrangements: bool = False
+    stays_in_bounds: bool = False
+    favours_first_answer: bool = False
+
+
+def habits_of(algorithm: Algorithm) -> Habits:
+    return Habits._make(getattr(algorithm, name) for name in Habits._fields)
 
 
 def require_abilities(algorithm: Algorithm, objectives: int | None, is_constrained: bool) -> None:

@@ -10,9 +10,9 @@ from jaxga._core.component import probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import positions, select_rows, take
-from jaxga.algorithms import fitness, steps
+from jaxga.algorithms import steps
 from jaxga.algorithms.base import Offspring
-from jaxga.algorithms.nsga2 import NSGA2
+from jaxga.algorithms.nsga import NSGA2
 from jaxga.operators.base import Context, Crossover, invoke, part
 from jaxga.operators.crossover import SBX
 from jaxga.problem.space import Space
@@ -67,7 +67,7 @@ class CCMO(NSGA2):
         size, pairs = self.children, (self.children + 1) // 2
 
         # Both populations are sorted, so one choice of places serves for either.
-        merit = fitness.fitness_by_place(context)
+        merit = steps.fitness_by_place(context)
         chosen = steps.select(self.selection, selection_key, merit, 2 * pairs, context)
         waning = jnp.clip(1.5 - 2 * context.progress, 0, 1)
         # While the members approach the feasible region by themselves, the scouts can wait.

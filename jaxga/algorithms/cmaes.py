@@ -21,7 +21,7 @@ class Memory(NamedTuple):
     restarts: Array
 
 
-class CMAES(Algorithm):
+class CMAES(Algorithm[Memory]):
     """The covariance matrix adaptation evolution strategy, for one objective.
 
     It is the cloud of `Adaptive` alone. It begins at the best of the first population, and the

@@ -11,7 +11,7 @@ from jaxga.operators.differential import Differential, Rates
 from jaxga.problem.space import Space
 
 
-class DE(Algorithm):
+class DE(Algorithm[Rates]):
     """Differential evolution in the form of SHADE, for one objective.
 
     It is the population of `Adaptive` alone, with no restarts and no archive of beaten members.

@@ -1,5 +1,9 @@
-"""The algorithm used when the caller names none. docs/figures.md has the measurements behind it."""
+"""The algorithms by name, and the one that is used when the caller names none.
 
+docs/figures.md has the measurements behind that choice.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +13,23 @@ from jaxga.algorithms.annealing import Annealing
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.ccmo import CCMO
 from jaxga.algorithms.cmaes import CMAES
+from jaxga.algorithms.de import DE
 from jaxga.algorithms.ga import GA
-from jaxga.algorithms.nsga2 import NSGA2
+from jaxga.algorithms.gaot import GAOT
+from jaxga.algorithms.goset import GOSET
+from jaxga.algorithms.nsga import NSGA2, NSGA3
+from jaxga.algorithms.vgga import VGGA
 from jaxga.operators.axis_search import AxisSearch
 from jaxga.operators.covariance import Covariance
 from jaxga.operators.descent import Descent
-from jaxga.operators.pareto_survival import PrunedCrowding
+from jaxga.operators.pareto_survival import PrunedCrowding, ShiftedDensity
 from jaxga.operators.projection import Projection
-from jaxga.operators.shifted_density import ShiftedDensity
 from jaxga.problem.space import Space
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    cls.__name__.upper(): cls
+    for cls in (Adaptive, GA, NSGA2, NSGA3, GOSET, GAOT, VGGA, CMAES, DE, Annealing, CCMO)
+}
 
 # Beyond this a covariance matrix takes too long to learn, and too much room in each run.
 _MOST_GENES_FOR_COVARIANCE = 200
@@ -30,21 +42,24 @@ _GENES_THE_CLOUD_FINISHES = 10
 _MOST_SWITCHES = 30
 # Beyond this many constraints, the quadratic program of each step costs too much.
 _MOST_CONSTRAINTS = 2000
+# The first population, which a small budget cuts to a tenth of itself; and Adaptive's lasting one.
+_FIRST_SIZE, _ADAPTIVE_SIZE = 100, 30
 
 
 class Traits(NamedTuple):
-    """What the choice depends on, beside the space.
+    """What the choice depends on.
 
     Attributes:
         objectives: None while a host objective has not been called.
-        evaluations: The budget, if there is one.
+        budget: Of evaluations, if there is one.
         constraints: How many values they return; at least 1 if there are any.
         is_steady: Close points give close values, every time, so differences are worth trying.
         is_compiled: JAX can trace the objective, so derivatives may be exact.
     """
 
+    space: Space
     objectives: int | None
-    evaluations: int | None
+    budget: int | None
     constraints: int
     has_equalities: bool
     starts: int
@@ -52,66 +67,124 @@ class Traits(NamedTuple):
     is_steady: bool
     is_compiled: bool
 
+    @property
+    def size(self) -> int:
+        """A host objective shows its traits only once called, so all begin with this many."""
+        return self.share_of_budget(10, 2, _FIRST_SIZE)
 
-def default_algorithm(space: Space, traits: Traits) -> Algorithm:
-    """A host objective shows its traits only once called, so all draw the same first population."""
-    budget = traits.evaluations
-    size = 100 if budget is None else min(100, max(budget // 10, 2))
-    settings: dict[str, Any] = {"around_start": 0 < traits.starts <= size // 4}
-    if (traits.objectives or 1) > 1:
-        return _for_fronts(size, space, traits, settings)
-    is_combinatorial, is_large = _is_combinatorial(space), space.size > _MOST_GENES_FOR_COVARIANCE
-    if traits.is_noisy:
-        if is_combinatorial or is_large or size < 4:
-            return GA(size, reevaluate=True, **settings)
-        # The error that is left falls with the number of samples.
-        samples = 200 if budget is None else int(np.clip(budget // (30 + 8 * space.size), 4, 500))
-        return CMAES(samples, initial_population=size, restarts=False, **settings)
-    if traits.is_steady and not space.discrete.all():
-        settings |= _refiners(space, traits, is_combinatorial)
-    if is_combinatorial:
-        neighbours = 48 if budget is None else int(np.clip(budget // 4000, 8, 48))
-        return Annealing(min(size, neighbours), initial_population=size, **settings)
-    if is_large:
-        return GA(size, **settings)
-    if budget is not None:  # the cloud, which learns faster, gets most of the evaluations
+    @property
+    def reals(self) -> int:
+        return int(np.sum(~self.space.discrete))
+
+    @property
+    def has_front(self) -> bool:
+        return (self.objectives or 1) > 1
+
+    @property
+    def is_large(self) -> bool:
+        return self.space.size > _MOST_GENES_FOR_COVARIANCE
+
+    @property
+    def is_combinatorial(self) -> bool:
+        space = self.space
+        switches = np.sum(space.discrete & (space.unordered | (space.width <= 4)))
+        return bool(space.arrangements) or (
+            switches > _MOST_SWITCHES and 2 * switches >= space.size
+        )
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.is_steady and self.reals > 0 and not (self.is_noisy or self.has_front)
+
+    @property
+    def is_slow_to_finish(self) -> bool:
+        return not self.is_compiled or self.reals > _GENES_THE_CLOUD_FINISHES
+
+    def share_of_budget(self, parts: int, fewest: int, most: int, usual: int | None = None) -> int:
+        """One of so many parts; without a budget `usual`, or else the most."""
+        return (
+            (usual or most)
+            if self.budget is None
+            else int(np.clip(self.budget // parts, fewest, most))
+        )
+
+
+def _needs_axis_search(p: Traits) -> bool:
+    has_room = (p.budget or 0) >= max(_EVALUATIONS_TO_LEARN * p.reals**2, 1000 * p.reals)
+    is_apt = p.has_slopes and p.reals > 2 and not p.constraints
+    return is_apt and ((has_room and p.is_slow_to_finish) or p.is_large)
+
+
+def _needs_descent(p: Traits) -> bool:
+    is_special = p.constraints or p.starts or p.space.scale is not None or p.is_combinatorial
+    is_apt = p.has_slopes and p.constraints <= _MOST_CONSTRAINTS
+    return is_apt and bool(is_special or p.is_slow_to_finish)
+
+
+def _descent(p: Traits) -> Descent:
+    """Its share of the evaluations is larger where slopes must be paid for."""
+    if not p.is_compiled:
+        return Descent(0.5 if p.constraints or p.is_large else 0.1)
+    return Descent(0.02 if p.budget is None else 0.1 if p.constraints else 0.05)
+
+
+def _averaging_cloud(p: Traits, **parts: Any) -> Algorithm:
+    samples = p.share_of_budget(30 + 8 * p.space.size, 4, 500, usual=200)
+    return CMAES(samples, initial_population=p.size, restarts=False, **parts)
+
+
+def _annealing(p: Traits, **parts: Any) -> Algorithm:
+    return Annealing(
+        min(p.size, p.share_of_budget(4000, 8, 48)), initial_population=p.size, **parts
+    )
+
+
+def _adaptive(p: Traits, **parts: Any) -> Algorithm:
+    if p.budget is not None:  # the cloud, which learns faster, gets most of the evaluations
         # The axis search does what the population is best at.
-        settings |= {"early_share": 0.1, "late_share": 0.25 if "axis_search" in settings else 1.0}
-        if budget < _EVALUATIONS_TO_LEARN * space.size**2:
-            settings["covariance"] = Covariance(
-                most_samples=Covariance().fewest_samples(space.size)
-            )
-    return Adaptive(min(size, 30), initial_population=size, **settings)
+        parts |= {"early_share": 0.1, "late_share": 0.25 if "axis_search" in parts else 1.0}
+        if p.budget < _EVALUATIONS_TO_LEARN * p.space.size**2:
+            parts["covariance"] = Covariance(most_samples=Covariance().fewest_samples(p.space.size))
+    return Adaptive(min(p.size, _ADAPTIVE_SIZE), initial_population=p.size, **parts)
 
 
-def _for_fronts(size: int, space: Space, traits: Traits, settings: dict[str, Any]) -> Algorithm:
-    settings["survival"] = PrunedCrowding() if traits.objectives == 2 else ShiftedDensity()
-    if not traits.constraints:
-        return NSGA2(size, **settings)
-    if traits.has_equalities and not space.discrete.all():
-        settings |= {"line_share": 0.3, "projection": Projection()}
-    return CCMO(size, **settings)
+# What the problem has, and what it gets. The first row that applies gives the algorithm.
+_CHOICES: list[tuple[Callable[[Traits], Any], Callable[..., Algorithm]]] = [
+    # Constraints can wall off the best part of a front, and scouts ignore them.
+    (lambda p: p.has_front and p.constraints, lambda p, **parts: CCMO(p.size, **parts)),
+    (lambda p: p.has_front, lambda p, **parts: NSGA2(p.size, **parts)),
+    # Under noise, the error that is left falls with the number of samples.
+    (
+        lambda p: p.is_noisy and not (p.is_combinatorial or p.is_large) and p.size >= 4,
+        _averaging_cloud,
+    ),
+    (lambda p: p.is_noisy, lambda p, **parts: GA(p.size, reevaluate=True, **parts)),
+    # Small moves keep an arrangement good, where differences of two would scramble it.
+    (lambda p: p.is_combinatorial, _annealing),
+    (lambda p: p.is_large, lambda p, **parts: GA(p.size, **parts)),
+    (lambda p: True, _adaptive),
+]
+# Every row that applies adds its parts. Each costs compilation, so it is added only where it pays.
+_ADDITIONS: list[tuple[Callable[[Traits], Any], Callable[[Traits], dict[str, Any]]]] = [
+    # A few starts say where to look, but not on what scale.
+    (lambda p: 0 < p.starts <= p.size // 4, lambda p: {"around_start": True}),
+    (lambda p: p.objectives == 2, lambda p: {"survival": PrunedCrowding()}),
+    (lambda p: (p.objectives or 1) > 2, lambda p: {"survival": ShiftedDensity()}),
+    # Random steps almost never land on an equality.
+    (
+        lambda p: p.has_front and p.has_equalities and p.reals,
+        lambda p: {"line_share": 0.3, "projection": Projection()},
+    ),
+    (_needs_axis_search, lambda p: {"axis_search": AxisSearch()}),
+    (_needs_descent, lambda p: {"descent": _descent(p)}),
+]
 
 
-def _refiners(space: Space, traits: Traits, is_combinatorial: bool) -> dict[str, Any]:
-    """Each costs compilation, so it is added only where it pays."""
-    reals, budget = int(np.sum(~space.discrete)), traits.evaluations
-    is_large, refiners = space.size > _MOST_GENES_FOR_COVARIANCE, dict[str, Any]()
-    is_special = traits.constraints or traits.starts or space.scale is not None or is_combinatorial
-    has_room = budget is not None and budget >= max(_EVALUATIONS_TO_LEARN * reals**2, 1000 * reals)
-    is_dear = not traits.is_compiled or reals > _GENES_THE_CLOUD_FINISHES
-    if reals > 2 and not traits.constraints and ((has_room and is_dear) or is_large):
-        refiners["axis_search"] = AxisSearch()
-    if (is_special or is_dear) and traits.constraints <= _MOST_CONSTRAINTS:
-        on_host = 0.5 if traits.constraints or is_large else 0.1
-        compiled = 0.02 if budget is None else 0.1 if traits.constraints else 0.05
-        refiners["descent"] = Descent(compiled if traits.is_compiled else on_host)
-    return refiners
-
-
-def _is_combinatorial(space: Space) -> bool:
-    switches = np.sum(space.discrete & (space.unordered | (space.width <= 4)))
-    return bool(space.arrangements) or (switches > _MOST_SWITCHES and 2 * switches >= space.size)
+def default_for(traits: Traits) -> Algorithm:
+    parts = {
+        name: part for has, add in _ADDITIONS if has(traits) for name, part in add(traits).items()
+    }
+    return next(make for has, make in _CHOICES if has(traits))(traits, **parts)
 
 
 def first_default(space: Space, objectives: int) -> str:

@@ -9,10 +9,11 @@ from jax import Array
 from jaxga._core.component import count, option
 from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga.algorithms import fitness, steps
+from jaxga.algorithms import steps
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
 from jaxga.operators import arrangements
 from jaxga.operators.base import (
+    Clip,
     Context,
     Crossover,
     Diversity,
@@ -29,7 +30,6 @@ from jaxga.operators.digits.encoding import Digits
 from jaxga.operators.digits.mutation import BitFlip
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.operators.random_search import RandomSearch
-from jaxga.operators.repair import Clip
 from jaxga.operators.selection import Tournament
 from jaxga.operators.survival import MuPlusLambda
 from jaxga.problem.space import Space
@@ -57,11 +57,11 @@ class GA(Algorithm):
     repair: Repair = part(Clip(), steps.REPAIR_HELP, Repair)
     survival: Survival = part(MuPlusLambda(), steps.SURVIVAL_HELP, Survival)
     offspring: int | None = count(None, steps.OFFSPRING_HELP)
-    objective: int | None = count(None, fitness.OBJECTIVE_HELP, low=0)
-    scaling: Scaling | None = part(None, fitness.SCALING_HELP, Scaling)
-    diversity: Diversity | None = part(None, fitness.DIVERSITY_HELP, Diversity)
-    random_search: RandomSearch | None = part(None, fitness.SEARCH_HELP, RandomSearch)
-    reevaluate: bool = option(False, fitness.REEVALUATE_HELP)
+    objective: int | None = count(None, steps.OBJECTIVE_HELP, low=0)
+    scaling: Scaling | None = part(None, steps.SCALING_HELP, Scaling)
+    diversity: Diversity | None = part(None, steps.DIVERSITY_HELP, Diversity)
+    random_search: RandomSearch | None = part(None, steps.SEARCH_HELP, RandomSearch)
+    reevaluate: bool = option(False, steps.REEVALUATE_HELP)
 
     def init(self, key: Array, context: Context) -> tuple[Population, Array]:
         """The memory is the index of each child's parent."""
@@ -112,7 +112,7 @@ class GA(Algorithm):
 
     def fitness(self, key: Array, context: Context) -> Array:
         """The one number for each member that selection compares."""
-        return fitness.scaled_fitness(self.scaling, self.diversity, key, context)
+        return steps.scaled_fitness(self.scaling, self.diversity, key, context)
 
     @property
     def focus(self) -> int | None:

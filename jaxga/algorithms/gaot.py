@@ -14,6 +14,7 @@ from jaxga._kernels import random
 from jaxga.algorithms import steps
 from jaxga.algorithms.base import Algorithm, Offspring, require_one_objective
 from jaxga.operators.base import (
+    Clip,
     Context,
     Crossover,
     Mutation,
@@ -26,10 +27,8 @@ from jaxga.operators.crossover import Blend, Heuristic, SinglePoint
 from jaxga.operators.digits.crossover import DigitCrossover
 from jaxga.operators.digits.encoding import Digits
 from jaxga.operators.digits.mutation import BitFlip
-from jaxga.operators.fitness import fitness_of
 from jaxga.operators.mutation import BoundaryMutation, NonUniformMutation, UniformMutation
-from jaxga.operators.repair import Clip
-from jaxga.operators.selection import GeometricRanking
+from jaxga.operators.selection import GeometricRanking, fitness_of
 from jaxga.problem.space import Space
 
 

@@ -8,9 +8,10 @@ from jax import Array
 from jaxga._core.component import count, option, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
-from jaxga.algorithms import fitness, steps
+from jaxga.algorithms import steps
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.operators.base import (
+    Clip,
     Context,
     Crossover,
     Death,
@@ -23,14 +24,12 @@ from jaxga.operators.base import (
     part,
 )
 from jaxga.operators.crossover import SBX
-from jaxga.operators.death import RandomDeath
 from jaxga.operators.diversity import Proximity
 from jaxga.operators.mutation import GosetMutation
 from jaxga.operators.random_search import RandomSearch
-from jaxga.operators.reinsertion import Reinsertion
-from jaxga.operators.repair import Clip
 from jaxga.operators.scaling import OffsetScaling
 from jaxga.operators.selection import Tournament
+from jaxga.operators.survival import RandomDeath, Reinsertion
 
 
 class GOSET(Algorithm):
@@ -45,15 +44,13 @@ class GOSET(Algorithm):
     """
 
     _: KW_ONLY
-    objective: int | None = count(None, fitness.OBJECTIVE_HELP, low=0)
-    scaling: Scaling | None = part(OffsetScaling(), fitness.SCALING_HELP, Scaling, optional=True)
-    diversity: Diversity | None = part(
-        Proximity(), fitness.DIVERSITY_HELP, Diversity, optional=True
-    )
+    objective: int | None = count(None, steps.OBJECTIVE_HELP, low=0)
+    scaling: Scaling | None = part(OffsetScaling(), steps.SCALING_HELP, Scaling, optional=True)
+    diversity: Diversity | None = part(Proximity(), steps.DIVERSITY_HELP, Diversity, optional=True)
     random_search: RandomSearch | None = part(
-        RandomSearch(), fitness.SEARCH_HELP, RandomSearch, optional=True
+        RandomSearch(), steps.SEARCH_HELP, RandomSearch, optional=True
     )
-    reevaluate: bool = option(False, fitness.REEVALUATE_HELP)
+    reevaluate: bool = option(False, steps.REEVALUATE_HELP)
     selection: Selection = part(Tournament(4), steps.SELECTION_HELP, Selection)
     death: Death = part(RandomDeath(), "Picks the members that children replace.", Death)
     replaced: float = probability(0.6, "Share of the population that children replace.")
@@ -101,7 +98,7 @@ class GOSET(Algorithm):
 
     def fitness(self, key: Array, context: Context) -> Array:
         """The one number for each member that selection compares."""
-        return fitness.scaled_fitness(self.scaling, self.diversity, key, context)
+        return steps.scaled_fitness(self.scaling, self.diversity, key, context)
 
     @property
     def focus(self) -> int | None:

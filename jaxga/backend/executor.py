@@ -10,13 +10,13 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxga._compiler.programs import LocalPrograms, Tile, bytes_of
+from jaxga._compiler.staging import Staged
+from jaxga._core import limits
 from jaxga._core.arrays import one_row
-from jaxga.backend import limits, shipping, tiles
+from jaxga.backend import shipping
 from jaxga.backend.cluster import Cluster, is_dask_client
-from jaxga.backend.local import LocalPrograms
-from jaxga.backend.programs import Tile, bytes_of
-from jaxga.backend.staging import Staged
-from jaxga.backend.threads import TilePool, thread_devices
+from jaxga.backend.threads import TilePool, one_after_another, side_by_side, thread_devices
 
 # `function(shared, row)`, a function at the top level of one of our modules.
 RowFunction = Callable[[Any, Any], Any]
@@ -61,13 +61,13 @@ class Executor:
         """Choose the tile, and begin to compile each function for rows like its example."""
         self._examples = examples
         if not self.is_side_by_side:
-            self._use(tiles.one_after_another(max(map(bytes_of, examples.values()))))
+            self._use(one_after_another(max(map(bytes_of, examples.values()))))
         elif self._tile_width:
             self._use(Tile(self._tile_width, side_by_side=True))
         else:
             share = math.ceil(self._rows / len(self.devices))
             budget = min(map(limits.device_bytes, self.devices))
-            self._use(tiles.side_by_side(share, budget, self._bytes_at))
+            self._use(side_by_side(share, budget, self._bytes_at))
 
     def wait(self) -> int:
         """Until the programs are ready. Returns the bytes of host memory that they work in."""

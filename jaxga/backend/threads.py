@@ -1,4 +1,4 @@
-"""Spreading tiles over threads and devices."""
+"""How many rows make a tile, and spreading tiles over threads and devices."""
 
 import math
 import threading
@@ -10,14 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.backend import interrupts
-from jaxga.backend.limits import core_count
-from jaxga.backend.programs import Tile
+from jaxga._compiler.programs import Tile
+from jaxga._core import interrupts, limits
+from jaxga._core.limits import core_count
 
 # Calls are kept about this short, so that Ctrl-C, time limits and progress stay responsive.
 CALL_SECONDS = 0.1
 # Making a call takes up to a millisecond, so less work than this is not shared out further.
 _LEAST_SECONDS = 0.004
+# On a CPU a tile of this size amortises the cost of a call, and is still cheap to pad.
+_TILE_BYTES, _TILE_ROWS = 2**19, 64
 
 
 def thread_devices(threads: int | None) -> list[Any]:
@@ -113,3 +115,42 @@ class TilePool:
             raise
         for future in futures:
             future.result()
+
+
+def one_after_another(row_bytes: int) -> Tile:
+    """For a CPU. It does not depend on the number of rows, so one program serves every batch."""
+    return Tile(min(max(_TILE_BYTES // row_bytes, 1), _TILE_ROWS))
+
+
+def side_by_side(rows: int, budget: int, bytes_at: Callable[[int], float]) -> Tile:
+    """The widest tile that fits in an accelerator's `budget`, of even shares of its `rows`.
+
+    `bytes_at(width)` compiles, and gives the memory that a call needs by the compiler's account.
+    """
+    width = _even_share(rows, _rounded_up(rows))
+    while True:
+        try:
+            needed = bytes_at(width)
+        except Exception as error:
+            if not limits.is_out_of_memory(error):
+                raise
+            needed = 2 * budget
+        if needed <= budget:
+            return Tile(width, side_by_side=True)
+        if width == 1:
+            raise MemoryError(
+                f"one run needs about {needed / 2**30:,.1f} GiB of the device's memory, and "
+                f"{budget / 2**30:,.1f} GiB is free; ask for a smaller population"
+            )
+        width = _even_share(rows, max(min(int(width * budget / needed), width - 1), 1))
+
+
+def _even_share(rows: int, most: int) -> int:
+    """The width, up to `most`, with which the fewest tiles hold the rows and are equally full."""
+    return min(_rounded_up(math.ceil(rows / math.ceil(rows / most))), most)
+
+
+def _rounded_up(width: int) -> int:
+    """By at most a sixteenth, so that batches of nearly one size share a program."""
+    step = 1 << max(width.bit_length() - 5, 0)
+    return -(-width // step) * step

@@ -7,8 +7,22 @@ Each is a function of `x` that also knows its usual bounds:
 """
 
 from jaxga.benchmarks.multi import dtlz1, dtlz2, dtlz3, dtlz4, zdt1, zdt2, zdt3, zdt4, zdt6
-from jaxga.benchmarks.single import ackley, corana, griewank, powell, rastrigin, rosenbrock, sphere
-from jaxga.benchmarks.virtual import basemax, debf1, debf2, deceptive, inter_deceptive, onemax, x2y2
+from jaxga.benchmarks.single import (
+    ackley,
+    basemax,
+    corana,
+    debf1,
+    debf2,
+    deceptive,
+    griewank,
+    inter_deceptive,
+    onemax,
+    powell,
+    rastrigin,
+    rosenbrock,
+    sphere,
+    x2y2,
+)
 
 __all__ = [
     "ackley",

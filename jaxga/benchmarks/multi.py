@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.benchmarks.benchmark import multi
-from jaxga.pareto.directions import simplex_lattice
+from jaxga.operators.pareto_survival import simplex_lattice
 
 # The lowest value of ZDT6's first objective.
 _ZDT6_START = 0.2807753191

@@ -1,4 +1,4 @@
-"""`jaxga fit diode|transfer FILE...`."""
+"""`jaxga fit KIND FILE...`."""
 
 import argparse
 import dataclasses
@@ -7,23 +7,24 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from jaxga.cli.output import output_folder
-from jaxga.fitting.files import (
-    MENDINGS,
+from jaxga.domains import (
+    DOMAINS,
+    Domain,
     Entry,
+    Flag,
     as_document,
     as_library,
     as_table,
     as_text,
-    built_in_models,
     figure_of,
     fit_entries,
     is_library,
     parse_loss,
     read_file,
 )
-from jaxga.io import FORMATS, ReadOptions, column_names, parse_range, printable, to_json, write_csv
+from jaxga.io import ReadOptions, column_names, printable, to_json, write_csv
 from jaxga.io.settings import fields
+from jaxga.io.text import output_folder
 
 _FLAG_FORMS: dict[str, dict[str, Any]] = {
     "option": {"action": "store_true"},
@@ -58,51 +59,41 @@ def with_flags_spelt_out(words: list[str]) -> list[str]:
 
 
 def register(commands: Any) -> list[argparse.ArgumentParser]:
-    kinds = commands.add_parser("fit", help="fit diodes or transfer functions to data files")
-    kinds = kinds.add_subparsers(required=True, metavar="KIND")
-
-    diode = kinds.add_parser("diode", help="current against voltage")
-    _add_models(diode, "diode")
-    add = _add_common(diode, "V,I")
-    add("--voltage-unit", metavar="UNIT", help="such as mV")
-    add("--current-unit", metavar="UNIT", help="such as mA")
-    _add_range(add, "voltage", "0.3:0.8 or --voltage-range=-1:")
-    _add_range(add, "current", "1u:10mA")
-    add(
-        "--as-measured",
-        action="append",
-        default=[],
-        choices=[*MENDINGS, "all"],
-        help="do not mend this: reversed signs, rows clipped at the limit, or a noise floor",
-    )
-
-    transfer = kinds.add_parser("transfer", help="a complex response against frequency")
-    _add_models(transfer, "transfer")
-    add = _add_common(transfer, "F,A,B")
-    add("--format", choices=FORMATS, help="what the two response columns hold")
-    add("--frequency-unit", metavar="UNIT", help="such as kHz or rad/s")
-    add("--response-unit", metavar="UNIT", help="such as kOhm")
-    add("--phase-unit", choices=["deg", "rad"])
-    add("--conjugate", action="store_true", help="reverse the sign of the imaginary part")
-    _add_range(add, "frequency", "10:50kHz")
-    add("--entry", action="append", default=[], metavar="IJ", help="of a Touchstone matrix, as 21")
-    add("--parameter", type=str.upper, choices=list("SYZ"), help="what to fit of a Touchstone file")
-    return [diode, transfer]
+    kinds = commands.add_parser("fit", help="fit a model to the curves in data files")
+    kinds, parsers = kinds.add_subparsers(required=True, metavar="KIND"), []
+    for domain in DOMAINS.values():
+        parsers.append(parser := kinds.add_parser(domain.name, help=domain.summary))
+        _add_models(parser, domain)
+        add = _add_common(parser, domain.columns)
+        for flag in domain.flags:
+            add(f"--{flag.option.replace('_', '-')}", help=flag.help, **_form_of(flag))
+        if domain.mendings:
+            text, names = (
+                f"do not mend this: {', '.join(domain.mendings.values())}",
+                domain.mendings,
+            )
+            add("--as-measured", action="append", default=[], choices=[*names, "all"], help=text)
+    return parsers
 
 
-def _add_range(add: Any, quantity: str, example: str) -> None:
-    def span(text: str) -> tuple[float, float]:
+def _form_of(flag: Flag) -> dict[str, Any]:
+    def parse(text: str) -> Any:
         try:
-            return parse_range(text)
+            return flag.parse(text)
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 
-    add(f"--{quantity}-range", type=span, metavar="LOW:HIGH", help=f"rows to fit, as {example}")
+    if not (flag.metavar or flag.choices):
+        return {"action": "store_true"}
+    form: dict[str, Any] = {"choices": flag.choices} if flag.choices else {"metavar": flag.metavar}
+    return (
+        form | {"type": parse} | ({"action": "append", "default": []} if flag.is_repeated else {})
+    )
 
 
-def _add_models(parser: argparse.ArgumentParser, kind: str) -> None:
+def _add_models(parser: argparse.ArgumentParser, domain: Domain) -> None:
     """--model, and a flag for each setting of any model of this kind."""
-    offered = built_in_models(kind)
+    offered = domain.models
     summaries = (f"{each.name}: {each.__name__}" for each in offered)
     parser.add_argument(
         "--model",
@@ -175,11 +166,14 @@ def _separator(text: str) -> str:
 
 
 def _models(arguments: argparse.Namespace) -> list[Any]:
-    """One, or one for each --circuit."""
-    circuits = getattr(arguments, "circuit", None)
-    model = arguments.models[
-        arguments.model or ("circuit" if circuits else next(iter(arguments.models)))
-    ]
+    """One, or one for each value of a text such as --circuit, which also picks its model."""
+    texts = {
+        each.name: (field.name, getattr(arguments, field.name))
+        for each in arguments.models.values()
+        for field in fields(each)
+        if field.metadata["kind"] == "text" and getattr(arguments, field.name)
+    }
+    model = arguments.models[arguments.model or next(iter(texts or arguments.models))]
     own = {field.name for field in fields(model)}
     for name in sorted({f.name for each in arguments.models.values() for f in fields(each)} - own):
         if getattr(arguments, name) is not None:
@@ -187,10 +181,11 @@ def _models(arguments: argparse.Namespace) -> list[Any]:
             if name not in _IGNORED_IF_INAPT:
                 raise ValueError(refusal)
             print(f"jaxga: {refusal}, and is ignored", file=sys.stderr)
-    if circuits:
-        return [model(each) for each in circuits]
-    given = {name: getattr(arguments, name) for name in own}
-    return [model(**{name: value for name, value in given.items() if value is not None})]
+    given = {name: value for name in own if (value := getattr(arguments, name)) is not None}
+    if model.name not in texts:
+        return [model(**given)]
+    name, values = texts[model.name]
+    return [model(**given | {name: each}) for each in values]
 
 
 def _library_path(arguments: argparse.Namespace, folder: Path | None) -> Path | None:
@@ -221,13 +216,13 @@ def run(arguments: argparse.Namespace) -> int:
     fit_entries(
         entries,
         models,
-        is_named=arguments.model is not None or model.name == "circuit",
+        is_named=arguments.model is not None or model.name != next(iter(arguments.models)),
         loss=arguments.loss,
         effort=arguments.effort,
         seed=arguments.seed,
         shared=[name for names in arguments.shared for name in column_names(names)] or None,
-        temperature=arguments.temperature if model.takes_temperature else None,
         as_measured=getattr(arguments, "as_measured", False),
+        **({model.varied: getattr(arguments, model.varied)} if model.varied else {}),
     )
 
     document = to_json([as_document(entry) for entry in entries])

@@ -3,11 +3,17 @@
 import dataclasses
 from typing import Any, Unpack
 
+from jaxga._compiler.loaded_code import one_look
 from jaxga._core.docstrings import spelt_out
 from jaxga.algorithms.base import Algorithm
-from jaxga.backend.loaded_code import one_look
-from jaxga.engine.keywords import MinimizeKeywords, SolveKeywords
-from jaxga.engine.options import DEFAULTS, OPTION_NAMES, Options, require_known
+from jaxga.engine.options import (
+    DEFAULTS,
+    OPTION_NAMES,
+    MinimizeKeywords,
+    Options,
+    SolveKeywords,
+    require_known,
+)
 from jaxga.engine.plan import Plan
 from jaxga.engine.study import Study
 from jaxga.problem.definition import Function, Problem, ProblemKeywords

@@ -12,7 +12,7 @@ from jaxga._core.component import assign, fields, is_static, walk
 from jaxga._kernels import random
 from jaxga.algorithms.base import Algorithm
 from jaxga.problem.definition import Problem
-from jaxga.pure.data import Constant, as_tree
+from jaxga.pure.objective import Constant, as_tree
 from jaxga.pure.search import Search
 
 

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._compiler.programs import bytes_of
+from jaxga._core import limits
 from jaxga._core.arrays import one_row
-from jaxga.backend import limits
 from jaxga.backend.cluster import WorkersLost
 from jaxga.backend.executor import Executor, here
-from jaxga.backend.programs import bytes_of
 from jaxga.backend.threads import CALL_SECONDS
 from jaxga.engine.plan import Plan
-from jaxga.engine.run_table import RunTable
-from jaxga.engine.runner import Halt, Point, Runner
+from jaxga.engine.runner import Halt, Point, Runner, RunTable
 from jaxga.engine.task import CHUNK, Chunk, Report, advance, start
 
 # Runs advance in step, in rounds of about this length, so that an early end finds them level.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxga.engine.options import Options
 from jaxga.pure.stopping import NO_LIMIT
+from jaxga.results.drafts import stored
 from jaxga.results.result import Result
 
 
@@ -39,9 +40,9 @@ class Observers:
 def print_report(result: Result) -> None:
     """One line: the best of all runs, and the mean and median of all valid members."""
     signs = np.where(result.settings["maximize"], -1, 1)
-    members = result._arrays["population.objectives"].reshape(-1, len(signs))
+    members = stored(result)["population.objectives"].reshape(-1, len(signs))
     members = members[members[:, 0] < np.inf] if (members < np.inf).any() else members
-    bests = np.diagonal(result._arrays["best.objectives"], axis1=-2, axis2=-1).reshape(
+    bests = np.diagonal(stored(result)["best.objectives"], axis1=-2, axis2=-1).reshape(
         -1, len(signs)
     )
     violations = np.ravel(result.violation)

@@ -2,36 +2,40 @@
 
 import secrets
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxga._core import limits
 from jaxga._core.component import assign
-from jaxga.algorithms.base import Algorithm
+from jaxga._core.interrupts import refuse_forked_process
+from jaxga.algorithms.base import Algorithm, habits_of
 from jaxga.algorithms.defaults import first_default
 from jaxga.algorithms.vgga import VGGA
-from jaxga.backend import limits
-from jaxga.backend.interrupts import refuse_forked_process
-from jaxga.engine import estimating
 from jaxga.engine.batch import Batch, checked_sweep, datasets_of
+from jaxga.engine.host.neighbourhood import EVALUATIONS_PER_GENE
 from jaxga.engine.host.point_function import PointFunction
-from jaxga.engine.host.polish import EVALUATIONS_PER_GENE
+from jaxga.engine.integers import with_sound_integers
 from jaxga.engine.options import Options
-from jaxga.engine.run_table import RunTable
+from jaxga.engine.runner import RunTable
 from jaxga.engine.task import Task
-from jaxga.engine.verification.integers import with_sound_integers
 from jaxga.operators.selection import Tournament
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import Circumstances, assemble, float_type
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT
+from jaxga.results.drafts import stored
 from jaxga.results.history import slot_of
-from jaxga.results.provenance import describe, rebuild, versions
 from jaxga.results.result import Result
-from jaxga.results.settings import RunFacts, Settings, StudySettings
+from jaxga.results.settings import RunFacts, Settings, StudySettings, describe, rebuild, versions
+
+if TYPE_CHECKING:
+    pass
+
 
 _MOST_ARCHIVED = 200_000
+MOST_FOR_ESTIMATES = 2000
 
 
 class Plan:
@@ -113,13 +117,17 @@ class Plan:
         if options.polish:
             search = _leave_room_to_polish(search)
         if problem.noisy:
-            search = estimating.leave_room(search)
+            search = _leave_room_to_estimate(search)
         if options.cache and (variety := search.space.variety):
             search = assign(search, "stopping.variety", np.int64(min(variety, NO_LIMIT)))
-        was_archived = self._saved and "archive.found" in self._saved._arrays
+        was_archived = self._saved and "archive.found" in stored(self._saved)
         if (options.archive or was_archived) and (objectives or not problem.host):
             search = _with_archive(search, self._saved)
-        keeps_x = search.algorithm.records_x if options.history_x is None else options.history_x
+        keeps_x = (
+            habits_of(search.algorithm).records_x
+            if options.history_x is None
+            else options.history_x
+        )
         if self._saved:  # the history goes on as it began
             return Task(
                 search, self._saved.settings["history"] > 0, self._saved.settings["history_x"]
@@ -146,9 +154,7 @@ class Plan:
             "stopping": {
                 "generations": None if rules.generations == NO_LIMIT else int(rules.generations),
                 "max_evaluations": options.max_evaluations and int(options.max_evaluations),
-                "target": describe(
-                    estimating.target_of(options) if problem.noisy else rules.target
-                ),
+                "target": describe(target_of(options) if problem.noisy else rules.target),
                 "stall": describe(rules.stall),
                 "stall_tolerance": describe(rules.stall_tolerance),
                 "convergence": describe(rules.convergence),
@@ -238,5 +244,18 @@ def _with_archive(search: Search, saved: Result | None) -> Search:
     each = max(algorithm.population, getattr(algorithm, "children", 0) * algorithm.regions)
     bound = algorithm.first_size + int(rules.generations) * each * algorithm.stages
     room = min(bound, int(rules.evaluations or NO_LIMIT), _MOST_ARCHIVED)
-    kept = saved._arrays.get("archive.values") if saved else None
+    kept = stored(saved).get("archive.values") if saved else None
     return search.replace(archive_room=max(room, 0 if kept is None else kept.shape[-2]))
+
+
+def target_of(options: Options) -> np.ndarray | None:
+    return None if options.target is None else np.ravel(options.target).astype(float)
+
+
+def _leave_room_to_estimate(search: Search) -> Search:
+    """The search with a fifth less to spend, and with no target for a lucky value to reach."""
+    search, budget = assign(search, "stopping.target", None), search.stopping.evaluations
+    if budget is None:
+        return search
+    left = max(budget - min(budget // 5, MOST_FOR_ESTIMATES), search.algorithm.first_cost)
+    return assign(search, "stopping.evaluations", np.int64(left))

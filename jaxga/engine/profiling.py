@@ -2,29 +2,25 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
+from jaxga._compiler.programs import LocalPrograms, Tile, compiled_alone
 from jaxga._core.modes import usual_jax
-from jaxga._kernels.arrays import materialize, target
+from jaxga._kernels.arrays import destination, materialize
 from jaxga.algorithms.base import Algorithm
-from jaxga.backend import libraries, one_kernel, xla
-from jaxga.backend.local import LocalPrograms
-from jaxga.backend.programs import Tile
+from jaxga.backend.driver import progress_bar
 from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import RunInputs
 from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.host.workers import attempt
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
-from jaxga.engine.progress import progress_bar
-from jaxga.engine.stopwatch import Loop, seconds_each
 from jaxga.engine.task import CHUNK, Chunk, Task, advance
 from jaxga.io.text import table
 from jaxga.operators.base import invoke, stage_log
@@ -34,6 +30,7 @@ from jaxga.pure.search import Search
 from jaxga.pure.state import State
 
 _WARM_UP_GENERATIONS = 10
+_SAMPLE_SECONDS, _TOTAL_SECONDS, _FEWEST_ROUNDS = 0.004, 1.5, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +100,24 @@ def profile(
         changed = (int(state.nfev) - search.algorithm.first_size) / _WARM_UP_GENERATIONS
         seconds["evaluation"] = regions * changed * host_seconds
     return Profile(seconds)
+
+
+class Loop(NamedTuple):
+    """`run(count)` repeats some work `count` times, for any count up to `most`."""
+
+    run: Callable[[int], Any]
+    most: int
+
+    def seconds(self, count: int) -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(self.run(count))
+        return time.perf_counter() - began
+
+    def sample_length(self) -> int:
+        count = 1
+        while 4 * count <= self.most and min(map(self.seconds, [count] * 2)) < _SAMPLE_SECONDS:
+            count *= 4
+        return count
 
 
 def _with_stand_in(plan: Plan) -> tuple[Search, float]:
@@ -176,42 +191,15 @@ def _replay(structure: Any, constants: dict[int, Any]) -> Callable[..., Any]:
     return replay
 
 
-def _compiled(
-    search: Search, function: Callable[..., Any], *arguments: Any, barriers: bool = True
-) -> Any:
-    """With the compiler's options that a real run of the search would get."""
-    loops = search.objective.trace(search.space).trace.loops
-    with xla.tracing(platform := jax.default_backend(), barriers):
-        # Through a new function, or JAX might answer with the trace of an earlier problem.
-        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
-            *arguments
-        )
-        is_loose = not all(map(one_kernel.can_join, loops))
-        options = xla.compiler_options(closed.jaxpr, has_loose_loops=is_loose)
-        options |= xla.plain_options([closed.jaxpr])
-        if loops and xla.allows_one_kernel(options):
-            closed = one_kernel.with_loops_joined(closed)
-        flat = jaxpr_as_fun(closed)
-        flat = libraries.with_small_batches(flat) if platform == "cpu" else flat
-        lowered = jax.jit(
-            lambda *given: jax.tree.unflatten(
-                jax.tree.structure(shapes), flat(*jax.tree.leaves(given))
-            ),
-            keep_unused=True,
-        ).lower(*arguments)
-    try:
-        return lowered.compile(options)
-    except Exception as error:
-        if not (barriers and xla.is_barrier_fault(error)):
-            raise
-    return _compiled(search, function, *arguments, barriers=False)
+def _compiled(search: Search, function: Callable[..., Any], *arguments: Any) -> Any:
+    return compiled_alone(function, arguments, search.objective.trace(search.space).trace.loops)
 
 
 def _stage_loop(search: Search, function: Callable[..., Any], arguments: Any) -> Loop:
     def repeat(count: Array, arguments: Any) -> Any:
         def once(_: Array, carry: Any) -> Any:
-            with target(
-                target.value._replace(keeps_barriers=False)
+            with destination(
+                destination.value._replace(keeps_barriers=False)
             ):  # only an idle loop keeps the work from being hoisted
                 fresh = materialize(carry[0])
             return fresh, function(*fresh)
@@ -237,3 +225,16 @@ def _engine_loop(search: Search, state: State) -> Loop:
         return programs.launch(advance, device, rows._replace(until=np.array([first + count])))
 
     return Loop(run, CHUNK)
+
+
+def seconds_each(loops: Sequence[Loop]) -> list[float]:
+    """One repeat of each loop. They take turns, so that all get the machine's quiet moments."""
+    # The difference between two lengths leaves out the cost of the call.
+    lengths = [(count // 4, count) for count in map(Loop.sample_length, loops)]
+    rounds: list[list[list[float]]] = []
+    end = time.perf_counter() + _TOTAL_SECONDS
+    while len(rounds) < _FEWEST_ROUNDS or time.perf_counter() < end:
+        pairs = zip(loops, lengths, strict=True)
+        rounds.append([[loop.seconds(count) for count in pair] for loop, pair in pairs])
+    each = np.diff(np.min(rounds, axis=0)) / np.diff(lengths)
+    return np.maximum(each.ravel(), 0).tolist()

@@ -9,17 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._compiler.analysis.effort import work_of
+from jaxga._compiler.jaxprs import calls_back
+from jaxga._compiler.programs import bytes_of
+from jaxga._core import limits
 from jaxga._core.modes import usual_jax
-from jaxga._core.tracing.effort import work_of
-from jaxga._core.tracing.jaxprs import equations
-from jaxga.backend import limits
 from jaxga.backend.executor import Executor
-from jaxga.backend.programs import bytes_of
 from jaxga.backend.threads import CALL_SECONDS
 from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.plan import Plan
-from jaxga.engine.run_table import SUMMARY
-from jaxga.engine.runner import Halt
+from jaxga.engine.runner import SUMMARY, Halt
 from jaxga.engine.task import CHUNK, Chunk, Report, Task, advance_together, start
 from jaxga.pure.stopping import Status
 
@@ -37,13 +36,12 @@ def in_blocks(task: Task, interval: int) -> Task:
     The generations that fill up a run's last block are computed, and thrown away.
     """
     jaxpr = task.search.objective.trace(task.search.space).trace.jaxpr
-    calls_back = jaxpr.effects or any("callback" in each.params for each in equations(jaxpr))
-    is_dear = calls_back or work_of(jaxpr).each > _DEAR
+    is_dear = jaxpr.effects or calls_back(jaxpr) or work_of(jaxpr).each > _DEAR
     return task.replace(block=1 if is_dear else math.gcd(_BLOCK, interval))
 
 
 @dataclasses.dataclass
-class _Group:
+class _Residents:
     """The runs of one tile. Its arrays have the tile's width; the spare places repeat a run.
 
     Attributes:
@@ -69,7 +67,7 @@ class ResidentRunner(CompiledRunner):
 
     def __init__(self, plan: Plan, executor: Executor) -> None:
         super().__init__(plan, executor)
-        self._groups: list[_Group] = []
+        self._groups: list[_Residents] = []
         # The summaries as of the last whole state that the table got, to fall back to.
         self._has_state = np.zeros(self._batch.size, bool)
         self._whole = {name: self.table.arrays[name].copy() for name in SUMMARY}
@@ -118,7 +116,7 @@ class ResidentRunner(CompiledRunner):
         if not self._is_waiting.any():
             return
 
-        def begin(group: _Group) -> None:
+        def begin(group: _Residents) -> None:
             if self._is_waiting[group.rows].all():
                 self._record(group, self._launch(start, group, group.inputs), first=True)
                 self._is_waiting[group.rows] = False
@@ -140,7 +138,7 @@ class ResidentRunner(CompiledRunner):
         if not is_covered or math.ceil(needed / devices) < math.ceil(len(groups) / devices):
             groups = self._regroup(rows)
 
-        def go_on(group: _Group) -> None:
+        def go_on(group: _Residents) -> None:
             state = self.table.read(group.padded) if group.state is None else group.state
             before, began = self.table.generation[group.rows], perf_counter()
             chunk = Chunk(group.inputs, state, np.full(len(group.padded), until))
@@ -157,17 +155,17 @@ class ResidentRunner(CompiledRunner):
             # Noise must not make a generation look free, so a tenth of the call always counts.
             self._step_seconds = max(seconds - self._round_trip, seconds / 10) / steps
 
-    def _launch(self, function: Any, group: _Group, row: Any) -> Report:
+    def _launch(self, function: Any, group: _Residents, row: Any) -> Report:
         return self._executor.programs.launch(function, group.device, row)
 
-    def _record(self, group: _Group, report: Report, *, first: bool = False) -> None:
+    def _record(self, group: _Residents, report: Report, *, first: bool = False) -> None:
         group.state = report.state
         self.table.write_summary(group.rows, report, first=first)
         if not group.stays:
             self._fetch(group)
             group.state = None
 
-    def _fetch(self, group: _Group) -> None:
+    def _fetch(self, group: _Residents) -> None:
         if group.state is not None:
             self.table.write_state(group.rows, jax.device_get(group.state))
             self._note_whole(group.rows)
@@ -177,7 +175,7 @@ class ResidentRunner(CompiledRunner):
         for name, array in self._whole.items():
             array[rows] = self.table.arrays[name][rows]
 
-    def _regroup(self, rows: np.ndarray) -> list[_Group]:
+    def _regroup(self, rows: np.ndarray) -> list[_Residents]:
         """Deal the rows out evenly, to every device."""
         self.gather()
         self._groups, devices, width = [], self._executor.devices, self._executor.tile.width
@@ -188,7 +186,7 @@ class ResidentRunner(CompiledRunner):
             room = max(spare, 0) // (width * bytes_of(self._example)) + (turns == 1)
         for index, part in enumerate(np.array_split(rows, min(turns * len(devices), len(rows)))):
             turn, place = divmod(index, len(devices))
-            group = _Group(part, np.resize(part, width), devices[place], turn < room)
+            group = _Residents(part, np.resize(part, width), devices[place], turn < room)
             group.inputs = self._batch.inputs(group.padded)
             if group.stays:
                 with usual_jax():
@@ -196,7 +194,9 @@ class ResidentRunner(CompiledRunner):
             self._groups.append(group)
         return self._groups
 
-    def _for_each(self, groups: list[_Group], work: Callable[[_Group], None], halt: Halt) -> None:
+    def _for_each(
+        self, groups: list[_Residents], work: Callable[[_Residents], None], halt: Halt
+    ) -> None:
         """Each device works through its own groups, in a thread of its own."""
         pool = self._executor.pool
 

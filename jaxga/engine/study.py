@@ -2,41 +2,44 @@
 
 import contextlib
 import functools
-import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxga._compiler.xla import without_collection
+from jaxga._core import limits
 from jaxga._core.modes import warn_user
 from jaxga.algorithms.base import Algorithm
-from jaxga.backend import limits
-from jaxga.backend.cluster import WorkersLost
-from jaxga.backend.executor import open_executor
+from jaxga.backend.driver import Driver, EarlyEnd
 from jaxga.backend.threads import thread_devices
-from jaxga.backend.xla import without_collection
-from jaxga.engine import estimating
+from jaxga.engine import noise
+from jaxga.engine.checking import PlainObjective, disagreement, verified
 from jaxga.engine.compiled import CompiledRunner
+from jaxga.engine.host.neighbourhood import EVALUATIONS_PER_GENE
 from jaxga.engine.host.point_function import PointFunction
-from jaxga.engine.host.polish import EVALUATIONS_PER_GENE, polished
 from jaxga.engine.host.runner import HostRunner
 from jaxga.engine.observers import Observers
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
-from jaxga.engine.progress import progress_bar
+from jaxga.engine.polishing import polished
 from jaxga.engine.resident import ResidentRunner, in_blocks
-from jaxga.engine.resume.checkpoint import Checkpoint
-from jaxga.engine.resume.identity import OTHER_VALUES, identify, mismatch, require_same_study
-from jaxga.engine.resume.repeating import has_host_changed, rescore, witnesses_of
+from jaxga.engine.resuming import (
+    OTHER_VALUES,
+    has_host_changed,
+    identify,
+    mismatch,
+    require_same_study,
+    rescore,
+    witnesses_of,
+)
 from jaxga.engine.runner import Runner
-from jaxga.engine.verification.best import disagreement, verified
-from jaxga.engine.verification.plain import PlainObjective
 from jaxga.problem.definition import Problem
 from jaxga.pure.stopping import NO_LIMIT, Status
-from jaxga.results.fronts import unarchived
 from jaxga.results.result import Result, load
 from jaxga.results.settings import RunFacts
+from jaxga.results.views import unarchived
 
 _STUCK = (
     "an evaluation was still under way after Ctrl-C, perhaps in a loop that never ends. Compiled "
@@ -50,11 +53,10 @@ class Study:
     def __init__(self, problem: Problem, algorithm: Algorithm | None, options: Options) -> None:
         self._began = self._ready = time.perf_counter()
         self._options, self._observers = options, Observers(options)
-        self._checkpoint, source = None, options.resume
-        if options.checkpoint is not None:
-            self._checkpoint = Checkpoint(options.checkpoint, options.checkpoint_seconds)
-            if source is None and self._checkpoint.path.exists():
-                source = self._checkpoint.path
+        self._driver = driver = Driver(**options.driving)
+        source = options.resume
+        if source is None and driver.checkpoint and driver.checkpoint.exists():
+            source = driver.checkpoint
         self._saved = source if source is None or isinstance(source, Result) else load(source)
         self._plan = plan = Plan(problem, algorithm, options, self._saved)
 
@@ -80,33 +82,26 @@ class Study:
         return identify(self._plan.problem, self._plain)
 
     def run(self) -> Result:
-        with (
-            progress_bar(self._options.progress) as show,
-            contextlib.closing(self._open()) as runner,
-        ):
-            self._runner = runner
-            _ = self._identity  # while the programs compile
-            runner.wait()
-            if self._saved:
-                self._restore(self._saved)
-            self._show, self._ready = show, time.perf_counter()
-            try:
+        with self._driver as driver, contextlib.ExitStack() as stack:
+            with driver.compiling():
+                self._runner = runner = stack.enter_context(contextlib.closing(self._open()))
+                _ = self._identity  # while the programs compile
+                runner.wait()
+                if self._saved:
+                    self._restore(self._saved)
+            driver.measure, driver.write = self._progress, lambda path: self._result().save(path)
+            self._ready, ending = time.perf_counter(), Status.INTERRUPTED
+            with driver.interruptible():
                 ending = self._evolve()
-            except KeyboardInterrupt:
-                if not (runner.is_started or self._plan.needs_host):  # there is nothing to return
-                    raise
-                ending = Status.INTERRUPTED
-            except WorkersLost as error:
-                warn_user(str(error))
-                ending = Status.INTERRUPTED
-            # Saved before any part of a generation is added, so that a resumed run is exact.
-            if self._checkpoint and runner.is_started:
-                self._checkpoint.save(self._result())
+            if runner.is_started:  # before any part of a generation is added, to resume exactly
+                driver.save()
+            elif driver.early_end is EarlyEnd.INTERRUPTED and not self._plan.needs_host:
+                raise KeyboardInterrupt  # there is nothing to return
             runner.salvage()
             runner.table.end(ending)
             result = self._result()
             if self._plan.problem.noisy and ending != Status.INTERRUPTED:
-                result = estimating.estimated(result, runner, self._plan)
+                result = noise.estimated(result, runner, self._plan)
         if result.errors:
             text = "; ".join(f"{times} × {error}" for error, times in result.errors.items())
             warn_user(f"some evaluations failed: {text}")
@@ -132,42 +127,30 @@ class Study:
             return HostRunner(plan)
         if options.workers is None and limits.is_accelerator(thread_devices(1)[0]):
             plan.task = in_blocks(plan.task, self._observers.interval)
-        executor = open_executor(
-            plan.task, plan.batch.size, options.threads, options.tile_width, options.workers
-        )
+        executor = self._driver.executor(plan.task, plan.batch.size)
         with without_collection():  # until every program has begun to compile
             return (ResidentRunner if executor.is_side_by_side else CompiledRunner)(plan, executor)
 
     def _evolve(self) -> Status:
         """The reason that ended the runs that are still live."""
-        runner, last_shown = self._runner, 0.0
-
-        def should_halt() -> bool:
-            nonlocal last_shown
-            if (now := time.perf_counter()) > last_shown + 0.1 and runner.table is not None:
-                last_shown = now
-                self._show(self._measure_progress)
-            return self._ending() is not None
-
+        runner, driver = self._runner, self._driver
         if not self._saved:
-            runner.start(should_halt)
+            runner.start(driver.should_halt)
             if runner.is_started and self._observers.notify(0, self._copy_of_result):
                 return Status.CALLBACK
-        while not should_halt() and len(live := runner.table.live):
-            if self._checkpoint:
-                self._checkpoint.save_if_due(self._result)
+        for live in driver.rounds(lambda: runner.table.live):
             reached, table = int(runner.table.generation[live].min()), runner.table
             last = int(runner.task.search.stopping.generations)
-            length = runner.chunk_length(len(live), self._seconds_left() / 2)
+            length = runner.chunk_length(len(live), driver.seconds_left / 2)
             until = min(reached + length, self._observers.next_due(reached), last)
             table.history.reserve(until, last, table.generation)
-            runner.advance(live, until, should_halt)
-            is_level = table.generation[live].max() >= until and not should_halt()
+            runner.advance(live, until, driver.should_halt)
+            is_level = table.generation[live].max() >= until and not driver.should_halt()
             if is_level and self._observers.notify(until, self._copy_of_result):
                 return Status.CALLBACK
-        if runner.table is not None:
-            self._show(self._measure_progress)
-        return self._ending() or Status.RUNNING
+        if driver.early_end is None:
+            return Status.RUNNING
+        return Status.TIME if driver.early_end is EarlyEnd.TIME else Status.INTERRUPTED
 
     def _restore(self, saved: Result) -> None:
         runner, has_changed = self._runner, self._has_problem_changed
@@ -185,21 +168,14 @@ class Study:
         runner.recall(None if has_changed else saved)
         runner.judge()
 
-    def _ending(self) -> Status | None:
-        if self._options.cancel is not None and self._options.cancel.is_set():
-            return Status.INTERRUPTED
-        return Status.TIME if self._seconds_left() <= 0 else None
-
-    def _seconds_left(self) -> float:
-        limit = self._options.max_time
-        return math.inf if limit is None else limit - (time.perf_counter() - self._ready)
-
-    def _measure_progress(self) -> tuple[float, str]:
+    def _progress(self) -> tuple[float, str] | None:
         table, search = self._runner.table, self._runner.task.search
+        if table is None:  # a host objective has not answered yet
+            return None
         done = table.generation / max(int(search.stopping.generations), 1)
         done = np.maximum(done, table.arrays["nfev"] / (search.stopping.evaluations or NO_LIMIT))
         if self._options.max_time:
-            done = np.maximum(done, 1 - self._seconds_left() / self._options.max_time)
+            done = np.maximum(done, 1 - self._driver.seconds_left / self._options.max_time)
         note = f"generation {table.generation.max():,}"
         if len(search.objective.signs) == 1 and not search.objective.is_constrained:
             best = table.arrays["best.objectives"].min() * search.objective.signs[0]

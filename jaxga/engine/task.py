@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._compiler.xla import Hints
 from jaxga._core.component import Component
 from jaxga._kernels import random
 from jaxga._kernels.arrays import any_in_tile, select_rows, write
-from jaxga.backend.xla import Hints
+from jaxga.algorithms.base import habits_of
 from jaxga.engine.batch import RunInputs
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
@@ -50,7 +51,7 @@ class Task(Component):
 
     @property
     def hints(self) -> Hints:
-        return Hints(joins=not self.search.algorithm.favours_first_answer)
+        return Hints(joins=not habits_of(self.search.algorithm).favours_first_answer)
 
     def report(self, search: Search, state: State) -> Report:
         """On one generation. `search` is this task's, with the run's own settings and data."""

@@ -1,44 +1,35 @@
 """`fit`."""
 
+import inspect
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Never, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxga._compiler.loaded_code import one_look
 from jaxga._core import checks
+from jaxga._core.component import fields
 from jaxga._core.docstrings import without_catch_all
+from jaxga._core.modes import usual_jax
 from jaxga._kernels import random
-from jaxga.backend.loaded_code import one_look
-from jaxga.engine.keywords import Submitter
-from jaxga.engine.progress import progress_bar
+from jaxga.backend.driver import Driver
+from jaxga.engine.options import FilePath, Submitter
 from jaxga.fitting import preparation
-from jaxga.fitting.inputs import allowed_mendings, given_curves, is_from_file
+from jaxga.fitting.batch import FitRequest, fit_request
+from jaxga.fitting.curves import NOTHING, Curve, Details, split_curves
 from jaxga.fitting.losses import parse_loss
+from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit
-from jaxga.fitting.passes import fit_given
-from jaxga.fitting.running import Clock, Controls
+from jaxga.fitting.search.journal import Journal, digest_of
 from jaxga.io.curves.measurement import Measurement
-from jaxga.problem.layout import GeneLike, SpaceLike
+from jaxga.problem.layout import GeneLike, SpaceLike, build_space, describe_space
+from jaxga.results.settings import describe
 
 # One curve's numbers, a stack of them, or a list of curves of any lengths.
 Series: TypeAlias = ArrayLike | Sequence[ArrayLike]
-_OPTIONS = (
-    "space",
-    "weights",
-    "loss",
-    "shared",
-    "temperature",
-    "as_measured",
-    "effort",
-    "seed",
-    "threads",
-    "progress",
-    "workers",
-    "max_time",
-    "cancel",
-)
 _EQUIVALENTS = {
     "p0 x0 initial guess": "it needs no starting guess, only bounds in space=",
     "bounds": "pass them as space=, one (low, high) for each parameter",
@@ -67,6 +58,8 @@ def fit(
     workers: Submitter | None = None,
     max_time: float | None = None,
     cancel: threading.Event | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_seconds: float = 5.0,
     **unknown: Never,
 ) -> Fit:
     """Fit `model(x, params)` to one curve or to many, with no starting guess.
@@ -96,6 +89,8 @@ def fit(
         max_time: Seconds for the whole batch, not counting compilation.
         cancel: Another thread may set this event to end the call, as Ctrl-C does. The curves that
             are done keep their fits, and the others are no success.
+        checkpoint: A file that keeps the search as it goes, and is resumed if it exists.
+        checkpoint_seconds: The time between two saves of the checkpoint.
 
     Returns:
         A `Fit`, with `params`, `stderr` and `status`; for several curves, along a leading axis.
@@ -106,26 +101,102 @@ def fit(
         >>> round(float(result.params["a"]), 9), str(result.status)
         (3.0, 'ok')
     """
-    checks.require_known(unknown, _OPTIONS, _EQUIVALENTS)
+    checks.require_known(unknown, list(inspect.signature(fit).parameters)[3:], _EQUIVALENTS)
     if isinstance(model, type) or not callable(model):
         raise TypeError(
             f"the model must be a function or an instance such as Shockley(), got {model!r}"
         )
-    key = random.run_words(checks.whole_number("seed", seed, 0, 2**64 - 1), np.zeros(1))[0]
+    seed = checks.whole_number("seed", seed, 0, 2**64 - 1)
     effort = checks.real_number("effort", effort, 0.01)
-    clock = Clock(max_time and checks.real_number("max_time", max_time, 0), cancel)
-    threads = threads and checks.whole_number("threads", threads, 1)
-    measure = None if loss is None else parse_loss(loss)
-    if is_from_file(x) and space is None:
+    driver = Driver(
+        threads=threads and checks.whole_number("threads", threads, 1),
+        workers=workers,
+        max_time=max_time and checks.real_number("max_time", max_time, 0),
+        cancel=cancel,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checks.real_number("checkpoint_seconds", checkpoint_seconds, 0),
+    )
+    if _is_from_file(x) and space is None:
         y, space = None, y  # type: ignore[assignment]
-    given, mendings = given_curves(model, x, y, weights, temperature), allowed_mendings(as_measured)
-    shared = [shared] if isinstance(shared, str) else shared
-    space = preparation.with_numbers_fixed(space)
-    with progress_bar(progress) as show, one_look():
+    curves, details, is_batch = _given_curves(model, x, y, weights)
+    details = _with_setting("temperature", temperature, model, details)
+    request = FitRequest(
+        model,
+        curves,
+        details,
+        None if loss is None else parse_loss(loss),
+        preparation.with_numbers_fixed(space),
+        [shared] if isinstance(shared, str) else shared,
+        as_measured,
+        random.run_words(seed, np.zeros(1))[0],
+        effort,
+        driver,
+        Journal(driver.checkpoint),
+    )
+    if driver.checkpoint:
+        _require_same_request(request)
+    with driver, one_look():
+        driver.write = request.journal.write
+        is_model = isinstance(model, Model)
+        outcome = model.conduct(request, fit_request) if is_model else fit_request(request)  # type: ignore[attr-defined]
+        driver.save()
+    return outcome if is_batch else outcome[0]
 
-        def on_progress(share: float) -> None:
-            show(lambda: (share, "fitting"))
 
-        controls = Controls(key, effort, clock, on_progress, threads, workers)
-        outcome = fit_given(model, given, measure, space, shared, mendings, controls)
-    return outcome if given.is_batch else outcome[0]
+def _is_from_file(x: Any) -> bool:
+    members = x if isinstance(x, list | tuple) else [x]
+    return bool(members) and all(isinstance(each, Measurement) for each in members)
+
+
+def _given_curves(
+    model: Any, x: Any, y: Any, weights: Any
+) -> tuple[list[Curve], list[Details], bool]:
+    """Last, whether they came as a batch."""
+    if not _is_from_file(x):
+        if y is None:
+            raise TypeError("fit needs x and y, or in their place the curves of read_curves")
+        curves, is_batch = split_curves(x, y, weights)
+        return curves, [NOTHING] * len(curves), is_batch
+    is_batch, is_model = not isinstance(x, Measurement), isinstance(model, Model)
+    members: Sequence[Measurement] = x if is_batch else [x]
+    pairs = [model.axes(each) if is_model else (each.x, each.y) for each in members]
+    xs, ys = map(list, zip(*pairs, strict=True)) if is_batch else pairs[0]
+    # A value that was set on the model outranks the file's.
+    name = model.varied if is_model else ""
+    outranked = {name: None} if name and getattr(model, name) != getattr(type(model), name) else {}
+    details = [Details(facts=each.facts | outranked) for each in members]
+    return split_curves(xs, ys, weights)[0], details, is_batch
+
+
+def _with_setting(name: str, values: Any, model: Any, details: list[Details]) -> list[Details]:
+    """With each curve's own value of the setting that the model varies."""
+    if values is None:
+        return details
+    if not (isinstance(model, Model) and model.varied == name):
+        raise TypeError(f"{name}= applies only to a built-in model that has that setting")
+    if np.shape(values) not in ((), (len(details),)):
+        raise ValueError(
+            f"{name} needs one value, or one for each of the {len(details)} curve(s); "
+            f"got shape {np.shape(values)}"
+        )
+    field = next(each.metadata for each in fields(model) if each.name == name)
+    label = f"{name}, in {field['unit']}," if "unit" in field else name
+    checked = [
+        field["check"](label, each) for each in np.broadcast_to(values, len(details)).tolist()
+    ]
+    return [each.knowing(**{name: value}) for each, value in zip(details, checked, strict=True)]
+
+
+def _require_same_request(request: FitRequest) -> None:
+    """A function is told from another by its values, once it has been traced."""
+    model, loss, require = request.model, request.loss, request.journal.require
+    require("data", digest_of(request.curves))
+    require("model", describe(model) if isinstance(model, Model) else "a function")
+    require("space", request.declared is not None and describe_space(build_space(request.declared)))
+    require("loss", loss.name)
+    with usual_jax():
+        require("loss: its values", np.asarray(loss.penalties(jnp.geomspace(1e-9, 1e9, 7))))
+    require(
+        "seed, effort or sharing", [int(request.key), request.effort, [*(request.shared or ())]]
+    )

@@ -1,8 +1,11 @@
-"""From the caller's arrays to one clean curve for each dataset."""
+"""From the caller's arrays to one clean curve for each dataset, and what else is known of it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxga._former import USUAL_FACTS
 
 
 class Curve(NamedTuple):
@@ -102,3 +105,64 @@ def _for_each_curve(
         f"{name} has shape {found}, which does not match y's {len(ys)} curve(s) "
         f"of {', '.join(map(str, lengths[:5]))} points"
     )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Details:
+    """What is known of one curve beyond its numbers. Most curves share one empty instance.
+
+    Attributes:
+        remarks: Notes for the user, which name options as the command's flags.
+        signs: What x and y were multiplied by before the fit.
+        left_out: Rows of the given curve that were not fitted, under the reason.
+        log_scale: What the loss's own weights add to -2 times the log-likelihood.
+        objection: Why the fit is poor however small its residuals are.
+        is_void: The objection is such that the parameters mean nothing.
+        suspicion: The likely cause, should the residuals be large.
+        facts: What its file says, and what its model's domain has found; also as attributes.
+    """
+
+    remarks: tuple[str, ...] = ()
+    signs: tuple[int, int] = (1, 1)
+    left_out: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    log_scale: float = 0.0
+    objection: str = ""
+    suspicion: str = ""
+    is_void: bool = False
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (facts := USUAL_FACTS | vars(self).get("facts", {})):
+            raise AttributeError(f"Details have no {name!r}")
+        return facts[name]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.4 pickled each fact as a field."""
+        facts = {name: state.pop(name) for name in USUAL_FACTS if name in state}
+        vars(self).update({"facts": facts} | state)
+
+    def voided(self, objection: str) -> "Details":
+        """The first reason that was found stands."""
+        return self if self.is_void else self.noting(objection=objection, is_void=True)
+
+    def noting(self, *remarks: str, **changes: Any) -> "Details":
+        return dataclasses.replace(self, remarks=(*self.remarks, *remarks), **changes)
+
+    def knowing(self, **facts: Any) -> "Details":
+        return dataclasses.replace(self, facts=self.facts | facts)
+
+    @property
+    def rows_left_out(self) -> int:
+        return sum(map(len, self.left_out.values()))
+
+    def applied(self, curve: Curve) -> Curve:
+        """The curve with its signs mended, and without the rows that are left out."""
+        if self.signs != (1, 1):
+            curve = Curve(self.signs[0] * curve.x, self.signs[1] * curve.y, curve.weights)
+        if self.left_out:
+            rows = np.concatenate(list(self.left_out.values()))
+            curve = curve.subset(np.delete(np.arange(len(curve.y)), rows))
+        return curve
+
+
+NOTHING = Details()

@@ -1,17 +1,17 @@
 """A loss is a kind of residual, and a penalty on its size."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._compiler.analysis.faults import explain_tracing_errors
+from jaxga._compiler.calls import call_user
 from jaxga._core import checks
 from jaxga._core.component import Component, function
 from jaxga._core.held import Held
-from jaxga._core.tracing.calls import call_user
-from jaxga.pure.tracing import explain_tracing_errors
 
 _KINDS = {"": "plain", "relative": "relative", "log": "log", "logarithmic": "log"}
 _PENALTIES = ("squared", "absolute", "robust")
@@ -31,6 +31,11 @@ class Loss(Component):
     penalty: str
     custom: Held | None = function(None)
 
+    # The fact of each curve that `residuals` gets as its condition.
+    varied: ClassVar[str] = ""
+    # Whether a solution must say how much each point pulls on the fit.
+    needs_leverage: ClassVar[bool] = False
+
     @property
     def name(self) -> str:
         parts = [self.kind] * (self.kind != "plain") + [self.penalty] * (self.penalty != "squared")
@@ -41,19 +46,19 @@ class Loss(Component):
         """The robust penalty needs the noise level, which a first, absolute fit reveals."""
         return self.replace(penalty="absolute") if self.penalty == "robust" else self
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the residuals are linear in the model."""
+        return self.kind in ("plain", "relative")
+
     def can_use(self, y: np.ndarray) -> np.ndarray:
-        if self.kind in ("plain", "floored"):
+        if self.kind not in ("log", "relative"):
             return np.ones(len(y), bool)
         return y > 0 if self.kind == "log" and not np.iscomplexobj(y) else y != 0
 
-    def residuals(self, predicted: Array, y: Array, weights: Array, knee: Any = None) -> Array:
-        """(1, points), or (2, points) with the real and the imaginary parts.
-
-        Users do not choose the "floored" kind, which is logarithmic above `knee`; see floor.py.
-        """
-        if self.kind == "floored":
-            error = _arcsinh(predicted / knee) - _arcsinh(y / knee)
-        elif self.kind == "log":
+    def residuals(self, predicted: Array, y: Array, weights: Array, condition: Any) -> Array:
+        """(1, points), or (2, points) with the real and the imaginary parts."""
+        if self.kind == "log":
             error = jnp.log(predicted / y)
         else:
             error = predicted - y
@@ -74,16 +79,6 @@ class Loss(Component):
     def slopes(self, squares: Array, noise: Array | float = 1.0) -> Array:
         """The weights under which least squares has the same gradient as this penalty."""
         return jax.grad(lambda squares: self.penalties(squares, noise).sum())(squares)
-
-
-@jax.custom_jvp
-def _arcsinh(x: Array) -> Array:
-    """With one logarithm, where XLA's own takes three."""
-    size = jnp.abs(x)
-    return jnp.sign(x) * jnp.log1p(size + size * (size / (1 + jnp.hypot(1, size))))
-
-
-_arcsinh.defjvps(lambda change, _, x: change / jnp.hypot(1, x))
 
 
 def _penalise(custom: Held, sizes: Array) -> Array:

@@ -1,7 +1,7 @@
 """What `fit` returns."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxga._core.modes import usual_jax
-from jaxga.fitting import derived, export
-from jaxga.fitting.details import NOTHING
-from jaxga.fitting.verdict import percent
+from jaxga.fitting import spice
+from jaxga.fitting.curves import NOTHING, Details
+from jaxga.fitting.judging.verdict import percent
+from jaxga.fitting.model import Model
 from jaxga.io.options import as_keyword, reworded
 from jaxga.io.text import html_table, table
 from jaxga.problem.space import Individual, Space
@@ -19,6 +20,7 @@ from jaxga.results.result import Counts, Flags, Floats, Words
 
 _MOST_ROWS = 20
 _COMMON = ("model", "loss", "space", "shared")
+_STEP = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -122,22 +124,22 @@ class Fit:
     @property
     def derived(self) -> dict[str, Any]:
         """Figures that follow from the parameters, such as a solar cell's `Voc`."""
-        return derived.figures(self)[0]
+        return _figures(self)[0]
 
     @property
     def derived_stderr(self) -> dict[str, Any]:
         """Their standard errors."""
-        return derived.figures(self)[1]
+        return _figures(self)[1]
 
     @property
     def aic(self) -> Floats:
         """Akaike's information criterion; see `bic`, which favours small models more."""
-        return derived.information(self, lambda count: 2)
+        return _information(self, lambda count: 2)
 
     @property
     def bic(self) -> Floats:
         """The Bayesian information criterion. Of two fits by one loss, the lower is better."""
-        return derived.information(self, np.log)
+        return _information(self, np.log)
 
     @property
     def message(self) -> Words:
@@ -192,7 +194,7 @@ class Fit:
             ports: The curves are the entries of one multiport's matrix, row by row. Those of a
                 Touchstone file are recognised without this.
         """
-        return export.to_spice(self, name, quantity, ports)
+        return spice.to_spice(self, name, quantity, ports)
 
     def passivity_violations(
         self, quantity: str | None = None, *, ports: int | None = None
@@ -201,7 +203,9 @@ class Fit:
 
         The arguments are those of `to_spice`.
         """
-        return export.passivity_violations(export.members_of(self), quantity, ports)
+        if not hasattr(self.model, "passivity_violations"):
+            raise ValueError("passivity is checked for Rational and FirstOrderSum")
+        return self.model.passivity_violations(spice.members_of(self), quantity, ports)
 
     def to_scipy(self) -> Any:
         """A fitted transfer function as a `scipy.signal.TransferFunction` in s.
@@ -223,8 +227,9 @@ class Fit:
 
     def __getitem__(self, index: Any) -> "Fit":
         part = {name: column[index] for name, column in columns(self).items()}
-        if temperature := getattr(part["details"], "temperature", None):
-            part["model"] = self.model.at(temperature)
+        if isinstance(part["details"], Details) and isinstance(self.model, Model):
+            condition = part["details"].facts.get(self.model.varied)
+            part["model"] = self.model.at(condition) if condition else self.model
         return dataclasses.replace(self, **part)
 
     def __repr__(self) -> str:
@@ -251,7 +256,7 @@ class Fit:
         used = self.points - self.missing - self.unusable
         head = f"{used:,} of {self.points:,} points, {self.loss} loss, "
         head += f"rss {self.rss:.7g}, error {percent(self.relative_error)}: {self.message}"
-        values, errors = derived.figures(self)
+        values, errors = _figures(self)
         found = [
             *zip(self.names, self.values, self.errors, strict=True),
             *((name, value, errors[name]) for name, value in values.items()),
@@ -267,3 +272,38 @@ class Fit:
 def columns(fit: Fit) -> dict[str, Any]:
     """The fields that have an entry for each curve."""
     return {name: each for name, each in vars(fit).items() if name not in _COMMON}
+
+
+def _figures(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Values and standard errors, the latter carried over linearly from the parameters'."""
+    if not isinstance(fit.model, Model) or type(fit.model).derived is Model.derived:
+        return {}, {}
+    size = fit.space.size
+    values, errors = fit.values.reshape(-1, size), fit.errors.reshape(-1, size)
+    steps = _STEP * np.where(values != 0, np.abs(values), 1e-3)
+    probes = values[:, None] + steps[:, None] * np.vstack([np.zeros(size), np.eye(size)])
+    model = fit.model
+    if fit.shape and model.varied:
+        own = [each.facts.get(model.varied) or getattr(model, model.varied) for each in fit.details]
+        model = model.at(np.repeat(own, size + 1))
+    correlation = np.nan_to_num(fit.correlation.reshape(-1, size, size))
+    found, spreads = {}, {}
+    with np.errstate(all="ignore"):
+        for name, flat in model.derived(fit.space.unpack(probes.reshape(-1, size))).items():
+            at = flat.reshape(-1, size + 1)
+            changes = (at[:, 1:] - at[:, :1]) / steps * errors
+            variance = np.einsum("ci,cij,cj->c", changes, correlation, changes)
+            found[name] = at[:, 0].reshape(fit.shape)[()]
+            spreads[name] = np.sqrt(np.abs(variance)).reshape(fit.shape)[()]
+    return found, spreads
+
+
+def _information(fit: Fit, price: Callable[[Any], Any]) -> Any:
+    """`n ln(rss / n) + k price(n)` for n observations and k fitted parameters.
+
+    With shared parameters it is that of all curves together, and the same for each.
+    """
+    count = fit.observations
+    with np.errstate(all="ignore"):
+        criterion = fit.deviance + (count - fit.freedom) * price(count)
+    return np.where(np.isnan(criterion), np.inf, criterion)[()]

@@ -9,19 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._compiler import cache
+from jaxga._compiler.analysis.faults import refuse_indices_out_of_bounds
+from jaxga._compiler.calls import Traces
+from jaxga._compiler.fingerprint import fingerprint
 from jaxga._core import checks
 from jaxga._core.held import Held
 from jaxga._core.modes import usual_jax
-from jaxga._core.tracing.calls import Traces
-from jaxga._core.tracing.fingerprint import fingerprint
-from jaxga.backend import cache
 from jaxga.fitting.losses import Loss
-from jaxga.fitting.models.base import Model
-from jaxga.fitting.target import Recipe, UsersFunction, trace_model
+from jaxga.fitting.model import Model
+from jaxga.fitting.search.target import Recipe, UsersFunction, trace_model
 from jaxga.problem.genes import Gene, Real
 from jaxga.problem.layout import build_space
 from jaxga.problem.space import Space
-from jaxga.pure.tracing import refuse_indices_out_of_bounds
 
 
 def with_numbers_fixed(declared: Any) -> Any:
@@ -80,7 +80,7 @@ def parameter_space(model: Any, declared: Any) -> Space:
 
 def plain_recipe(model: Any, space: Space, loss: Loss) -> Recipe:
     if isinstance(model, Model):
-        linear = () if loss.kind in ("log", "floored") else model.linear
+        linear = model.linear if loss.is_linear else ()
         return Recipe(space, loss, model, True, linear)
     _require_two_arguments(model)
     return Recipe(space, loss, UsersFunction(Held(model), Traces()))

@@ -5,13 +5,13 @@ from typing import Any
 
 from nicegui import run, ui
 
-from jaxga.fitting.files import (
+from jaxga.domains import (
+    DOMAINS,
     LOSS_NAMES,
-    MENDINGS,
     Entry,
+    Flag,
     as_library,
     as_table,
-    built_in_models,
     figure_of,
     headline,
     overlay,
@@ -19,12 +19,19 @@ from jaxga.fitting.files import (
     ranking_rows,
     summary,
 )
-from jaxga.gui.fitting_desk import TEXT_FIELDS, FittingDesk, in_fields, label_of
+from jaxga.gui.fitting_desk import (
+    COMMON_FLAGS,
+    DETECT,
+    MODELS,
+    FittingDesk,
+    in_fields,
+    label_of,
+    text_setting,
+)
 from jaxga.gui.forms import SettingsForm
 from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
-from jaxga.io import FORMATS, MOST_BYTES, csv_text
+from jaxga.io import MOST_BYTES, csv_text
 
-_MODELS = {model.__name__: model for model in built_in_models()}
 _LOSSES = ["usual", *LOSS_NAMES]
 _MOST_SHOWN, _MOST_SUMMARISED = 50, 200
 
@@ -57,12 +64,12 @@ class FittingPanel:
         with card("Model"):
 
             async def choose(event: Any) -> None:
-                desk.model = _MODELS[event.value]()
+                desk.model = MODELS[event.value]()
                 self._form.draw()
                 await self._reread()
 
             ui.select(
-                list(_MODELS), label="model", value=type(desk.model).__name__, on_change=choose
+                list(MODELS), label="model", value=type(desk.model).__name__, on_change=choose
             ).props(FIELD).classes("w-full")
             self._form = SettingsForm(lambda: desk.model, lambda new: setattr(desk, "model", new))
             ui.select(_LOSSES, label="loss").props(FIELD).classes("w-full").bind_value(
@@ -84,37 +91,45 @@ class FittingPanel:
             card("Reading, if what is detected is wrong"),
             ui.grid(columns=2).classes("w-full gap-2"),
         ):
-            widgets: dict[str, Any] = {
-                name: self._only_for(kind, ui.input(label_of(name)).props(FIELD + " debounce=400"))
-                for kind, names in TEXT_FIELDS.items()
-                for name in names
-            }
-            form = ui.select(["detect", *FORMATS], label="format").props(FIELD)
-            widgets["format"] = self._only_for("transfer", form)
-            widgets["conjugate"] = self._only_for("transfer", ui.switch("conjugate").props("dense"))
-            widgets["no_split"] = ui.switch("no split").props("dense")
-            for name, widget in widgets.items():
-                widget.bind_value(desk.choices, name).on_value_change(self._reread)
+            for flag in COMMON_FLAGS:
+                self._reading_field(flag)
+            for domain in DOMAINS.values():
+                for flag in domain.flags:
+                    self._only_for(domain.name, self._reading_field(flag))
 
-    def _only_for(self, kind_or_name: str, widget: Any) -> Any:
-        return widget.bind_visibility_from(
-            self._desk, "model", lambda model: kind_or_name in ("", model.kind, model.name)
-        )
+    def _reading_field(self, flag: Flag) -> Any:
+        label = label_of(flag.option)
+        if flag.choices:
+            widget: Any = ui.select([DETECT, *flag.choices], label=label).props(FIELD)
+        elif flag.metavar:
+            widget = ui.input(label).props(FIELD + " debounce=400")
+        else:
+            widget = ui.switch(label).props("dense")
+        return widget.bind_value(self._desk.choices, flag.option).on_value_change(self._reread)
+
+    def _only_for(self, kind: str, widget: Any) -> Any:
+        return widget.bind_visibility_from(self._desk, "model", lambda model: model.kind == kind)
 
     def _fitting_choices(self) -> None:
+        desk = self._desk
         shared = ui.input("shared", placeholder="such as n, Rs or poles")
-        others = ui.input("other circuits", placeholder="to rank, separated by ;")
-        widgets = {
-            "shared": shared.props(FIELD).classes("w-full"),
-            "other_circuits": self._only_for("circuit", others.props(FIELD).classes("w-full")),
-            "is_open": self._only_for("shockley", ui.switch("choose the model from the data")),
-        }
+        rivals = ui.input(placeholder="to rank, separated by ;")
+        rivals.bind_label_from(desk, "model", lambda model: f"other {text_setting(model)}s")
+        rivals.bind_visibility_from(desk, "model", lambda model: bool(text_setting(model)))
+        is_open = ui.switch("choose the model from the data")
+        is_open.bind_visibility_from(
+            desk, "model", lambda model: "alternative" in vars(type(model))
+        )
+        widgets: dict[str, Any] = {"is_open": is_open}
+        widgets["shared"], widgets["rivals"] = (
+            e.props(FIELD).classes("w-full") for e in (shared, rivals)
+        )
         with ui.row().classes("gap-x-3"):
-            widgets |= {
-                name: self._only_for("diode", ui.switch(f"mend {name}")) for name in MENDINGS
-            }
+            for domain in DOMAINS.values():
+                for name in domain.mendings:
+                    widgets[name] = self._only_for(domain.name, ui.switch(f"mend {name}"))
         for name, widget in widgets.items():
-            widget.props("dense").bind_value(self._desk.choices, name)
+            widget.props("dense").bind_value(desk.choices, name)
 
     def _download_library(self) -> None:
         try:

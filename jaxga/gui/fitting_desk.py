@@ -3,23 +3,29 @@
 import threading
 from typing import Any
 
-from jaxga.fitting.files import MENDINGS, Entry, built_in_models, fit_entries, read_file
-from jaxga.io import FORMATS, MOST_BYTES, ReadOptions, column_names, explain, parse_range, reworded
-from jaxga.io.settings import one_of, whole_number
+from jaxga.domains import DOMAINS, Entry, Flag, fit_entries, read_file
+from jaxga.io import MOST_BYTES, ReadOptions, column_names, explain, parse_range, reworded
+from jaxga.io.settings import fields, one_of, whole_number
 
-# Fields for reading, by the kind of curve to which they apply.
-TEXT_FIELDS = {
-    "": ("columns", "rows", "decimal", "separator", "encoding", "sheet"),
-    "diode": ("voltage_unit", "current_unit", "voltage_range", "current_range"),
-    "transfer": (
-        "frequency_unit",
-        "response_unit",
-        "phase_unit",
-        "frequency_range",
-        "entry",
-        "parameter",
+MODELS = {model.__name__: model for domain in DOMAINS.values() for model in domain.models}
+# Fields for reading that every domain has.
+COMMON_FLAGS = (
+    Flag("columns", "", "NAMES", parse=lambda text: (column_names(text),)),
+    Flag(
+        "rows",
+        "",
+        "RANGE",
+        parse=lambda text: tuple(int(min(max(end, 1), 2**62)) for end in parse_range(text)),
     ),
-}
+    Flag("decimal", "", "MARK", parse=lambda text: one_of("decimal", text, (".", ","))),
+    Flag(
+        "separator", "", "CHAR", parse=lambda text: {"tab": "\t", "space": " "}.get(text, text[0])
+    ),
+    Flag("encoding", "", "NAME"),
+    Flag("sheet", "", "NAME"),
+    Flag("no_split", ""),
+)
+DETECT = "detect"
 _MOST_HELD_BYTES = 4 * MOST_BYTES
 
 
@@ -45,13 +51,19 @@ class FittingDesk:
 
     def __init__(self) -> None:
         self.files: dict[str, bytes] = {}
-        self.model: Any = built_in_models()[0]()
-        texts = [name for names in TEXT_FIELDS.values() for name in names]
-        self.choices: dict[str, Any] = (
-            dict.fromkeys([*texts, "shared", "other_circuits"], "")
-            | dict.fromkeys([*MENDINGS, "is_open"], True)
-            | {"loss": "usual", "format": "detect", "conjugate": False, "no_split": False}
-        )
+        self.model: Any = next(iter(MODELS.values()))()
+        self.choices: dict[str, Any] = {
+            "loss": "usual",
+            "shared": "",
+            "rivals": "",
+            "is_open": True,
+        }
+        for domain in DOMAINS.values():
+            self.choices |= dict.fromkeys(domain.mendings, True)
+            for flag in *COMMON_FLAGS, *domain.flags:
+                self.choices[flag.option] = (
+                    DETECT if flag.choices else "" if flag.metavar else False
+                )
         self.entries: list[Entry] = []
         self.is_busy, self.error = False, ""
         self._turn = threading.Lock()  # so that an earlier reading cannot overwrite a later one
@@ -84,41 +96,31 @@ class FittingDesk:
             self.is_busy = self.is_busy and not fit
 
     def _read_options(self) -> ReadOptions:
-        names = (*TEXT_FIELDS[""], *TEXT_FIELDS[self.model.kind])
-        given: dict[str, Any] = {
-            n: self.choices[n].strip() for n in names if self.choices[n].strip()
-        }
-        one_of("decimal", given.get("decimal", "."), (".", ","))
-        for name, text in given.items():
-            if name.endswith("_range"):
-                given[name] = parse_range(text)
-            elif name == "rows":
-                given[name] = tuple(int(min(max(end, 1), 2**62)) for end in parse_range(text))
-            elif name == "separator":
-                given[name] = {"tab": "\t", "space": " "}.get(text, text[0])
-            elif name in ("columns", "entry"):
-                given[name] = (column_names(text),) if name == "columns" else column_names(text)
-            elif name == "parameter":
-                given[name] = one_of(name, text.upper(), ("S", "Y", "Z"))
-        if self.model.kind == "transfer":
-            form = self.choices["format"]
-            given |= {
-                "format": form if form in FORMATS else None,
-                "conjugate": self.choices["conjugate"],
-            }
-        return ReadOptions(**given, no_split=self.choices["no_split"])
+        given: dict[str, Any] = {}
+        for flag in *COMMON_FLAGS, *DOMAINS[self.model.kind].flags:
+            if isinstance(value := self.choices[flag.option], bool):
+                given[flag.option] = value
+            elif (text := value.strip()) and not (flag.choices and text == DETECT):
+                given[flag.option] = column_names(text) if flag.is_repeated else flag.parse(text)
+        return ReadOptions(**given)
 
     def _fit(self, entries: list[Entry]) -> None:
-        model, choices = self.model, self.choices
-        others = choices["other_circuits"].split(";") if model.name == "circuit" else ()
-        is_warm = model.takes_temperature and model.temperature != type(model).temperature
+        model, choices, domain = self.model, self.choices, DOMAINS[self.model.kind]
+        rivals = [each for each in choices["rivals"].split(";") if each.strip()]
+        text, value = text_setting(model), getattr(model, model.varied, None)
+        is_set = value != getattr(type(model), model.varied, None)
         fit_entries(
             entries,
-            [model, *(type(model)(each) for each in others if each.strip())],
-            is_named=not (choices["is_open"] and model.is_usual_for_kind),
+            [model, *(model.replace(**{text: each}) for each in rivals if text)],
+            is_named=not (choices["is_open"] and model.name == domain.usual_model),
             loss=None if choices["loss"] == "usual" else choices["loss"],
             shared=list(filter(None, column_names(choices["shared"]))) or None,
-            temperature=model.temperature if is_warm else None,
-            as_measured=[name for name in MENDINGS if not choices[name]],
+            as_measured=[name for name in domain.mendings if not choices[name]],
             progress=False,
+            **({model.varied: value} if is_set else {}),
         )
+
+
+def text_setting(model: Any) -> str:
+    """The name of a setting such as a circuit, of which several can be ranked; or ""."""
+    return next((each.name for each in fields(model) if each.metadata["kind"] == "text"), "")

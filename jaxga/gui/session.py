@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import json
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import platformdirs
 
 import jaxga
-from jaxga.gui import recent
 from jaxga.gui.restart import members_within
 from jaxga.gui.script import Step, as_script, source
 from jaxga.io import ProblemFile, explain
@@ -30,6 +31,7 @@ DEFAULT_OPTIONS = {
 }
 # Stop first waits this long for every run to reach the same generation.
 _GRACE_SECONDS = 0.5
+_KEPT = 5
 
 
 class Session:
@@ -73,7 +75,7 @@ class Session:
             self.genes, self.labels = copy.deepcopy(self._own_genes), {}
             self.result, self.timing, self.steps, self.errors, self.notice = None, None, [], {}, ""
             self.reset()
-            recent.remember(path)
+            remember(path)
 
     def reset(self, algorithm: Any = None) -> None:
         """The defaults of the given class, or those of the problem file."""
@@ -169,7 +171,7 @@ class Session:
             project = result.settings.get("project")
             if project is not None:
                 if project["file"] not in [
-                    *recent.recent_files(),
+                    *recent_files(),
                     self.file and str(self.file.path),
                 ]:
                     raise ValueError(f"this project needs {project['file']}; open that file first")
@@ -283,3 +285,21 @@ def _absolute(path: str) -> str:
     if not path.strip():
         raise ValueError("give the path of a file")
     return str(Path(path.strip()).expanduser().resolve())
+
+
+def _store() -> Path:
+    return platformdirs.user_state_path("jaxga") / "recent.json"
+
+
+def recent_files() -> list[str]:
+    try:
+        return [name for name in json.loads(_store().read_bytes()) if Path(name).is_file()]
+    except (OSError, ValueError, TypeError):
+        return []
+
+
+def remember(path: str) -> None:
+    with contextlib.suppress(OSError):
+        names = list(dict.fromkeys([path, *recent_files()]))[:_KEPT]
+        _store().parent.mkdir(parents=True, exist_ok=True)
+        _store().write_text(json.dumps(names))

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from nicegui import run, ui
 
-from jaxga.gui import recent
 from jaxga.gui.forms import SettingsForm, summary_of
-from jaxga.gui.session import Session
+from jaxga.gui.session import Session, recent_files
 from jaxga.gui.widgets import FIELD, as_typed, button, card, error_line, numbers_from, show_error
 from jaxga.io.settings import ALGORITHMS, real_number, whole_number
 from jaxga.problem import KINDS, Interval, build_space, declared_space
@@ -73,7 +72,7 @@ class SetupPanel:
             error_line(lambda: session.errors.get("file", ""))
 
         def list_recent() -> None:
-            names = recent.recent_files()
+            names = recent_files()
             with menu.clear():
                 for name in names:
                     ui.menu_item(

@@ -1,7 +1,9 @@
-"""Loading a Python file that defines `problem = jaxga.Problem(...)`."""
+"""Loading a Python file that defines `problem = jaxga.Problem(...)`, and its `--data`."""
 
 import dataclasses
 import itertools
+import json
+import re
 import sys
 import types
 from collections.abc import Callable, Mapping
@@ -10,11 +12,21 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxga.io.data_file import read_data
+from jaxga._core.modes import without_warnings
+from jaxga.io import sources
+from jaxga.io.cells import likely_dialects, require_clear_decimal
+from jaxga.io.options import ReadError, ReadOptions
+from jaxga.io.tables import Table, find_tables, text_rows
+from jaxga.io.units import parse_unit
 from jaxga.problem.definition import Problem
 
 _module_numbers = itertools.count()
+_INFINITIES = {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+_OTHER_UNIT = re.compile(r"-*|[(\[].*|%|°?[CFK]|min|h|[kcmµμun]?(?:[smgNWJ]|Pa)(?:/\w+)?")
+# The shared messages end in flags that only `jaxga fit` has.
+_FLAG_ADVICE = re.compile(r"[;,][^;,]* --\w.*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,3 +96,97 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
         dict(options),
         *(hook if callable(hook) else None for hook in hooks),
     )
+
+
+def read_data(path: str | PathLike[str]) -> Any:
+    """Named arrays or columns come back as a dict, and a table without a header as one array."""
+    suffix = Path(path).suffix.lower()
+    try:
+        if suffix in (".npy", ".npz", ".mat"):
+            return _arrays(path, suffix)
+        content = sources.read_bytes(path)
+        sources.require_readable(content)
+        text = sources.decode(content, None)
+        return json.loads(text) if suffix == ".json" else _columns(sources.split_lines(text))
+    except json.JSONDecodeError as error:
+        raise ReadError(f"{path}: it is not valid JSON: {error}") from None
+    except ReadError as error:
+        raise ReadError(f"{path}: {_FLAG_ADVICE.sub('', str(error))}") from None
+
+
+def _arrays(path: str | PathLike[str], suffix: str) -> Any:
+    try:
+        with open(path, "rb") as file:
+            if suffix == ".mat":
+                from scipy.io import loadmat
+
+                stored = loadmat(file, simplify_cells=True)
+                with without_warnings():  # about imaginary parts
+                    typed = loadmat(file, simplify_cells=True, mat_dtype=True)
+                return {n: _as_in_matlab(stored[n], typed[n]) for n in stored if n[:2] != "__"}
+            loaded = np.load(file, allow_pickle=False)
+            return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
+    except Exception as error:  # damage shows as any of a dozen types
+        reason = getattr(error, "strerror", None) or f"it is not a readable {suffix} file ({error})"
+        raise ReadError(reason) from None
+
+
+def _as_in_matlab(stored: Any, typed: Any) -> Any:
+    """MATLAB stores whole doubles as bytes. SciPy can undo that, but then drops imaginary parts."""
+    if isinstance(stored, dict):
+        return {name: _as_in_matlab(stored[name], typed[name]) for name in stored}
+    if isinstance(stored, list):
+        return list(map(_as_in_matlab, stored, typed))
+    if isinstance(stored, np.ndarray) and stored.dtype == object:
+        return np.frompyfunc(_as_in_matlab, 2, 1)(stored, typed)
+    return stored if np.iscomplexobj(stored) else typed
+
+
+def _columns(lines: list[str]) -> Any:
+    tables = [
+        table
+        for separator, decimal in likely_dialects(lines, ReadOptions())[:1]
+        for table in find_tables(text_rows(lines, separator), decimal, separator == " ", None)
+    ]
+    if len(tables) != 1:
+        raise ReadError(f"expected one table of two or more columns, found {len(tables)}")
+    (table,) = tables
+    table.require_even_rows()
+    require_clear_decimal((row.line, text) for row in table.rows for text in row.texts)
+
+    # An empty column stays, so that the others keep their places.
+    numeric = table.numeric_columns
+    places = [p for p in range(table.width) if p in numeric or table.is_blank([p]).all()]
+    columns, names = {place: _numbers(table, place) for place in places}, _names(table)
+    if names is None:
+        return np.column_stack(list(columns.values()))
+    named = [place for place in range(table.width) if names[place] or place in numeric]
+    for place in named:
+        if (first := next(p for p in named if names[p] == names[place])) != place:
+            raise ReadError(f"columns {first + 1} and {place + 1} are both named {names[place]!r}")
+    return {names[p]: columns[p] if p in columns else np.array(_texts(table, p)) for p in named}
+
+
+def _texts(table: Table, place: int) -> list[str]:
+    return ["".join(row.texts[place : place + 1]) for row in table.rows]
+
+
+def _numbers(table: Table, place: int) -> np.ndarray:
+    """To a fit an infinite reading is a missing one; here it is a value."""
+    values = table.values(place, 1)
+    for row, text in enumerate(_texts(table, place)):
+        values[row] = _INFINITIES.get(text.lower(), values[row])
+    return values
+
+
+def _names(table: Table) -> list[str] | None:
+    """From the last line of the heading, or from the one above if the last holds units."""
+    lines = [table.header_cells(row) for row in table.heading[-2:]]
+    above, last = [None, None, *lines][-2:]
+    if above and last and any(table.heading[-2].texts[1:]) and all(map(_is_unit, last)):
+        return above
+    return last
+
+
+def _is_unit(text: str) -> bool:
+    return bool(_OTHER_UNIT.fullmatch(text) or parse_unit(text))

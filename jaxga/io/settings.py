@@ -3,7 +3,7 @@
 from jaxga._core.checks import one_of, real_number, unknown, whole_number
 from jaxga._core.component import Component, assign, fields, subclasses
 from jaxga._core.held import Held, name_of
-from jaxga.algorithms.catalogue import ALGORITHMS
+from jaxga.algorithms.defaults import ALGORITHMS
 from jaxga.operators.base import Custom
 
 __all__ = [

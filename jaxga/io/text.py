@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 import os
+import tempfile
 import traceback
 from collections.abc import Iterable, Sequence
 from os import PathLike
@@ -98,3 +99,14 @@ def explain(error: BaseException, script: object) -> str:
     lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == own]
     place = f"{script}, line {lines[-1]}: " if lines else ""
     return "\n".join(map(printable, (place + text).splitlines()))
+
+
+def output_folder(path: Path | None) -> Path | None:
+    """Make the folder and try it now, so that a long run cannot end with nowhere to write."""
+    if path is not None:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+        except OSError as error:
+            raise OSError(f"cannot write to the folder {path}: {error.strerror}") from None
+    return path

@@ -3,26 +3,20 @@
 from jaxga.operators.arrangements import OrderCrossover, Rearrangement
 from jaxga.operators.axis_search import AxisSearch
 from jaxga.operators.base import (
+    Clip,
     Context,
     Crossover,
     Death,
     Diversity,
     Mutation,
     Repair,
+    Ring,
     Scaling,
     Selection,
     Survival,
 )
 from jaxga.operators.covariance import Covariance
 from jaxga.operators.crossover import SBX, Blend, Heuristic, SinglePoint, Switching
-from jaxga.operators.death import (
-    AgeDeath,
-    FitnessDeath,
-    MixedDeath,
-    ParentDeath,
-    RandomDeath,
-    Replacement,
-)
 from jaxga.operators.descent import Descent
 from jaxga.operators.differential import Differential
 from jaxga.operators.digits.crossover import DigitCrossover, UniformCrossover
@@ -41,12 +35,14 @@ from jaxga.operators.mutation import (
     UniformMutation,
     VectorMutation,
 )
-from jaxga.operators.pareto_survival import Crowding, PrunedCrowding
+from jaxga.operators.pareto_survival import (
+    Crowding,
+    PrunedCrowding,
+    ReferenceDirections,
+    ShiftedDensity,
+)
 from jaxga.operators.projection import Projection
 from jaxga.operators.random_search import RandomSearch
-from jaxga.operators.reference_directions import ReferenceDirections
-from jaxga.operators.reinsertion import Reinsertion
-from jaxga.operators.repair import Clip, Ring
 from jaxga.operators.scaling import (
     LinearScaling,
     MappedScaling,
@@ -62,8 +58,18 @@ from jaxga.operators.selection import (
     Roulette,
     Tournament,
 )
-from jaxga.operators.shifted_density import ShiftedDensity
-from jaxga.operators.survival import Elitism, Generational, MuPlusLambda
+from jaxga.operators.survival import (
+    AgeDeath,
+    Elitism,
+    FitnessDeath,
+    Generational,
+    MixedDeath,
+    MuPlusLambda,
+    ParentDeath,
+    RandomDeath,
+    Reinsertion,
+    Replacement,
+)
 
 __all__ = [
     "SBX",

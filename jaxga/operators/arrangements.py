@@ -1,19 +1,30 @@
-"""Crossover and mutation for `Permutation` and `Subset` genes, beside any other genes."""
+"""Variation that keeps orderings and subsets legal, beside any other genes."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxga._core.component import probability
 from jaxga._kernels import random
-from jaxga._kernels.arrays import positions
-from jaxga.operators import rearranging
+from jaxga._kernels.arrays import materialize, positions, running_sum, scatter, take
 from jaxga.operators.base import Context, Crossover, Mutation, invoke, part
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
 from jaxga.problem.joint_genes import Permutation
 from jaxga.problem.space import Slot, Space, with_part
+
+# Reversing suits tours, shifting suits schedules, and swapping or cycling suits assignments.
+REVERSE, SHIFT, SWAP, CYCLE = range(4)
+# Each of those, between any two places and then between two that are near.
+FAR_MOVES, ORDER_MOVES = 4, 8
+# `(key, genes, kinds) -> rows`, with the kinds numbered within one family of moves.
+_Family = Callable[[Array, Array, Array], Array]
+_REAL_MOVES, _LEVEL_MOVES = 2, 3
 
 
 class OrderCrossover(Crossover):
@@ -52,9 +63,7 @@ class OrderCrossover(Crossover):
         cuts = random.integers(cut_key, (2, len(own), 1), own.shape[1] + 1)
         place = positions(own.shape[1])[None]
         holds_places = random.bernoulli(form_key, self.by_place, (len(own),))
-        return rearranging.order_child(
-            own, other, (place < cuts[0]) ^ (place < cuts[1]), holds_places
-        )
+        return order_child(own, other, (place < cuts[0]) ^ (place < cuts[1]), holds_places)
 
 
 class Rearrangement(Mutation):
@@ -76,12 +85,12 @@ class Rearrangement(Mutation):
             rate_key, kind_key, move_key = random.split(slot_key, 3)
             levels = _levels(genes, slot, space)
             if slot.gene is Permutation:
-                sources = rearranging.reordering(
+                sources = reordering(
                     move_key, random.integers(kind_key, (count,), 3), levels.shape[1]
                 )
                 moved = jnp.take_along_axis(levels, sources, axis=1, mode="clip")
             else:
-                moved = rearranging.exchanged(move_key, levels > 0)
+                moved = exchanged(move_key, levels > 0)
             chosen = jnp.where(random.bernoulli(rate_key, self.rate, (count, 1)), moved, levels)
             mutants = _with_levels(mutants, chosen, slot, space)
         return mutants
@@ -108,3 +117,141 @@ def _levels(genes: Array, slot: Slot, space: Space) -> Array:
 
 def _with_levels(genes: Array, levels: Array, slot: Slot, space: Space) -> Array:
     return with_part(genes, slot, (levels + 0.5) / space.width[slot.columns])
+
+
+def reordering(key: Array, moves: Array, items: int) -> Array:
+    """(rows, items): for each place, the place that its new item comes from."""
+    first_key, gap_key, third_key, block_key = random.split(key, 4)
+    shape, kind, is_near = moves.shape, moves % FAR_MOVES, moves >= FAR_MOVES
+    first = random.integers(first_key, shape, items)
+    gap = 1 + random.integers(gap_key, shape, jnp.where(is_near, min(6, items - 1), items - 1))
+    second = (first + gap) % items
+    third = (second + 1 + random.integers(third_key, shape, max(items - 2, 1))) % items
+    third = jnp.where((kind == CYCLE) & (third != first), third, second)
+    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
+    # A block of up to three items goes from one end of the stretch to the other, perhaps reversed.
+    draw = random.integers(block_key, shape, 6)
+    block, is_flipped = jnp.minimum(1 + draw // 2, high - low), draw % 2 == 1
+    numbers = materialize((kind, first, second, third, low, high, block, is_flipped))
+    kind, first, second, third, low, high, block, is_flipped = (n[:, None] for n in numbers)
+
+    place = positions(items)[None]
+    mirror = low + high - place
+    along = jnp.where(first < second, place, mirror)
+    in_block = jnp.where(is_flipped, low + high - along, along - (high - low + 1) + block)
+    shifted = jnp.where(along > high - block, in_block, along + block)
+    shifted = jnp.where(first < second, shifted, low + high - shifted)
+    stretched = jnp.where(kind == REVERSE, mirror, shifted)
+    stretched = jnp.where((low <= place) & (place <= high), stretched, place)
+    traded = jnp.where(place == third, first, jnp.where(place == second, third, place))
+    return jnp.where(kind < SWAP, stretched, jnp.where(place == first, second, traded))
+
+
+def any_of(key: Array, mask: Array, count: int) -> Array:
+    """`count` random places where the mask is true; one past the end if there is none."""
+    ends = running_sum(mask.astype(jnp.int32))
+    blank = jnp.full(len(mask), len(mask), jnp.int32)
+    listed = scatter(blank, jnp.where(mask, ends - 1, len(mask)), positions(len(mask)))
+    return materialize(take(listed, random.integers(key, (count,), ends[-1])))
+
+
+def exchanged(key: Array, masks: Array) -> Array:
+    """Each mask with one true entry and one false entry traded, if it has both."""
+    scores = random.uniform(key, masks.shape, jnp.float32)
+    leaving, joining = (jnp.argmax(jnp.where(m, scores, -1), axis=1) for m in (masks, ~masks))
+    place = positions(masks.shape[1])[None]
+    is_traded = (place == leaving[:, None]) | (place == joining[:, None])
+    return masks ^ (is_traded & (masks.any(axis=1) & ~masks.all(axis=1))[:, None])
+
+
+@jax.vmap
+def order_child(first: Array, second: Array, is_kept: Array, holds_places: Array) -> Array:
+    """The kept places of `first`, and the other items in the order of `second`.
+
+    With `holds_places`, every item of `second` that can stays in its place.
+    """
+    items = len(first)
+    is_taken = take(scatter(is_kept, first, is_kept), second)
+    stays = holds_places & ~is_kept & ~is_taken
+    is_left, is_hole = ~is_taken & ~stays, ~is_kept & ~stays
+    left = scatter(second, jnp.where(is_left, jnp.cumsum(is_left) - 1, items), second)
+    filling = take(left, jnp.maximum(jnp.cumsum(is_hole) - 1, 0))
+    return jnp.where(is_kept, first, jnp.where(stays, second, filling))
+
+
+def discrete_kinds(space: Space) -> np.ndarray:
+    """For each kind of move in this space, whether it changes discrete genes."""
+    return np.concatenate([[is_discrete] * count for count, is_discrete, _ in _families(space)])
+
+
+def typical_kinds(space: Space) -> np.ndarray:
+    """The discrete kinds, but for those between near places, which pass more often in a tour."""
+    is_far = [np.arange(count) < FAR_MOVES for count, _, _ in _families(space)]
+    return discrete_kinds(space) & np.concatenate(is_far)
+
+
+def neighbours(key: Array, genes: Array, kinds: Array, space: Space) -> Array:
+    rows, first = jnp.broadcast_to(genes, (len(kinds), len(genes))), 0
+    for index, (count, _, move) in enumerate(_families(space)):
+        moved = move(random.fold_in(key, index), genes, jnp.clip(kinds - first, 0, count - 1))
+        rows = jnp.where((kinds >= first)[:, None], moved.astype(genes.dtype), rows)
+        first += count
+    return rows
+
+
+def _families(space: Space) -> Iterator[tuple[int, bool, _Family]]:
+    is_plain = space.discrete.copy()
+    for slot in space.arrangements:
+        is_plain[slot.columns] = False
+        if slot.gene is Permutation:
+            yield ORDER_MOVES, True, partial(_reordered, slot)
+        else:
+            yield 1, True, partial(_exchanged, slot)
+    if is_plain.any():
+        yield _LEVEL_MOVES, True, partial(_relevelled, space, is_plain)
+    if not space.discrete.all():
+        yield _REAL_MOVES, False, partial(_nudged, space)
+
+
+def _reordered(slot: Slot, key: Array, genes: Array, kinds: Array) -> Array:
+    sources = slot.start + reordering(key, kinds, slot.shape[0])
+    rows = jnp.broadcast_to(genes, (len(kinds), len(genes)))
+    return rows.at[:, slot.columns].set(take(genes, materialize(sources)))
+
+
+def _exchanged(slot: Slot, key: Array, genes: Array, kinds: Array) -> Array:
+    place, (leaving_key, joining_key) = positions(len(genes)), random.split(key)
+    is_own = (slot.start <= place) & (place < slot.columns.stop)
+    leaving = any_of(leaving_key, is_own & (genes > 0.5), len(kinds))[:, None]
+    joining = any_of(joining_key, is_own & (genes < 0.5), len(kinds))[:, None]
+    is_traded = ((place == leaving) | (place == joining)) & (0 < slot.quota < slot.shape[0])
+    return jnp.where(is_traded, 1 - genes, genes)
+
+
+def _relevelled(space: Space, is_own: np.ndarray, key: Array, genes: Array, kinds: Array) -> Array:
+    """One gene takes another level; or two do; or one goes a level down and another a level up."""
+    rows, count = genes[None], len(kinds)
+    width = jnp.where(is_own, space.width, 1)
+    level = jnp.floor(genes * width)
+    for turn, (direction, has_room) in enumerate([(-1, level > 0), (1, level < width - 1)]):
+        any_key, room_key, jump_key, step_key = random.split(random.fold_in(key, turn), 4)
+        anywhere = any_of(any_key, width > 1, count)
+        place = jnp.where(kinds == 2, any_of(room_key, has_room, count), anywhere)
+        levels, now = take(width, place), take(level, place)
+        jumped = (now + 1 + random.integers(jump_key, (count,), levels - 1)) % levels
+        steps = random.bernoulli(step_key, 0.5, (count,)) & ~take(space.unordered, place)
+        stepped = jnp.where(steps, now + jnp.sign(jumped - now), jumped)
+        new = (jnp.where(kinds == 2, now + direction, stepped) + 0.5) / levels
+        place, new = materialize((jnp.where(kinds >= turn, place, -1), new))
+        rows = jnp.where(positions(len(genes))[None] == place[:, None], new[:, None], rows)
+    return rows
+
+
+def _nudged(space: Space, key: Array, genes: Array, kinds: Array) -> Array:
+    """One real gene moves, or all do, by a step of any size down to a ten-thousandth."""
+    place_key, size_key, step_key = random.split(key, 3)
+    place = any_of(place_key, jnp.asarray(space.movable), len(kinds))
+    is_moved = (positions(len(genes))[None] == place[:, None]) | (kinds == 1)[:, None]
+    sizes = 0.5 * 1e-4 ** random.uniform(size_key, (len(kinds), 1)) ** 2
+    steps = sizes * space.step_scale(genes) * random.normal(step_key, is_moved.shape)
+    return jnp.where(is_moved & space.movable, genes + steps, genes)

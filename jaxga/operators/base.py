@@ -9,12 +9,13 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxga._compiler.calls import call_user
 from jaxga._core.component import Component, declare, function, is_foreign, subclasses
 from jaxga._core.held import Held
 from jaxga._core.population import Population
-from jaxga._core.tracing.calls import call_user
 from jaxga.problem.space import Space
 
 if TYPE_CHECKING:
@@ -201,3 +202,18 @@ def _invoke(operator: Any, args: tuple[Any, ...], context: Context | None) -> An
     if "context" in inspect.signature(target).parameters:
         return target(*args, context=context)
     return target(*args)
+
+
+class Clip(Repair):
+    """Move a stray gene to the nearer bound. Best when the optimum may lie on a bound."""
+
+    def __call__(self, genes: Array) -> Array:
+        # Comparisons are cheaper than `jnp.clip`, which has to propagate NaN.
+        return jnp.where(genes < 0, 0, jnp.where(genes > 1, 1, genes))
+
+
+class Ring(Repair):
+    """Wrap a stray gene around to the other end of its range, as suits an angle."""
+
+    def __call__(self, genes: Array) -> Array:
+        return jnp.where((genes < 0) | (genes > 1), genes - jnp.floor(genes), genes)

@@ -20,13 +20,12 @@ from jaxga._kernels.arrays import largest_size, materialize, positions, read, st
 from jaxga._kernels.counting import invert
 from jaxga._kernels.linear import dots, product
 from jaxga._kernels.ordering import places
-from jaxga.operators.balancing import balanced_violation
 from jaxga.operators.base import Context, Variation
-from jaxga.operators.mirroring import fold, mirrored, unfold
 from jaxga.problem.space import Space
 
 # The least standard deviation of a discrete gene, in levels.
 _LEAST_LEVELS = 0.2
+_MARGIN = 0.05
 
 
 class Cloud(NamedTuple):
@@ -269,3 +268,37 @@ def _points(draws: Array, cloud: Cloud) -> Array:
 def _shaped(draws: Array, cloud: Cloud) -> Array:
     """y = M z, for each row."""
     return product(draws, cloud.factor.T)
+
+
+def mirrored(points: Array) -> tuple[Array, Array]:
+    """Points reflected into the cube and its margins, with -1 where that reverses an axis."""
+    period = 2 + 4 * _MARGIN
+    shifted = (points + _MARGIN) / period
+    shifted -= jnp.round(shifted)
+    return period * jnp.abs(shifted) - _MARGIN, jnp.where(shifted < 0, -1, 1)
+
+
+def fold(points: Array) -> Array:
+    """All of space onto the cube, mirrored and rounded off so that a bound is a smooth optimum."""
+    inside, _ = mirrored(points)
+    low = (inside + _MARGIN) ** 2 / (4 * _MARGIN)
+    high = 1 - (1 + _MARGIN - inside) ** 2 / (4 * _MARGIN)
+    return jnp.where(inside < _MARGIN, low, jnp.where(inside > 1 - _MARGIN, high, inside))
+
+
+def unfold(genes: Array) -> Array:
+    low = 2 * jnp.sqrt(_MARGIN * genes) - _MARGIN
+    high = 1 + _MARGIN - 2 * jnp.sqrt(_MARGIN * (1 - genes))
+    return jnp.where(genes < _MARGIN, low, jnp.where(genes > 1 - _MARGIN, high, genes))
+
+
+def balanced_violation(excess: Array, violation: Array) -> Array:
+    """The summed excess of each row, each constraint in units of its mean size among the rows.
+
+    A feasible row still has 0, and one that failed or was not evaluated is infinite.
+    """
+    is_known = jnp.isfinite(excess)
+    sizes = jnp.sum(jnp.where(is_known, jnp.abs(excess), 0), axis=0) / len(excess)
+    balanced = jnp.sum(jnp.maximum(excess, 0) / jnp.where(sizes > 0, sizes, 1), axis=1)
+    is_usable = is_known.all(axis=1) & (violation < jnp.inf)
+    return jnp.where(violation == 0, 0, jnp.where(is_usable, balanced, jnp.inf))

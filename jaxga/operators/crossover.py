@@ -15,7 +15,7 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, take
 from jaxga._kernels.powers import power
 from jaxga.operators.base import Context, Crossover, invoke, parts
-from jaxga.operators.fitness import fitness_of
+from jaxga.operators.selection import fitness_of
 from jaxga.problem.space import Space
 
 _RATE = "Probability that a pair is crossed rather than copied, for each chromosome."

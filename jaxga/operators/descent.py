@@ -10,8 +10,8 @@ from jaxga._core.component import probability
 from jaxga._core.population import Population, beats
 from jaxga._kernels import random
 from jaxga._kernels.arrays import lowest, positions, scatter, select_rows, take
-from jaxga.operators import curvature
 from jaxga.operators.refiner import Refiner, Scene, Trials
+from jaxga.solvers import quasi_newton
 
 # What a descent does in a generation.
 _IDLE, _BEGIN, _DIFFERENCE, _PLAN, _SEARCH = range(5)
@@ -56,7 +56,7 @@ class Walk(NamedTuple):
     gradient: Array
     multipliers: Array
     weights: Array
-    curvature: curvature.Curvature
+    curvature: quasi_newton.Curvature
     slow: Array
 
 
@@ -219,7 +219,7 @@ def _walk_from(genes: Array, scene: Scene) -> Walk:
         gradient=jnp.zeros(n),
         multipliers=jnp.zeros(m),
         weights=jnp.zeros(m),
-        curvature=curvature.unknown(n, m),
+        curvature=quasi_newton.unknown(n, m),
         slow=zero,
     )
 
@@ -277,15 +277,17 @@ def _planned(walk: Walk, scene: Scene) -> Walk:
         slopes = _narrowed(scene.measure(walk.genes)[1], scene) * walk.scale[None]
     slopes = jnp.where(jnp.isfinite(slopes) & (walk.scale > 0)[None], slopes, 0)
     change = slopes[0] + walk.multipliers @ slopes[1:] - walk.gradient
-    known = curvature.learned(walk.curvature, walk.moved, change)
+    known = quasi_newton.learned(walk.curvature, walk.moved, change)
 
     here, is_free = _narrowed(walk.genes, scene), walk.scale > 0
     low, high = (jnp.where(is_free, (end - here) / walk.scale, 2 * end - 1) for end in (0, 1))
     if scene.constraints:
         low, high = jnp.maximum(low, -10), jnp.minimum(high, 10)
-        step, multipliers, known = curvature.constrained_step(known, walk.values, slopes, low, high)
+        step, multipliers, known = quasi_newton.constrained_step(
+            known, walk.values, slopes, low, high
+        )
     else:
-        step, multipliers = curvature.free_step(known, slopes[0], low, high), walk.multipliers
+        step, multipliers = quasi_newton.free_step(known, slopes[0], low, high), walk.multipliers
     can_move = jnp.abs(step * walk.scale).max() > jnp.finfo(walk.genes.dtype).eps
     return walk._replace(
         phase=jnp.where(can_move, _SEARCH, _IDLE).astype(jnp.int32),

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxga._compiler.calls import call_user
 from jaxga._core.component import count, number, option
 from jaxga._core.population import Population
-from jaxga._core.tracing.calls import call_user
 from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, take
 from jaxga._kernels.counting import count_each

@@ -1,16 +1,33 @@
 """Who forms the next generation, for several objectives. Survivors come back best first."""
 
+import functools
+import itertools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxga._core.component import count
 from jaxga._core.population import Population
-from jaxga._kernels.arrays import lowest, materialize, on_cpu, positions, read, running_sum, take
-from jaxga._kernels.counting import count_each
-from jaxga._kernels.ordering import order
+from jaxga._kernels import random
+from jaxga._kernels.arrays import (
+    lowest,
+    materialize,
+    on_cpu,
+    positions,
+    read,
+    running_sum,
+    take,
+    write,
+)
+from jaxga._kernels.counting import count_each, fold_over
+from jaxga._kernels.ordering import order, places
 from jaxga.operators.base import Survival
-from jaxga.pareto.crowding import Chain, chains, crowding
+from jaxga.pareto.crowding import Chain, chains, crowding, finite
 from jaxga.pareto.ranking import Fronts, sort_into_fronts
 
 
@@ -114,3 +131,127 @@ def last_front(fronts: Fronts, survivors: int) -> tuple[Array, Array]:
     filled = running_sum(count_each(fronts.rank, len(fronts.rank)))
     last = jnp.sum(filled < survivors)
     return last, read(filled, last) - survivors
+
+
+class ReferenceDirections(ParetoSurvival):
+    """Each point joins the nearest of evenly spread directions; the emptiest are filled first.
+
+    Within a direction, better fronts and then nearer points come first (Deb and Jain, 2014).
+    """
+
+    directions: int | None = count(None, "Most directions; by default as many as survivors.")
+
+    def merit(self, key: Array, fronts: Fronts, survivors: int) -> Array:
+        lattice = simplex_lattice(fronts.objectives.shape[1], self.directions or survivors)
+        axes = lattice / np.linalg.norm(lattice, axis=1, keepdims=True)
+        points = materialize(_normalised(fronts, last_front(fronts, survivors)[0]))
+        niche = materialize(_nearest(points, axes))
+        along = jnp.sum(points * take(axes, niche), axis=1)
+        distance = jnp.sum(points**2, axis=1) - along**2
+        within = fronts.rank + 1 - 1 / (1 + jnp.maximum(distance, 0))
+        place = places(niche.astype(float), within)
+        sizes = count_each(niche, len(lattice))
+        turn = place - take(running_sum(sizes) - sizes, niche)
+        return 1 / (1 + turn + random.uniform(key, turn.shape))
+
+
+def _nearest(points: Array, axes: np.ndarray) -> Array:
+    """The axis on which each point, with no negative coordinate, has the longest projection."""
+    columns, index_mask = materialize(tuple(points.T)), 2 ** len(axes).bit_length() - 1
+
+    # Floats that are not negative have the same order as their bits. With the axis's index written
+    # into the lowest bits, one maximum finds both the longest projection and its axis.
+    def meet(longest: Array, axis: Sequence[Array]) -> Array:
+        along = functools.reduce(lax.add, map(jnp.multiply, axis[:-1], (c[None] for c in columns)))
+        bits = lax.bitcast_convert_type(along, jnp.int64)
+        return jnp.maximum(longest, (bits & ~index_mask) | axis[-1])
+
+    others = [*map(jnp.asarray, axes.T), jnp.arange(len(axes), dtype=jnp.int64)]
+    longest = fold_over(others, [0] * len(others), jnp.zeros(len(points), jnp.int64), meet, lax.max)
+    return (longest & index_mask).astype(jnp.int32)
+
+
+def _normalised(fronts: Fronts, last: Array) -> Array:
+    """Moved to the ideal point, and scaled so that the extreme points span the unit simplex."""
+    values = finite(fronts.objectives)
+    values = jnp.minimum(values - values.min(axis=0, keepdims=True), 1e150)
+    widest = jnp.max(jnp.where((fronts.rank == 0)[:, None], values, 0), axis=0)
+    fallback = jnp.max(jnp.where((fronts.rank <= last)[:, None], values, 0), axis=0)
+    scale = jnp.where(widest > 1e-6 * fallback, widest, jnp.where(fallback > 0, fallback, 1))
+    values = jnp.minimum(values / scale[None], 1e6)
+    # Values this near an axis count as on it, or a far outlier exactly on it would be the extreme.
+    weights = jnp.where(jnp.eye(len(scale), dtype=bool), 1, 1e6)
+    off_axis = jnp.where(values < 1e-3, 0, values)[None] * weights[:, None]
+    extremes = take(values, jax.vmap(lowest)(materialize(off_axis.max(axis=2))))
+    intercepts = 1 / jnp.linalg.solve(extremes, jnp.ones(len(scale)))
+    is_sound = jnp.all(jnp.isfinite(intercepts) & (intercepts > 1e-6))
+    return values / jnp.where(is_sound, jnp.minimum(intercepts, 1), 1)[None]
+
+
+class _Pruning(NamedTuple):
+    leads: Array  # the least that each point is ahead of another by; infinite once it has gone
+    rivals: Array  # that other point
+    is_left: Array
+    surplus: Array
+
+
+class ShiftedDensity(ParetoSurvival):
+    """Removes, one at a time, the point that is least ahead of its nearest rival.
+
+    This is the shift-based density of Li, Yang and Liu (2014), for three or more objectives.
+
+    A point's lead counts only the objectives in which it is the better of the two. So it measures
+    progress and spacing at once, and assumes no shape: a front may be a curve, inverted, or in
+    pieces.
+    """
+
+    def merit(self, key: Array, fronts: Fronts, survivors: int) -> Array:
+        last, surplus = last_front(fronts, survivors)
+        is_contested, index = fronts.rank == last, positions(len(fronts.rank))
+        values = finite(fronts.objectives)
+        low = values.min(axis=0)
+        span = jnp.max(jnp.where(is_contested[:, None], values, low), axis=0) - low
+        columns = materialize(tuple(((values - low) / jnp.where(span > 0, span, 1)).T))
+
+        def nearest(point: Array, is_left: Array) -> tuple[Array, Array]:
+            gaps = sum(jnp.clip(each - read(each, point), 0, 1e100) ** 2 for each in columns)
+            gaps = jnp.where(is_left & (index != point), gaps, 1e300)
+            rival = lowest(gaps)
+            return read(gaps, rival), rival
+
+        # Leads only grow, so one is worked out again only when its point is about to go.
+        def step(now: _Pruning) -> _Pruning:
+            point = lowest(now.leads)
+            goes = read(now.is_left, read(now.rivals, point)) & (now.surplus > 0)
+            lead, rival = nearest(point, now.is_left)
+            return _Pruning(
+                write(now.leads, point, jnp.where(goes, jnp.inf, lead)),
+                write(now.rivals, point, rival),
+                write(now.is_left, point, ~goes),
+                now.surplus - goes,
+            )
+
+        def until_done(first: _Pruning) -> _Pruning:
+            return lax.while_loop(lambda now: now.surplus > 0, step, first)
+
+        def in_fixed_steps(first: _Pruning) -> _Pruning:
+            """An accelerator must not ask after each step. What is left goes by its last lead."""
+            return lax.fori_loop(0, 3 * len(index) // 2, lambda _, now: step(now), first)
+
+        leads, rivals = jax.vmap(nearest, (0, None))(index, is_contested)
+        first = _Pruning(jnp.where(is_contested, leads, jnp.inf), rivals, is_contested, surplus)
+        end = on_cpu(until_done, in_fixed_steps, first)
+        return jnp.where(end.is_left, 0.5 + squash(end.leads) / 2, jnp.where(is_contested, 0, 0.5))
+
+
+def simplex_lattice(objectives: int, most: int) -> np.ndarray:
+    """The finest lattice on the unit simplex with at most `most` points (Das and Dennis, 1998).
+
+    The corners are always included.
+    """
+    divisions = 1
+    while objectives > 1 and math.comb(divisions + objectives, objectives - 1) <= most:
+        divisions += 1
+    places = divisions + objectives - 1
+    bars = np.array(list(itertools.combinations(range(places), objectives - 1)))
+    return (np.diff(bars, axis=1, prepend=-1, append=places) - 1) / divisions

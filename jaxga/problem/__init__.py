@@ -2,8 +2,8 @@
 
 from jaxga.problem.definition import Problem
 from jaxga.problem.genes import Gene, Interval
-from jaxga.problem.kinds import KINDS
 from jaxga.problem.layout import SpaceDescription, build_space, declared_space, describe_space
+from jaxga.problem.space import KINDS
 
 __all__ = [
     "KINDS",

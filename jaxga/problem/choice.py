@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.held import name_of
-from jaxga.problem.genes import Gene, Options, require_few_entries
-from jaxga.problem.with_options import WithOptions
+from jaxga.problem.genes import Gene, OptionList, require_few_entries
 
 if TYPE_CHECKING:
     from jaxga.problem.space import Slot, Space
@@ -41,7 +40,7 @@ class Choice(Gene):
         low, high = self._shaped(0, len(self.options) - 1)
         return low.astype(dtype), high.astype(dtype)
 
-    def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> Options:
+    def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> OptionList:
         options = self.options
         if isinstance(options, str | Mapping | set) or not hasattr(options, "__len__"):
             raise TypeError(f"the options must be a list, got {options!r}")
@@ -58,13 +57,13 @@ class Choice(Gene):
         except ValueError:  # ragged
             numbers = objects
         if numbers.dtype.kind not in "biuf" or (host and in_list and numbers.ndim > 1):
-            return Options(objects=objects)
+            return OptionList(objects=objects)
         if numbers.ndim > 1 and in_list:
             raise ValueError("options that are arrays need a dict space")
         if np.isnan(numbers).any():
             raise ValueError("an option is NaN")
         numbers = numbers.astype(dtype) if numbers.dtype.kind == "f" else numbers
-        return Options(numbers, objects if host else None)
+        return OptionList(numbers, objects if host else None)
 
     @classmethod
     def unpack(cls, values: Numbers, slot: "Slot", space: "Space") -> Any:
@@ -122,3 +121,46 @@ def _as_json(option: Any) -> Any:
     if isinstance(option, list | tuple):
         return [_as_json(member) for member in option]
     return option if option is None or isinstance(option, int | float | str) else name_of(option)
+
+
+class WithOptions(np.ndarray):
+    """Arithmetic sees plain numbers, but a single entry is the very option that was given.
+
+    So `x[1]` of the genes `[(0, 1), Choice([50, 100])]` is the int 50, and `np.exp(x)` works too.
+    """
+
+    _options: np.ndarray | None = None  # of the same shape; None for a gene that is no choice
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, options: np.ndarray) -> "WithOptions":
+        array = np.asarray(numbers).view(cls)
+        array._options = options
+        return array
+
+    def __getitem__(self, index: Any) -> Any:
+        numbers = np.asarray(self)[index]
+        if self._options is None:
+            return numbers
+        options = self._options[index]
+        if isinstance(numbers, np.ndarray):
+            return self.of(numbers, np.asarray(options, object))
+        return options if options == numbers else numbers  # it may have been overwritten
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        return (self[index] for index in range(len(self)))
+
+    def tolist(self) -> Any:
+        if self.ndim == 0:
+            return self.item()
+        return [each.tolist() if hasattr(each, "tolist") else each for each in self]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __reduce__(self) -> Any:
+        if self._options is None:
+            return np.asarray(self).__reduce__()
+        return self.of, (np.asarray(self), self._options)

@@ -10,9 +10,8 @@ from jaxga._core import checks
 from jaxga._core.docstrings import meanings_in, with_arguments
 from jaxga._core.held import name_of
 from jaxga.problem.constraints import as_functions, require_width
-from jaxga.problem.layout import SpaceLike, build_space
+from jaxga.problem.layout import SpaceLike, build_space, is_result, starting_values
 from jaxga.problem.space import Individual
-from jaxga.problem.starts import is_result, starting_values
 
 Function: TypeAlias = Callable[..., Any]
 

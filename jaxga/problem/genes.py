@@ -1,6 +1,6 @@
 """The kinds of gene that a search space is written with. Bounds are inclusive.
 
-A new kind is a subclass of `Gene`, added to `KINDS` in `kinds.py`.
+A new kind is a subclass of `Gene`, added to `KINDS` in `space.py`.
 """
 
 import math
@@ -29,7 +29,7 @@ def require_few_entries(count: int) -> int:
     return count
 
 
-class Options(NamedTuple):
+class OptionList(NamedTuple):
     """The options of a choice, in up to two forms; see `Slot`."""
 
     numbers: np.ndarray | None = None
@@ -67,9 +67,9 @@ class Gene:
         """The lowest and highest value of each entry, checked."""
         raise NotImplementedError
 
-    def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> Options:
+    def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> OptionList:
         """What the values stand for, if they are indices."""
-        return Options()
+        return OptionList()
 
     def centre(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The point that each entry is searched around, and the size of a step there."""
@@ -287,4 +287,4 @@ def _rounded_inward(low: np.ndarray, high: np.ndarray, dtype: Any) -> tuple[np.n
     return np.where(has_room, inner_low, near_low), np.where(has_room, inner_high, near_low)
 
 
-__getattr__ = moved_to("problem.choice", "Choice")
+__getattr__ = moved_to("problem.choice", "Choice", "Options")

@@ -18,14 +18,18 @@ from jax import Array
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.component import Component, static
 from jaxga._core.held import Held
-from jaxga.problem.genes import Gene, Real, Unbounded
-from jaxga.problem.kinds import KINDS
-from jaxga.problem.with_options import WithOptions
+from jaxga.problem.choice import Choice, WithOptions
+from jaxga.problem.genes import Gene, Integer, Log, Real, Unbounded
+from jaxga.problem.joint_genes import Permutation, Simplex, Subset
 
 # An individual as the objective takes it.
 Individual: TypeAlias = Any
 # The length of a stretched axis that lies within about two scales of its centre.
 _FIRST_REACH = 3.0
+KINDS: dict[str, type[Gene]] = {
+    gene.kind: gene
+    for gene in (Real, Log, Integer, Choice, Unbounded, Permutation, Subset, Simplex)
+}
 
 
 class Slot(NamedTuple):

@@ -4,24 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga._compiler.analysis.effort import rows_at_once
+from jaxga._compiler.analysis.faults import refuse_indices_out_of_bounds, refuse_lookups
+from jaxga._compiler.calls import Traces, with_constants
 from jaxga._core import checks
 from jaxga._core.component import holds_users_code, walk
 from jaxga._core.held import Held
-from jaxga._core.tracing.calls import Traces
-from jaxga._core.tracing.effort import rows_at_once
-from jaxga._core.tracing.fresh import with_constants
-from jaxga.algorithms.base import Algorithm, require_abilities
-from jaxga.algorithms.defaults import Traits, default_algorithm
+from jaxga.algorithms.base import Algorithm, habits_of, require_abilities
+from jaxga.algorithms.defaults import Traits, default_for
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import around_start, build_space
+from jaxga.problem.layout import around_start, build_space, is_result, starting_values
 from jaxga.problem.space import Space
-from jaxga.problem.starts import is_result, starting_values
-from jaxga.pure.data import as_tree, given_leaves, has_own_labels
-from jaxga.pure.derivatives import derivative_mode
-from jaxga.pure.objective import Objective
+from jaxga.pure.objective import Objective, as_tree, given_leaves, has_own_labels
+from jaxga.pure.refining import derivative_mode
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import DEFAULT_GENERATIONS, build_stopping
-from jaxga.pure.tracing import refuse_indices_out_of_bounds, refuse_lookups
 
 
 class Circumstances(NamedTuple):
@@ -99,6 +96,7 @@ def assemble(
     starts = starting_values(space, [] if problem.initial is None else problem.initial)
     is_compiled = not (problem.host or known.is_called_by_host)
     traits = Traits(
+        space,
         objectives,
         None if budget is None else int(budget),
         max(constraints, objective.is_constrained),
@@ -108,7 +106,7 @@ def assemble(
         not (problem.context or known.is_experiment),
         is_compiled,
     )
-    algorithm = (algorithm or default_algorithm(space, traits)).suited_to(space)
+    algorithm = (algorithm or default_for(traits)).suited_to(space)
     space = around_start(space, starts) if algorithm.around_start else space
     algorithm.check(space, objectives)
     require_abilities(algorithm, objectives, objective.is_constrained)
@@ -144,7 +142,7 @@ def assemble(
     )
     if is_compiled and not problem.vectorized:
         jaxpr = objective.trace(space).trace.jaxpr
-        return search.replace(block=rows_at_once(jaxpr, algorithm.has_spare_rows))
+        return search.replace(block=rows_at_once(jaxpr, habits_of(algorithm).has_spare_rows))
     return search
 
 

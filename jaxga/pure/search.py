@@ -1,6 +1,7 @@
 """One run of an algorithm on a problem, as pure functions of its state."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,21 +15,20 @@ from jaxga._core.modes import as_compiled
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import (
+    destination,
     materialize,
+    positions,
     rows_differ,
     running_sum,
     select_rows,
-    target,
     totals,
 )
-from jaxga.algorithms.base import Algorithm, Offspring
+from jaxga.algorithms.base import Algorithm, Offspring, habits_of
 from jaxga.operators.base import Context, apply
-from jaxga.operators.downsizing import downsize
-from jaxga.operators.probing import probes_around
+from jaxga.operators.random_search import probes_around
+from jaxga.operators.survival import downsize
 from jaxga.problem.space import Individual, Space
-from jaxga.pure.archive import Archive
-from jaxga.pure.evaluation import evaluate, evaluate_changed, objective_context
-from jaxga.pure.long_rows import LongRows
+from jaxga.pure.evaluation import LongRows, evaluate, evaluate_changed, objective_context
 from jaxga.pure.objective import (
     Evaluation,
     Objective,
@@ -38,11 +38,19 @@ from jaxga.pure.objective import (
     total_violation,
 )
 from jaxga.pure.refining import Helpers
-from jaxga.pure.regions import over_regions
-from jaxga.pure.state import UNEVALUATED, Best, Stall, State
-from jaxga.pure.statistics import Statistics, statistics_of
+from jaxga.pure.state import (
+    UNEVALUATED,
+    Archive,
+    Best,
+    Stall,
+    State,
+    Statistics,
+    Stream,
+    key_of,
+    run_key_of,
+    statistics_of,
+)
 from jaxga.pure.stopping import RunView, Stopping
-from jaxga.pure.streams import Stream, key_of, run_key_of
 
 
 class Candidates(NamedTuple):
@@ -105,7 +113,9 @@ class Search(Component):
         if self._breeds_legal_genes:
             genes = rows.stored(offspring.genes)
         else:
-            genes = rows.snap(offspring.genes, is_arranged=self.algorithm.keeps_arrangements)
+            genes = rows.snap(
+                offspring.genes, is_arranged=habits_of(self.algorithm).keeps_arrangements
+            )
         is_new = rows_differ(genes, origin.genes)
         changed = is_new if offspring.forced is None else is_new | offspring.forced
         if state.stage > 0:
@@ -162,7 +172,7 @@ class Search(Component):
 
     def absorb(self, state: State, candidates: Candidates, evaluation: Evaluation) -> State:
         """`tell`, from an evaluation in the engine's own form."""
-        if target.value.platform is None:  # in a program of the user's
+        if destination.value.platform is None:  # in a program of the user's
             evaluation = evaluation._replace(fun=_without_derivatives(evaluation.fun))
         changed, origin = candidates.changed, candidates.offspring.origin
         genes, values = candidates.offspring.genes, candidates.values
@@ -186,7 +196,7 @@ class Search(Component):
         evaluated, failed = totals(changed, changed & ~offspring.valid)
         spent = evaluation.spent
         spent = evaluated * self.algorithm.evaluations_each if spent is None else spent
-        if self.algorithm.records_discovery:
+        if habits_of(self.algorithm).records_discovery:
             state = state.with_discovery(offspring, changed, best, self.algorithm.focus or 0)
         if self.archive_room:
             archive = Archive.empty(self.archive_room, values, objectives) if is_first else None
@@ -301,7 +311,11 @@ class Search(Component):
     @property
     def _breeds_legal_genes(self) -> bool:
         algorithm = self.algorithm
-        if algorithm.is_assisted or self.space.discrete.any() or not algorithm.stays_in_bounds:
+        if (
+            algorithm.is_assisted
+            or self.space.discrete.any()
+            or not habits_of(algorithm).stays_in_bounds
+        ):
             return False
         return not any(holds_users_code(part) for _, part in walk(algorithm))
 
@@ -397,3 +411,21 @@ def _all_failed(scores: Array) -> Array:
 
 def _statistics(objective: Objective, state: State) -> Statistics:
     return statistics_of(state, objective.sign_vector(state.best.objectives.shape[1]))
+
+
+def over_regions(
+    function: Callable[..., tuple[Any, Any]], count: int, key: Array, rows: Any, memory: Any
+) -> tuple[Any, Any]:
+    """Map `function(key, region, rows, memory) -> (rows, memory)`.
+
+    Rows hold the regions one after another. Memory gains a leading axis if there are several.
+    """
+    if count == 1:
+        return function(key, jnp.int32(0), rows, memory)
+
+    def one(region: Array, rows: Any, memory: Any) -> tuple[Any, Any]:
+        return function(random.fold_in(key, region), region, rows, memory)
+
+    grouped = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), rows)
+    grouped, memory = jax.vmap(one)(positions(count), grouped, memory)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), grouped), memory

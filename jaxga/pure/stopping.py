@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._compiler.analysis.faults import explain_tracing_errors
+from jaxga._compiler.calls import call_user
 from jaxga._core import checks
 from jaxga._core.component import Component, function
 from jaxga._core.held import Held
 from jaxga._core.population import beats
-from jaxga._core.tracing.calls import call_user
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.state import Best, Stall, State
-from jaxga.pure.tracing import explain_tracing_errors
 
 NO_LIMIT = 2**62
 DEFAULT_GENERATIONS, DEFAULT_PARETO_GENERATIONS = 1000, 250

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxga.io.text import html_table, table
 from jaxga.pareto import hypervolume
-from jaxga.results.summary import optimised_values
+from jaxga.results.reports import optimised_values
 
 if TYPE_CHECKING:
     from jaxga.results.result import Result

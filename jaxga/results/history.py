@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.problem.space import Individual
-from jaxga.pure.statistics import Statistics
+from jaxga.pure.state import Statistics
 
 # Beyond this the history is thinned, so that an open-ended run cannot fill the memory.
 _LIMIT_BYTES = 2**30

@@ -16,16 +16,12 @@ from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space, declared_space
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.stopping import Status
-from jaxga.results import export, storage
+from jaxga.results import reports, storage
 from jaxga.results.comparison import Comparison, compare
-from jaxga.results.fronts import fronts_of
 from jaxga.results.history import History, unpack
-from jaxga.results.members import Moments, moments
-from jaxga.results.messages import messages
-from jaxga.results.provenance import rebuild
-from jaxga.results.settings import Settings
-from jaxga.results.summary import summarise, summarise_as_html
-from jaxga.results.views import starting_individuals
+from jaxga.results.reports import messages, summarise, summarise_as_html
+from jaxga.results.settings import Settings, rebuild
+from jaxga.results.views import Moments, fronts_of, moments, starting_individuals
 
 if TYPE_CHECKING:
     import pandas
@@ -294,14 +290,14 @@ class Result:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write a row for each run, or for each point of each front."""
-        table = export.columns(self)
+        table = reports.columns(self)
         write_csv(path, list(table), zip(*table.values(), strict=True))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The table of `to_csv` as a DataFrame."""
         import pandas
 
-        return pandas.DataFrame(export.columns(self))
+        return pandas.DataFrame(reports.columns(self))
 
     def best(self) -> "Result":
         """The best run of the whole batch, feasibility first."""

@@ -14,7 +14,11 @@ import numpy as np
 
 FORMAT_VERSION = 1
 _HEADER = "jaxga"
-_KIND_NAMES = {"result": "a result or checkpoint", "asktell": "an AskTell state"}
+_KIND_NAMES = {
+    "result": "a result or checkpoint",
+    "asktell": "an AskTell state",
+    "fit-checkpoint": "the checkpoint of a fit",
+}
 
 
 def write(

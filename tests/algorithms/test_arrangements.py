@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 
 import jaxga
-from jaxga.operators import rearranging
+from jaxga.operators import arrangements
 from jaxga.problem.layout import build_space, declared_space, describe_space
 from tests.support import assert_counts, assert_same, key
 
@@ -43,20 +43,20 @@ def test_a_uniform_draw_gives_every_ordering_and_subset_equally_often(x64):
 
 
 def test_moves_give_every_reversal_and_swap_and_nothing_illegal(x64):
-    kinds = np.arange(8000) % rearranging.ORDER_MOVES
-    rows = np.array(jax.jit(rearranging.reordering, static_argnums=2)(key(), kinds, 5))
+    kinds = np.arange(8000) % arrangements.ORDER_MOVES
+    rows = np.array(jax.jit(arrangements.reordering, static_argnums=2)(key(), kinds, 5))
     assert np.all(np.sort(rows) == np.arange(5)) and np.all((rows != np.arange(5)).any(axis=1))
     pairs = list(itertools.combinations(range(5), 2))
     reversals = {(*range(i), *range(j, i - 1, -1), *range(j + 1, 5)) for i, j in pairs}
-    assert set(map(tuple, rows[kinds == rearranging.REVERSE])) == reversals
-    assert len(set(map(tuple, rows[kinds == rearranging.SWAP]))) == len(pairs)
-    assert (1, 2, 3, 4, 0) in set(map(tuple, rows[kinds == rearranging.SHIFT]))
+    assert set(map(tuple, rows[kinds == arrangements.REVERSE])) == reversals
+    assert len(set(map(tuple, rows[kinds == arrangements.SWAP]))) == len(pairs)
+    assert (1, 2, 3, 4, 0) in set(map(tuple, rows[kinds == arrangements.SHIFT]))
 
 
 def test_a_child_takes_the_other_parents_order_or_its_places():
     first, second = jnp.tile(jnp.arange(6), (2, 1)), jnp.array([[3, 5, 0, 4, 2, 1]] * 2)
     is_kept = jnp.array([[False, False, True, True, False, False]] * 2)
-    children = rearranging.order_child(first, second, is_kept, jnp.array([False, True]))
+    children = arrangements.order_child(first, second, is_kept, jnp.array([False, True]))
     assert children.tolist() == [[5, 0, 2, 3, 4, 1], [0, 5, 2, 3, 4, 1]]
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import jaxga
-from jaxga._kernels.quadratic import solve_elastic
 from jaxga.benchmarks import rosenbrock
+from jaxga.solvers.quadratic import solve_elastic
 from tests.support import SQUARE, assert_same
 
 MIXING = np.random.default_rng(0).normal(size=(20, 40))

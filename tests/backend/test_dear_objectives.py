@@ -11,10 +11,9 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 import jaxga
-from jaxga._core.tracing import scalars
-from jaxga._core.tracing.effort import users_loops
-from jaxga._core.tracing.jaxprs import equations, matrix_work
-from jaxga.backend import libraries, one_kernel, xla
+from jaxga._compiler import jax_0_10, libraries, scalars, xla
+from jaxga._compiler.analysis.effort import users_loops
+from jaxga._compiler.jaxprs import equations, matrix_work
 from tests.support import assert_same, python
 
 pytestmark = pytest.mark.optimised
@@ -63,7 +62,7 @@ def test_every_member_has_the_value_of_a_python_loop(function, algorithm):
 
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets one kernel")
 def test_a_loop_stays_one_kernel_when_its_first_result_is_unused(x64):
-    joined = one_kernel.with_loops_joined(jax.make_jaxpr(by_scan)(np.ones(2)))
+    joined = jax_0_10.with_loops_joined(jax.make_jaxpr(by_scan)(np.ones(2)))
     assert "xla_cpu_small_call" in jax.jit(jaxpr_as_fun(joined)).lower(np.ones(2)).as_text()
 
 

@@ -10,7 +10,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxga
-from jaxga.backend import cache, disk_cache
+from jaxga._compiler import cache, disk_cache
 from tests.support import SQUARE, assert_same, compilations, python
 
 

@@ -5,8 +5,8 @@ import pytest
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxga._core.tracing.jaxprs import equations
-from jaxga.backend.flattening import flattened
+from jaxga._compiler.jax_0_10 import flattened
+from jaxga._compiler.jaxprs import equations
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="no other is flattened")

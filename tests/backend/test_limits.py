@@ -1,7 +1,7 @@
 import psutil
 import pytest
 
-from jaxga.backend import limits
+from jaxga._core import limits
 
 GIB = 2**30
 VERSION_2 = {

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._compiler import cache, disk_cache
 from jaxga._core.modes import without_warnings
-from jaxga.backend import cache, disk_cache
 from tests.support import EVERY_ALGORITHM, ROOT, SQUARE, assert_same, bowl, key, python
 
 

@@ -9,11 +9,11 @@ import pytest
 import scipy.special
 
 import jaxga
+from jaxga._compiler import cache, jax_0_10, xla
+from jaxga._compiler.analysis import effort
+from jaxga._compiler.jaxprs import equations
+from jaxga._compiler.staging import Staged
 from jaxga._core.arrays import one_row
-from jaxga._core.tracing import effort
-from jaxga._core.tracing.jaxprs import equations
-from jaxga.backend import cache, one_kernel, xla
-from jaxga.backend.staging import Staged
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
 from jaxga.engine.task import start
@@ -64,7 +64,7 @@ def cases(dtype):
 
 def suits_one_kernel(function, arguments):
     with jax.enable_x64(True):
-        return one_kernel.are_plain(list(equations(jax.make_jaxpr(function)(*arguments).jaxpr)))
+        return jax_0_10.are_plain(list(equations(jax.make_jaxpr(function)(*arguments).jaxpr)))
 
 
 def wrong_functions(dtype, changes=None, only=None, unrolls=True, joined=False):
@@ -80,7 +80,7 @@ def wrong_functions(dtype, changes=None, only=None, unrolls=True, joined=False):
 
     def in_one_kernel(arguments):
         closed, shapes = jax.make_jaxpr(everything, return_shape=True)(arguments)
-        outputs = one_kernel.as_one_kernel(closed.jaxpr, closed.consts)(*jax.tree.leaves(arguments))
+        outputs = jax_0_10.as_one_kernel(closed.jaxpr, closed.consts)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     arguments = [case[3] for case in listed]
@@ -137,7 +137,7 @@ def test_one_kernel_gives_the_same_run_and_bears_an_input_that_it_ignores(monkey
     joined = run()
     assert marks.count(True) == 1
     cache.in_memory.clear()
-    monkeypatch.setattr(one_kernel, "suits", lambda jaxpr: False)
+    monkeypatch.setattr(jax_0_10, "suits", lambda jaxpr: False)
     np.testing.assert_allclose(joined.population, run().population, 1e-12)
     assert marks.count(True) == 1
 

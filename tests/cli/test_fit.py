@@ -74,3 +74,15 @@ def test_a_reused_folder_keeps_nothing_of_the_earlier_fit(tmp_path, monkeypatch)
     assert main(["fit", "diode", "gnd.csv", "--out", "out"]) == 0
     left = {path.name for path in (tmp_path / "out").iterdir()}
     assert left == {"fit-001.png", "fits.csv", "fits.json", "mine.png"}
+
+
+def test_a_model_of_plain_curves_is_offered_with_its_settings(tmp_path, capsys):
+    x = np.linspace(400, 700, 31)
+    rows = np.c_[x, 5 - 2 / (1 + ((x - 532) / 20) ** 2)]
+    np.savetxt(path := tmp_path / "dip.csv", rows, "%.12g", ",", header="nm,counts", comments="")
+    assert main(["fit", "curve", str(path), "--baseline", "--json", "--out", str(tmp_path)]) == 0
+    (curve,) = json.loads(capsys.readouterr().out)
+    assert curve["params"] == pytest.approx(
+        {"height": -2, "center": 532, "fwhm": 40, "baseline": 5}
+    )
+    assert (tmp_path / "fit-001.png").exists()

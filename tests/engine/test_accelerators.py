@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._compiler.programs import LocalPrograms
+from jaxga._core import limits
 from jaxga._core.population import Population
-from jaxga._kernels.arrays import Target, target
+from jaxga._kernels.arrays import Destination, destination
 from jaxga._kernels.linear import orthogonalise
-from jaxga.backend import limits, tiles
-from jaxga.backend.local import LocalPrograms
-from jaxga.engine.run_table import RunTable
+from jaxga.backend import threads
+from jaxga.engine.runner import RunTable
 from jaxga.operators import PrunedCrowding
-from jaxga.operators.sparse import change_genes
+from jaxga.operators.mutation import change_genes
 from tests.support import bowl, python
 
 OPTIONS = {"target": 1e-7, "runs": 13, "generations": 600}
@@ -33,7 +34,7 @@ def assert_alike(found, expected):
     [(65, 4096, 68), (4096, 4096, 4096), (4096, 3000, 2048), (100, 7, 7), (1, 9, 1)],
 )
 def test_the_tile_fits_and_has_little_padding(rows, fitting, width):
-    tile = tiles.side_by_side(rows, 1000 + 10 * fitting, lambda width: 1000 + 10 * width)
+    tile = threads.side_by_side(rows, 1000 + 10 * fitting, lambda width: 1000 + 10 * width)
     assert tile.width == width and -rows % width <= max(rows / 16, 5)
 
 
@@ -43,9 +44,9 @@ def test_the_tile_halves_when_the_compiler_runs_out_of_memory():
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return width
 
-    assert tiles.side_by_side(1024, 10**6, bytes_at).width == 256
+    assert threads.side_by_side(1024, 10**6, bytes_at).width == 256
     with pytest.raises(MemoryError, match="one run needs"):
-        tiles.side_by_side(8, 10, lambda width: 11)
+        threads.side_by_side(8, 10, lambda width: 11)
 
 
 def test_states_stay_on_every_device_and_are_donated():
@@ -160,7 +161,7 @@ def test_a_fit_side_by_side_is_the_same_fit(request):
 
 
 def in_form_for(platform, function, *arguments):
-    with jax.enable_x64(True), target(Target(platform, False)):
+    with jax.enable_x64(True), destination(Destination(platform, False)):
         return jax.jit(lambda *given: function(*given))(*arguments)
 
 

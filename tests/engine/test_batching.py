@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.backend import cache, threads
-from jaxga.backend.programs import Tile
+from jaxga._compiler import cache
+from jaxga._compiler.programs import Tile
+from jaxga.backend import threads
 from jaxga.operators import SBX, PolynomialMutation
 from tests.support import (
     EVERY_ALGORITHM,

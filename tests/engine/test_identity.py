@@ -16,9 +16,9 @@ from jax.experimental.ode import odeint
 
 import jaxga
 from jaxga import operators as ops
+from jaxga._compiler import calls
+from jaxga._compiler.calls import call_user
 from jaxga._core.held import Held
-from jaxga._core.tracing import fresh
-from jaxga._core.tracing.calls import call_user
 from jaxga.pure import Algorithm, Offspring
 from tests.support import compilations
 
@@ -172,7 +172,7 @@ def test_nothing_keeps_a_finished_call_alive():
 
 def test_the_traces_of_a_lasting_loop_body_do_not_pile_up():
     def traced_afresh():
-        trace, _ = fresh.trace_afresh(REMEMBERED["scan"], [jax.ShapeDtypeStruct((), np.float32)])
+        trace, _ = calls.trace_afresh(REMEMBERED["scan"], [jax.ShapeDtypeStruct((), np.float32)])
         return weakref.ref(trace.jaxpr.eqns[0].params["jaxpr"].jaxpr)
 
     bodies = [traced_afresh() for _ in range(200)]

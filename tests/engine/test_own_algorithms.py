@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 import jaxga
+from jaxga.pure import Algorithm, Offspring
 from tests.support import SQUARE, bowl
 
 
@@ -74,3 +75,22 @@ def test_a_host_run_counts_its_compiling_and_warns_at_the_callers_line():
 def test_the_version_and_a_short_signature():
     assert jaxga.__version__ == bowl().settings["versions"]["jaxga-opt"]
     assert len(str(inspect.signature(jaxga.minimize))) < 1000
+
+
+def test_the_check_names_a_claim_that_the_members_do_not_show():
+    class Heedless(Algorithm):
+        handles_constraints = handles_several_objectives = True
+
+        def ask(self, key, memory, context, stage):
+            members = context.population
+            steps = 0.03 * jax.random.normal(key, members.genes.shape)
+            return Offspring(members.genes + steps, members), memory
+
+        def tell(self, key, memory, offspring, context, stage):
+            members = context.population
+            return offspring.where(
+                offspring.objectives[:, 0] < members.objectives[:, 0], members
+            ), ()
+
+    with pytest.raises(AssertionError, match=r"2 of 7 checks:\n  constraints: .*\n  several obj"):
+        jaxga.check_algorithm(Heedless(8))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.engine.run_table import RunTable
+from jaxga.engine.runner import RunTable
 from jaxga.results import history
 from tests.support import SMALL, SQUARE, assert_same, bowl, shape, trade_off
 

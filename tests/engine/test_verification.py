@@ -40,13 +40,13 @@ def test_a_program_that_computes_something_else(monkeypatch):
         return jax.lax.fori_loop(0, 2, lambda _, total: total + (x[0] - 1) ** 2, 1.0)
 
     assert solve(objective).success
-    write = jaxga.engine.run_table.RunTable.write
+    write = jaxga.engine.runner.RunTable.write
 
     def slightly_off(self, *args, **options):
         write(self, *args, **options)
         self.arrays["best.objectives"] *= 0.9999
 
-    monkeypatch.setattr(jaxga.engine.run_table.RunTable, "write", slightly_off)
+    monkeypatch.setattr(jaxga.engine.runner.RunTable, "write", slightly_off)
     with pytest.warns(UserWarning, match="plain call"):
         assert not solve(objective).success
 
@@ -216,14 +216,14 @@ def test_a_fault_in_any_one_of_many_runs_is_found(monkeypatch):
     def objective(x):
         return 1 + (x[0] - 1) ** 2
 
-    write = jaxga.engine.run_table.RunTable.end
+    write = jaxga.engine.runner.RunTable.end
 
     def one_is_off(self, *args):
         write(self, *args)
         self.arrays["best.objectives"][17] *= 1.001
 
     assert solve(objective, runs=40).success.all()
-    monkeypatch.setattr(jaxga.engine.run_table.RunTable, "end", one_is_off)
+    monkeypatch.setattr(jaxga.engine.runner.RunTable, "end", one_is_off)
     with pytest.warns(UserWarning, match="plain call"):
         assert not solve(objective, runs=40).success[17]
 

@@ -10,8 +10,7 @@ from scipy import optimize
 import jaxga
 from jaxga import models
 from jaxga.cli import main
-from jaxga.fitting.models.circuit_notation import parse
-from jaxga.fitting.models.elements import ELEMENTS
+from jaxga.domains.responses.elements import ELEMENTS, parse
 from tests.fitting.test_lab_data import CASES, VOLTS, noisy, public
 from tests.fitting.test_models import THERMAL
 

@@ -9,6 +9,7 @@ from scipy import optimize
 
 import jaxga
 from experiments import nist
+from jaxga.results import storage
 from tests.support import compilations
 
 X = np.linspace(1, 9, 24)
@@ -212,3 +213,42 @@ def test_an_early_end_keeps_the_best_fits_so_far(ending):
     assert not result.success.any() and "best fit so far" in result.message[1]
     np.testing.assert_allclose(result.values, expected.values, atol=1e-6)
     assert fit(max_time=0).message[0].startswith("not fitted: the time limit")
+
+
+@pytest.mark.parametrize("shared", [None, "size"])
+def test_a_batch_resumes_from_its_checkpoint_and_refuses_another(tmp_path, monkeypatch, shared):
+    t, rate = np.linspace(0, 5, 40), [1.0]
+    y = 3 * np.exp(-t / np.arange(1, 7)[:, None]) + np.random.default_rng(0).normal(
+        0, 0.01, (6, 40)
+    )
+    path, cancel, write, calls = tmp_path / "fits.npz", threading.Event(), storage.write, []
+
+    def fit(y=y, **options):
+        space = {"size": (0, 10), "tau": jaxga.Log(0.01, 100)}
+        decay = lambda t, p: p["size"] * jnp.exp(-rate[0] * t / p["tau"])  # noqa: E731
+        return jaxga.fit(decay, t, y, space, shared=shared, threads=1, **options)
+
+    def write_then_cancel(*arguments):
+        write(*arguments)
+        calls.append(arguments)
+        if len(calls) == 2:
+            cancel.set()
+
+    monkeypatch.setattr(storage, "write", write_then_cancel)
+    assert not fit(checkpoint=path, checkpoint_seconds=0, cancel=cancel).success.all()
+    resumed, whole = fit(checkpoint=path), fit()
+    np.testing.assert_array_equal([resumed.values, resumed.errors], [whole.values, whole.errors])
+    calls.clear()
+    assert fit(checkpoint=path, checkpoint_seconds=0).success.all()
+    assert len(calls) == 1  # no round of any search was left to do
+
+    saved = path.read_bytes()
+    for changes, cause in ({"y": 2 * y}, "data"), ({"seed": 1}, "seed"), ({"loss": "log"}, "loss"):
+        with pytest.raises(ValueError, match=f"difference in the {cause}"):
+            fit(checkpoint=path, **changes)
+    rate[0] = 1.5
+    with pytest.raises(ValueError, match="difference in the model"):
+        fit(checkpoint=path)
+    with pytest.raises(ValueError, match="the checkpoint of a fit"):
+        jaxga.minimize(sum, [(0, 1)], checkpoint=path)
+    assert path.read_bytes() == saved

@@ -10,8 +10,8 @@ import pytest
 import jaxga
 from jaxga import models
 from jaxga.cli import main
-from jaxga.fitting import verdict
 from jaxga.fitting.curves import Curve
+from jaxga.fitting.judging import verdict
 from tests.support import ROOT
 
 CASES = ROOT / "tests" / "fixtures" / "curves"

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, signal
 
 import jaxga
-from jaxga._core.tracing.pointwise import is_pointwise
-from jaxga.fitting.models import sweeps
+from jaxga._compiler.analysis.pointwise import is_pointwise
+from jaxga.domains.diodes import sweeps
 from jaxga.models import Rational, Shockley
 
 TABLE = np.linspace(0, 1, 5)

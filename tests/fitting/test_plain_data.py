@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 from scipy.io import savemat
 
-from jaxga.io.data_file import read_data
+from jaxga.io.problem_file import read_data
 
 ROWS = "0.5,2\n1.5,4\n2.5,8\n"
 COLUMNS = {"time": [0.5, 1.5, 2.5], "level": [2, 4, 8]}

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from jaxga import models
-from jaxga.fitting.files.entries import read_file
+from jaxga.domains import read_file
 from jaxga.io import sources
 from jaxga.io.options import ReadOptions
 

@@ -10,8 +10,9 @@ import pytest
 
 from jaxga import models
 from jaxga.cli import main
-from jaxga.fitting import preparation, recording
-from jaxga.fitting.details import NOTHING
+from jaxga.fitting import preparation
+from jaxga.fitting.curves import NOTHING
+from jaxga.fitting.judging import recording
 from jaxga.fitting.losses import parse_loss
 from tests.fitting.test_engineering_models import ARCS, GIGAHERTZ, resonances
 from tests.fitting.test_lab_data import CASES, TRUTH

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxga
 from jaxga import Integer
 from jaxga import operators as ops
-from jaxga.operators.digits import arithmetic as digits
+from jaxga.operators.digits import encoding as digits
 from jaxga.operators.digits.crossover import draw_cuts
 from jaxga.operators.digits.encoding import spell
 from jaxga.operators.digits.mutation import advance_clock

@@ -4,9 +4,9 @@ import pytest
 
 import jaxga
 from jaxga import operators as ops
-from jaxga.algorithms.fitness import aggregate, objective_weights
-from jaxga.operators.downsizing import downsize
+from jaxga.algorithms.steps import aggregate, objective_weights
 from jaxga.operators.scaling import scaled_shares
+from jaxga.operators.survival import downsize
 from tests.support import context, key, population
 
 pytestmark = pytest.mark.usefixtures("x64")

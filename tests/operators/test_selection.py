@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxga.operators import Roulette, Tournament
-from jaxga.operators.fitness import fitness_of, odds
+from jaxga.operators.selection import fitness_of, odds
 from tests.support import assert_counts, key, population
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from jaxga import pareto
-from jaxga.pareto.blocks import rank_by_blocks
-from jaxga.pareto.ranking import rank_by_search
+from jaxga.pareto.ranking import rank_by_blocks, rank_by_search
 
 
 def peer_rank(points):

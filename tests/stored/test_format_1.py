@@ -54,7 +54,7 @@ def test_a_dashboard_project_opens_and_continues(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     monkeypatch.chdir(ROOT / "tests" / "stored")
     # The project names its problem file relative to this folder.
-    monkeypatch.setattr("jaxga.gui.recent.recent_files", lambda: ["project_problem.py"])
+    monkeypatch.setattr("jaxga.gui.session.recent_files", lambda: ["project_problem.py"])
     session = Session()
     session.load(str(FILES / "project.npz"))
     assert session.errors == {} and session.algorithm == jaxga.GOSET(8)
@@ -82,3 +82,14 @@ def test_pickled_objects_open():
     assert stored["algorithms"] == [*fresh, jaxga.GA.textbook(bits=8)]
     assert jaxga.solve(stored["problem"], jaxga.GA(4), generations=1).fun < 4
     assert jaxga.AskTell(stored["space"], jaxga.GA(4)).ask()[0]["k"] in ("tin", "oak")
+
+
+def test_objects_that_release_0_4_pickled_open():
+    stored = pickle.loads((FILES / "objects-0.4.pickle").read_bytes())
+    modules = jaxga, jaxga.operators, jaxga.models, jaxga.pure
+    exported = [getattr(module, name) for module in modules for name in module.__all__]
+    assert len(stored["classes"]) > 90 and all(each in exported for each in stored["classes"])
+    assert stored["result"].fun == stored["x"][0][0] + stored["x"][1] == stored["moments"].min
+    diode, network = stored["diode"], stored["network"]
+    assert diode.details.temperature == 320 and diode.details.noise > 0
+    assert "TNOM=46.85" in diode.to_spice() and ".subckt fitted p1 p2 ref" in network.to_spice()

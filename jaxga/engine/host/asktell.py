@@ -14,10 +14,9 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.engine.host.evaluator import Request
 from jaxga.engine.host.point_function import individuals
 from jaxga.engine.host.stepper import Stepper, Turn
-from jaxga.engine.keywords import SearchKeywords
-from jaxga.engine.options import DEFAULTS, Options, require_known
+from jaxga.engine.options import DEFAULTS, Options, SearchKeywords, require_known
 from jaxga.engine.plan import Plan
-from jaxga.engine.run_table import RunTable, named_leaves
+from jaxga.engine.runner import RunTable, named_leaves
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import SpaceLike, build_space, declared_space
 from jaxga.problem.space import Individual
@@ -26,9 +25,8 @@ from jaxga.pure.state import UNEVALUATED
 from jaxga.pure.stopping import Status
 from jaxga.results import storage
 from jaxga.results.history import HistoryTable
-from jaxga.results.provenance import rebuild
 from jaxga.results.result import Result
-from jaxga.results.settings import RunFacts
+from jaxga.results.settings import RunFacts, rebuild
 
 _OPTIONS = tuple(SearchKeywords.__annotations__)
 _ROW = np.zeros(1, int)

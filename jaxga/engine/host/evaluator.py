@@ -8,14 +8,19 @@ import jax
 import numpy as np
 
 from jaxga.backend.cluster import is_dask_client
-from jaxga.engine.host.executors import DaskWorkers, ExecutorWorkers
+from jaxga.engine.checking import numbers_of
+from jaxga.engine.host.neighbourhood import SlsqpFunction
 from jaxga.engine.host.point_function import PointFunction
-from jaxga.engine.host.processes import ProcessWorkers
-from jaxga.engine.host.slsqp import SlsqpFunction
-from jaxga.engine.host.workers import Failure, Workers, attempt
-from jaxga.engine.resume.repeating import as_witness
+from jaxga.engine.host.workers import (
+    DaskWorkers,
+    ExecutorWorkers,
+    Failure,
+    ProcessWorkers,
+    Workers,
+    attempt,
+)
+from jaxga.engine.resuming import as_witness
 from jaxga.engine.runner import Halt, Point
-from jaxga.engine.verification.plain import numbers_of
 from jaxga.pure.objective import Evaluation, Objective, ReturnError
 from jaxga.pure.search import Candidates
 

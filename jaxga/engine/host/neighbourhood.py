@@ -1,12 +1,22 @@
-"""What the SciPy searches share: the free real genes of one individual, and the best seen."""
+"""SciPy's local searches over the free real genes of one individual."""
 
+import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxga._core.modes import without_warnings
 from jaxga.engine.host.point_function import PointFunction, standing
 from jaxga.engine.host.workers import Failure, attempt
 from jaxga.pure.objective import Evaluation
+from jaxga.solvers.simplex import nelder_mead
+
+# SLSQP copes with an objective whose curvature is within these limits.
+_USUAL_CURVATURE = (1e-2, 1e4)
+EVALUATIONS_PER_GENE = 1000
+_FIRST_STEP = 0.02
 
 
 class OutOfBudget(Exception):
@@ -72,3 +82,89 @@ class Neighbourhood:
             )
         self.failures += result[1] == np.inf
         return result
+
+
+class SlsqpFunction:
+    """Evaluates an individual by the best point of an SLSQP search that starts from it."""
+
+    def __init__(self, function: PointFunction, settings: Any, focus: int | None) -> None:
+        self._function, self._settings, self._focus = function, settings, focus
+
+    def __call__(self, values: np.ndarray, dataset: int, context: Any, budget: float) -> Evaluation:
+        near = Neighbourhood(self._function, values, dataset, context, self._focus, budget)
+        with contextlib.suppress(OutOfBudget):
+            if np.isfinite(near.of(values)).all() and len(near.best_point):
+                self._descend(near)
+        return near.best._replace(spent=near.spent)
+
+    def _descend(self, near: Neighbourhood) -> None:
+        from scipy.optimize import minimize
+
+        # SLSQP's first step and its differences assume the user's units, not the unit cube.
+        space = self._function.space
+        width = space.width[space.movable].astype(float)
+        start, first = near.best_point * width, near.best_standing
+
+        @functools.lru_cache(maxsize=2 * len(start) + 4)
+        def standing(point: tuple[float, ...]) -> tuple[float, float]:
+            return first if point == tuple(start) else near.at(np.array(point) / width)
+
+        steps = np.sqrt(np.finfo(space.dtype).eps) * np.minimum(width, 1)
+        scale = _scale(lambda point: standing(tuple(point))[1], start, steps, width)
+        feasibility = {"type": "ineq", "fun": lambda point: -standing(tuple(point))[0]}
+        # It warns when it clips to a bound.
+        with without_warnings(category=RuntimeWarning), np.errstate(all="ignore"):
+            minimize(
+                lambda point: standing(tuple(point))[1] / scale,
+                start,
+                method="SLSQP",
+                bounds=[(0, each) for each in width],
+                constraints=[feasibility] if self._function.objective.is_constrained else [],
+                options={
+                    "maxiter": self._settings.iterations,
+                    "ftol": self._settings.tolerance,
+                    "eps": steps,
+                },
+            )
+
+
+def _scale(
+    cost: Callable[[np.ndarray], float], start: np.ndarray, steps: np.ndarray, width: np.ndarray
+) -> float:
+    """What to divide the objective by, as SLSQP begins by assuming a curvature of 1.
+
+    The gradient is taken at the very points that SLSQP will ask for, so only one call is extra.
+    """
+    steps, here = np.where(start + steps > width, -steps, steps), cost(start)
+    with np.errstate(all="ignore"):
+        slope = (np.array([cost(start + step) for step in np.diag(steps)]) - here) / steps
+        if not np.isfinite(slope).all():
+            return 1.0
+        move = 0.1 * np.where(start > width / 2, -width, width)
+        bend = abs(cost(start + move) - here - slope @ move) / (move @ move)
+        curvature = np.fmax(bend, np.linalg.norm(slope) / np.linalg.norm(width))
+    is_usual = _USUAL_CURVATURE[0] <= curvature <= _USUAL_CURVATURE[1]
+    return float(curvature) if 0 < curvature < np.inf and not is_usual else 1.0
+
+
+def descend(near: Neighbourhood, tolerance: float) -> None:
+    """Nelder-Mead from `near.best` until it converges or the budget ends."""
+    if np.isfinite(near.best_standing).all() and len(near.best_point):
+        with contextlib.suppress(OutOfBudget), np.errstate(invalid="ignore", over="ignore"):
+            _restart_simplex(near, tolerance)
+
+
+def _restart_simplex(near: Neighbourhood, tolerance: float) -> None:
+    def cost(point: np.ndarray, seeks_feasibility: bool) -> float:
+        violation, value = near.at(point)
+        return violation if seeks_feasibility else value if violation == 0 else np.inf
+
+    # A simplex can collapse in a valley or against a bound, so it is rebuilt while that helps.
+    previous = None
+    while previous != near.best_standing:
+        previous, start = near.best_standing, near.best_point
+        steps = np.where(start > 0.5, -_FIRST_STEP, _FIRST_STEP)
+        own = functools.partial(cost, seeks_feasibility=previous[0] > 0)
+        nelder_mead(own, start, steps, tolerance, in_unit_cube=True)
+        if previous[0] == 0 and np.abs(near.best_point - start).max() < 100 * tolerance:
+            return

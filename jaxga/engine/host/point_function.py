@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga._compiler.programs import LocalPrograms, Tile, bytes_of
 from jaxga._core.arrays import one_row
 from jaxga._kernels import random
 from jaxga.backend import shipping
-from jaxga.backend.local import LocalPrograms
-from jaxga.backend.programs import Tile, bytes_of
 from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Datasets
 from jaxga.problem.definition import Problem

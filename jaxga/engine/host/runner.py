@@ -1,6 +1,8 @@
 """Running an objective that Python must call: one generation at a time, through ask and tell."""
 
-from collections.abc import Sequence
+import collections
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -8,12 +10,13 @@ import numpy as np
 
 from jaxga._core.arrays import one_row
 from jaxga._core.component import assign
-from jaxga.engine.host.evaluator import Evaluator, count_constraints, count_objectives
+from jaxga.engine.host.evaluator import Evaluator, Request, count_constraints, count_objectives
 from jaxga.engine.host.stepper import Stepper, Turn
-from jaxga.engine.host.value_cache import ValueCache
+from jaxga.engine.host.workers import Failure
 from jaxga.engine.plan import Plan, saved_counts
-from jaxga.engine.run_table import RunTable
-from jaxga.engine.runner import Halt, Point, Runner
+from jaxga.engine.runner import Halt, Point, Runner, RunTable
+from jaxga.pure.objective import Evaluation, Objective
+from jaxga.results.drafts import stored
 from jaxga.results.result import Result
 
 # Runs whose evaluations are pooled.
@@ -64,9 +67,9 @@ class HostRunner(Runner):
         self.table.restore(saved)
 
     def recall(self, saved: Result | None) -> None:
-        if self._cache and saved and "cache.points" in saved._arrays:
+        if self._cache and saved and "cache.points" in stored(saved):
             datasets = self._plan.batch.datasets_of(np.arange(self._plan.batch.size))
-            self._cache.restore(saved._arrays, self.task.search.objective, datasets)
+            self._cache.restore(stored(saved), self.task.search.objective, datasets)
         elif self._cache:  # `nfev` counts points that the cache has not seen
             self.task = assign(self.task, "search.stopping.variety", None)
             self._steppers.append(Stepper(self.task, self._plan.batch))
@@ -137,3 +140,91 @@ class HostRunner(Runner):
                 report = self._stepper.tell(self._stepper.ask(turn.row, report.state))
             self.table.append(turn.row, report, first=turn.state is None)
             self._unfinished.pop()
+
+
+class ValueCache:
+    """Runs on one dataset share their calls, but each counts the points that are new to itself.
+
+    So a run's `nfev`, and with it its course, does not depend on the other runs.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, bytes], Evaluation | Failure] = {}
+        # The points of each run in the order it met them, each with its dataset.
+        self._met: dict[int, dict[bytes, int]] = collections.defaultdict(dict)
+
+    @contextlib.contextmanager
+    def sparing(self, requests: list[Request]) -> Iterator[list[Request]]:
+        """Inside, the requests want only unknown points. Afterwards they have all outcomes."""
+        everything, claimed = [request.wanted for request in requests], set()
+        for request in requests:
+            unknown = []
+            for member in request.wanted:
+                key = _key(request, member)
+                if key not in self._known and key not in claimed:
+                    claimed.add(key)
+                    unknown.append(member)
+            request.wanted = np.array(unknown, int)
+        try:
+            yield [request for request in requests if len(request.wanted)]
+        finally:
+            for request in requests:
+                self._known |= {_key(request, m): found for m, found in request.outcomes.items()}
+            for request, wanted in zip(requests, everything, strict=True):
+                request.wanted = wanted
+                self._complete(request)
+
+    def _complete(self, request: Request) -> None:
+        met = self._met[request.run]
+        for member in request.wanted.tolist():
+            dataset, point = key = _key(request, member)
+            if key in self._known:
+                request.outcomes[member] = self._known[key]
+                if point in met:
+                    request.remembered.add(member)
+                met[point] = dataset
+
+    def arrays(self, nfev: np.ndarray, objective: Objective, genes: np.ndarray) -> dict[str, Any]:
+        """What each run had met within its `nfev`; `genes` has the shape and type of a point."""
+        count, longest = (
+            len(objective.signs),
+            min(nfev.max(), max(map(len, self._met.values()), default=0)),
+        )
+        width = count + 1 + objective.constraint_count + len(genes) * objective.repairs
+        points = np.full((len(nfev), longest, len(genes)), np.nan, genes.dtype)
+        numbers = np.full((len(nfev), longest, width), np.nan)
+        for run, met in self._met.items():
+            for row, (point, dataset) in zip(range(nfev[run]), met.items(), strict=False):
+                points[run, row] = np.frombuffer(point, genes.dtype)
+                found = self._known[dataset, point]
+                if isinstance(found, Evaluation) and len(found.fun) == count:
+                    excess = np.resize(
+                        [] if found.excess is None else found.excess, objective.constraint_count
+                    )
+                    repaired = found.values if objective.repairs else []
+                    numbers[run, row] = [*found.fun, found.violation or 0, *excess, *repaired]
+        return {"cache.points": points, "cache.numbers": numbers}
+
+    def restore(
+        self, arrays: Mapping[str, Any], objective: Objective, datasets: np.ndarray
+    ) -> None:
+        points, numbers = (
+            arrays[name].reshape(len(datasets), *arrays[name].shape[-2:])
+            for name in ("cache.points", "cache.numbers")
+        )
+        ends = np.cumsum([len(objective.signs), 1, objective.constraint_count])
+        for run, dataset in enumerate(datasets.tolist()):
+            for point, row in zip(points[run], numbers[run], strict=True):
+                if not np.isnan(point[0]):
+                    fun, violation, excess, repaired = np.split(row, ends)
+                    values = (
+                        np.where(np.isnan(repaired), point, repaired) if len(repaired) else point
+                    )
+                    self._met[run][point.tobytes()] = dataset
+                    self._known[dataset, point.tobytes()] = Evaluation(
+                        fun, violation[0], values, None, excess
+                    )
+
+
+def _key(request: Request, member: Any) -> tuple[int, bytes]:
+    return request.dataset, (request.values[member] + 0).tobytes()  # adding 0 turns -0 into 0

@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxga._compiler.packing import on_packed, pack
+from jaxga._compiler.programs import LocalPrograms, Tile
 from jaxga._core.arrays import one_row
 from jaxga._core.component import assign
 from jaxga._kernels import random
 from jaxga._kernels.arrays import select_rows
-from jaxga.backend.local import LocalPrograms
-from jaxga.backend.packing import on_packed, pack
-from jaxga.backend.programs import Tile
+from jaxga.backend.driver import progress_bar
 from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Batch, RunInputs
 from jaxga.engine.host.evaluator import Request
-from jaxga.engine.progress import progress_bar
 from jaxga.engine.task import Report, Task
 from jaxga.pure.objective import Evaluation, Objective
 from jaxga.pure.search import Candidates, Search

@@ -1,12 +1,25 @@
-"""Making many calls of a host objective, of which any may fail."""
+"""Making many calls of a host objective, here, in processes or on a cluster; any may fail.
 
+A call that times out there is abandoned, since it cannot be killed.
+"""
+
+import concurrent.futures as futures
+import contextlib
+import functools
 import os
+import queue
+import signal
+import threading
+import time
 import traceback
 from collections.abc import Callable, Sequence
+from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 
 import cloudpickle
+import psutil
 
+from jaxga.backend.cluster import POLL_SECONDS, Cluster, WorkersLost
 from jaxga.engine.runner import Halt
 from jaxga.pure.objective import ReturnError
 
@@ -72,3 +85,252 @@ class Workers:
 
 def timed_out(seconds: float) -> Failure:
     return Failure(TimeoutError(f"no answer within {seconds:g} s"))
+
+
+class ExecutorWorkers(Workers):
+    """On any `concurrent.futures` executor."""
+
+    def __init__(self, function: Callable[..., Any], executor: Any, timeout: float | None) -> None:
+        super().__init__(function)
+        self._executor, self._timeout = executor, timeout
+        self._abandoned: list[Any] = []
+
+    @property
+    def count(self) -> int:
+        return getattr(self._executor, "_max_workers", 1)
+
+    def run(self, jobs: Sequence[Job], outcomes: list[Any], should_halt: Halt) -> None:
+        pending = []
+        try:
+            for job in jobs:
+                pending.append(self._submit(job))
+            for index, future in enumerate(pending):
+                outcomes[index] = self._outcome(future, should_halt)
+                if outcomes[index] is None:
+                    return
+        except futures.BrokenExecutor as error:
+            raise WorkersLost(
+                f"the executor broke ({error}); with workers=N a crash fails one individual only"
+            ) from error
+        finally:
+            unanswered = [(i, each) for i, each in enumerate(pending) if outcomes[i] is None]
+            for index, future in unanswered:
+                outcomes[index] = self._finished(future)
+            self._cancel([future for index, future in unanswered if outcomes[index] is None])
+
+    def _outcome(self, future: Any, should_halt: Halt) -> Any:
+        """None if the call was halted first."""
+        began: float | None = None
+
+        def is_late() -> bool:
+            nonlocal began
+            if self._timeout is None:
+                return False
+            if began is None and (self._is_running(future) or self._is_clogged()):
+                began = time.monotonic()
+            return began is not None and time.monotonic() - began >= self._timeout
+
+        if self._wait(future, lambda: should_halt() or is_late()):
+            try:
+                return self._result(future)
+            except (ReturnError, WorkersLost, futures.BrokenExecutor):
+                raise
+            except Exception as error:  # such as Dask giving up on a call that kills its workers
+                return Failure(error)
+        if should_halt():
+            return None
+        if self._is_running(future):
+            self._abandoned.append(future)
+        else:
+            self._cancel([future])
+        return timed_out(self._timeout or 0)
+
+    def _is_clogged(self) -> bool:
+        """Whether abandoned calls hold every worker, so that a queued one might wait for ever."""
+        self._abandoned = [each for each in self._abandoned if not each.done()]
+        return bool(self._abandoned) and len(self._abandoned) >= self.count
+
+    def _finished(self, future: Any) -> Any:
+        """The outcome of a call that is done already, or None."""
+        try:
+            return self._result(future) if future.done() else None
+        except (Exception, futures.CancelledError):
+            return None
+
+    def _submit(self, job: Job) -> Any:
+        return self._executor.submit(attempt_elsewhere, os.getpid(), self._function, *job)
+
+    def _wait(self, future: Any, gives_up: Halt) -> bool:
+        while not futures.wait([future], POLL_SECONDS).done:
+            if gives_up():
+                return False
+        return True
+
+    def _result(self, future: Any) -> Any:
+        return future.result()
+
+    def _is_running(self, future: Any) -> bool:
+        # The executors of other libraries may never mark a future as running.
+        is_standard = type(self._executor).__module__.startswith(("concurrent.", "loky."))
+        return future.running() or not is_standard
+
+    def _cancel(self, unwanted: list[Any]) -> None:
+        for future in unwanted:
+            future.cancel()
+
+
+class DaskWorkers(ExecutorWorkers):
+    """The objective and its data go to each worker once, not with each call."""
+
+    def __init__(self, function: Callable[..., Any], client: Any, timeout: float | None) -> None:
+        super().__init__(function, client, timeout)
+        self._cluster = Cluster(client, cloudpickle.dumps(function))
+        _ = self.count  # says so if there is no worker yet
+
+    @property
+    def count(self) -> int:
+        return self._cluster.threads
+
+    def _submit(self, job: Job) -> Any:
+        return self._cluster.submit(_on_worker, cloudpickle.dumps(job))
+
+    def _wait(self, future: Any, gives_up: Halt) -> bool:
+        return self._cluster.wait(future, gives_up)
+
+    def _result(self, future: Any) -> Any:
+        return self._cluster.result(future)
+
+    def _is_running(self, future: Any) -> bool:
+        # A new worker first imports and unpacks, which is no time of the objective's.
+        return self._cluster.is_inside(future, attempt_elsewhere.__name__)
+
+    def _cancel(self, unwanted: list[Any]) -> None:
+        self._cluster.cancel(unwanted)
+
+
+def _on_worker(function: bytes, job: bytes) -> Any:
+    return attempt_elsewhere(-1, _unpickled(function), *cloudpickle.loads(job))
+
+
+@functools.lru_cache(maxsize=2)
+def _unpickled(function: bytes) -> Any:
+    return cloudpickle.loads(function)
+
+
+def _serve(connection: Any, parent: int) -> None:
+    """The child's whole life: it gets the function once, and then answers one job after another."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    function: Any = None
+    with contextlib.suppress(EOFError):
+        while True:
+            message = connection.recv_bytes()
+            try:
+                if function is None:
+                    function, answer = cloudpickle.loads(message), None
+                else:
+                    answer = attempt_elsewhere(-1, function, *cloudpickle.loads(message))
+            except Exception as error:  # a mistake in the request, not a failed point
+                answer = error
+            connection.send_bytes(cloudpickle.dumps(answer))
+
+
+def _exit_with(parent: int) -> None:
+    with contextlib.suppress(psutil.Error):
+        psutil.Process(parent).wait()
+    os._exit(1)
+
+
+class _Child:
+    """One process, so that its death or its killing touches no other call."""
+
+    def __init__(self, function: bytes) -> None:
+        # Unlike the standard library's, loky's processes do not run the user's script again.
+        from loky.backend import get_context
+
+        context = get_context("loky")
+        self._connection, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, os.getpid()))
+        self._process.start()
+        theirs.close()
+        self._unsent: bytes | None = function
+        self.is_dead = False
+
+    def call(self, job: Job, timeout: float | None) -> Any:
+        answer = None
+        if self._unsent is not None:  # starting up does not count against the timeout
+            answer, self._unsent = self._exchange(self._unsent, None), None
+        answer = answer or self._exchange(cloudpickle.dumps(job), timeout)
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def _exchange(self, message: bytes, timeout: float | None) -> Any:
+        outcome = Failure(ChildProcessError("the worker process crashed"))
+        with contextlib.suppress(EOFError, OSError):
+            self._connection.send_bytes(message)
+            ready = wait([self._connection, self._process.sentinel], timeout)
+            if self._connection in ready:
+                return cloudpickle.loads(self._connection.recv_bytes())
+            outcome = outcome if ready else timed_out(timeout or 0)
+        self.kill()
+        return outcome
+
+    def kill(self) -> None:
+        """Along with any simulator that the objective started."""
+        if not self.is_dead:
+            self.is_dead = True
+            with contextlib.suppress(psutil.Error):
+                own = psutil.Process(self._process.pid)
+                for each in own, *own.children(recursive=True):
+                    with contextlib.suppress(psutil.Error):
+                        each.kill()
+            self._process.join()
+
+
+class ProcessWorkers(Workers):
+    def __init__(self, function: Callable[..., Any], count: int, timeout: float | None) -> None:
+        super().__init__(function)
+        try:
+            self._pickled = cloudpickle.dumps(function)
+        except Exception as error:
+            raise TypeError(f"workers= must pickle the objective and its data: {error}") from None
+        self._timeout = timeout
+        self._children = [_Child(self._pickled) for _ in range(count)]
+        self._feeders = futures.ThreadPoolExecutor(count, "jaxga")
+
+    @property
+    def count(self) -> int:
+        return len(self._children)
+
+    def run(self, jobs: Sequence[Job], outcomes: list[Any], should_halt: Halt) -> None:
+        waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for index in range(len(jobs)):
+            waiting.put(index)
+        halted = threading.Event()
+
+        def feed(slot: int) -> None:
+            with contextlib.suppress(queue.Empty):
+                while not halted.is_set():
+                    index = waiting.get_nowait()
+                    if self._children[slot].is_dead:
+                        self._children[slot] = _Child(self._pickled)
+                    outcome = self._children[slot].call(jobs[index], self._timeout)
+                    if not halted.is_set():
+                        outcomes[index] = outcome
+
+        feeding = [self._feeders.submit(feed, slot) for slot in range(self.count)]
+        try:
+            while not should_halt():
+                done, pending = futures.wait(feeding, POLL_SECONDS, futures.FIRST_EXCEPTION)
+                for each in done:
+                    each.result()
+                if not pending:
+                    return
+        finally:
+            halted.set()
+
+    def close(self) -> None:
+        for child in self._children:
+            child.kill()
+        self._feeders.shutdown(wait=False)

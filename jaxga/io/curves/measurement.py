@@ -6,15 +6,13 @@ import re
 import numpy as np
 
 from jaxga.io.cells import Quantity, require_clear_decimal
-from jaxga.io.curves import stacking, temperatures
-from jaxga.io.curves.choosing import Layout
-from jaxga.io.curves.roles import BASES, Column
-from jaxga.io.curves.temperatures import Temperature
+from jaxga.io.curves import stacking
+from jaxga.io.curves.columns import Column, Layout, Reading, Role
+from jaxga.io.curves.stacking import Temperature
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.tables import Table
 from jaxga.io.units import parse_unit
 
-_ASSUMED = {"voltage": "V", "current": "A", "frequency": "Hz", "phase": "deg"}
 _QUANTITIES = {"Z": r"z(?:\b|re|mod|mag)|impedance", "Y": r"y(?:'|re|mod|mag|\))|admittance"}
 
 
@@ -23,8 +21,8 @@ class Measurement:
     """One measured curve, in base units. A missing value is NaN.
 
     Attributes:
-        x: Volts, or hertz.
-        y: Amperes, or a complex response.
+        x: Such as volts, or hertz.
+        y: Such as amperes, or a complex response.
         name: What sets it apart from the other curves of its file, or "".
         lines: The first and last line that it was read from.
         columns: For each column used: its role, number, header and unit.
@@ -60,6 +58,16 @@ class Measurement:
         header = re.sub(r"^\W*(?:re|real|mag|abs)?\W*", "", str(self.columns[1]["header"]).lower())
         return next((q for q, names in _QUANTITIES.items() if re.match(names, header)), "")
 
+    @property
+    def facts(self) -> dict[str, object]:
+        """What the file says of the curve beside its numbers, as a fit's `details` hold it."""
+        entry, names = self.entry and self.entry[1:], ("temperature", "quantity", "references")
+        return {name: getattr(self, name) for name in names} | {"entry": entry}
+
+    @property
+    def first_line(self) -> str:
+        return f"line {self.lines[0] if self.lines else 1}"
+
     def is_unit_assumed(self, quantity: str) -> bool:
         return any(note.startswith(f"the {quantity} has no unit") for note in self.notes)
 
@@ -76,7 +84,12 @@ class Measurement:
 
 
 def measure(
-    table: Table, columns: list[Column], layout: Layout, options: ReadOptions, notes: list[str]
+    table: Table,
+    columns: list[Column],
+    layout: Layout,
+    reading: Reading,
+    options: ReadOptions,
+    notes: list[str],
 ) -> list[Measurement]:
     """The curve in the layout's columns, or several if sweeps are stacked there."""
     table.require_even_rows()
@@ -87,7 +100,7 @@ def measure(
         )
     notes, described, values = [*notes, *table.notes], [], []
     for column in layout:
-        factor, unit_text = _scale(table, column, options, notes)
+        factor, unit_text = _scale(table, column, reading.roles.get(column.role), options, notes)
         values.append(column.sign * table.values(column.place, factor))
         if np.iscomplexobj(values[-1]) and column.role != "complex":
             raise ReadError(f"column {column.number} holds complex numbers, not a {column.role}")
@@ -96,35 +109,12 @@ def measure(
             {"role": role, "number": column.number, "header": column.label, "unit": unit_text}
         )
 
-    x, y = values[0], values[1]
-    if layout[0].role == "voltage":  # an instrument's buffer swaps its columns with the source
-        is_swapped = _has_units(table, places, ("A", "V"))
-        x, y = np.where(is_swapped, y, x), np.where(is_swapped, x, y)
-    if layout[0].role == "frequency" and not layout[0].label and (x < 0).any():
-        line = table.rows[int(np.argmax(x < 0))].line
-        raise ReadError(
-            f"line {line}: column {layout[0].number} is negative, so it is no frequency; give the "
-            "order with --columns"
-        )
-    with np.errstate(all="ignore"):
-        if layout[-1].role == "imaginary":
-            y = y + 1j * values[2]
-        elif layout[-1].role == "phase":
-            is_in_decibels = layout[1].unit is not None and layout[1].unit.base == "dB"
-            if not is_in_decibels and (y < 0).any():
-                line = table.rows[int(np.argmax(y < 0))].line
-                raise ReadError(
-                    f"line {line}: a magnitude is negative; if it is in decibels, pass --format "
-                    "db-phase"
-                )
-            y = (10 ** (y / 20) if is_in_decibels else y) * np.exp(1j * np.radians(values[2]))
+    x, y = reading.curve_of(table, layout, values)
     # Beside longer curves, a curve's own cells are blank. Alone, only a wholly blank row is no row.
     kept = np.flatnonzero(~table.is_blank(places))
     x, y = x[kept], y[kept]
     title = next((column.title for column in reversed(layout) if column.title), "")
-    is_diode = layout[0].role == "voltage"
-    with np.errstate(all="ignore"):
-        swept = x if is_diode else np.log(np.abs(x))
+    swept = reading.along(x)
     others = [column for column in columns if column.place not in places]
     sweeps, curves = stacking.sweeps(table, others, kept, swept, not options.no_split), []
     if len(sweeps) > 1:
@@ -135,50 +125,44 @@ def measure(
         curve = Measurement(x[rows], y[rows], title or layout[1].label, span, described, [*notes])
         if len(sweeps) > 1:
             curve.name = name or f"sweep {number}"
-        if is_diode:
+        if reading.has_temperatures:
             curve.take_temperature(temperature)
             for text in (title, *(column.label for column in layout)):
-                curve.take_temperature(temperatures.in_text(text, is_title=True))
+                curve.take_temperature(stacking.in_text(text, is_title=True))
         curves.append(curve)
     return curves
 
 
-def _has_units(table: Table, places: list[int], bases: tuple[str, ...]) -> np.ndarray:
-    """The rows whose cells carry these units."""
-    if not isinstance(table.first_number(places[0]), Quantity):
-        return np.zeros(len(table.rows), bool)
-    cells = ([table.cell(row, place) for place in places] for row in range(len(table.rows)))
-    return np.array([tuple(getattr(cell, "base", "") for cell in row) == bases for row in cells])
-
-
 def _scale(
-    table: Table, column: Column, options: ReadOptions, notes: list[str]
+    table: Table, column: Column, role: Role | None, options: ReadOptions, notes: list[str]
 ) -> tuple[float, str]:
     """The factor to the base unit, and the unit as it is to be reported."""
-    quantity = column.role if column.role in _ASSUMED else "response"
+    if role is None:
+        return 1, ""
+    quantity = role.quantity
     flag, override = f"--{quantity}-unit", getattr(options, f"{quantity}_unit")
     unit = column.unit
     if override is not None and not (unit and unit.base == "dB"):
         unit = parse_unit(override)
-        if unit is None or unit.base not in BASES[column.role]:
+        if unit is None or unit.base not in role.units:
             raise ReadError(f"{flag} {override!r} is not a unit of {quantity}")
     if isinstance(table.first_number(column.place), Quantity):
         return (unit.in_base(flag) if unit else 1), "the unit of each cell"
     if unit is not None:
         return unit.in_base(flag), unit.text
     endings = "|".join(
-        base.replace("ohm", "ohms?|Ω") for base in BASES[column.role] if base not in ("S", "dB")
+        base.replace("ohm", "ohms?|Ω") for base in role.units if base not in ("S", "dB")
     )
     if odd := re.search(
         rf"[(\[/\s]([^\w\s(\[/]\w?|[^\x00-\x7f]|\d[^\s(\[/]*\s?)(?:{endings})[)\]]?$", column.label
     ):
         raise ReadError(f"the unit in {odd.string!r} is not understood; name it with {flag}")
-    if quantity == "response":
+    if not role.assumed:
         return 1, ""
-    if column.odd_unit and not column.odd_unit.startswith(_ASSUMED[quantity] + " "):
+    if column.odd_unit and not column.odd_unit.startswith(role.assumed + " "):
         raise ReadError(
             f"the unit {column.odd_unit!r} of column {column.number} is not understood; name "
             f"it with {flag}"
         )
-    notes.append(f"the {quantity} has no unit, so {_ASSUMED[quantity]} was assumed; see {flag}")
-    return 1, _ASSUMED[quantity]
+    notes.append(f"the {quantity} has no unit, so {role.assumed} was assumed; see {flag}")
+    return 1, role.assumed

@@ -9,11 +9,18 @@ import numpy as np
 
 from jaxga.io import sources
 from jaxga.io.cells import better_decimal, likely_dialects
-from jaxga.io.curves import layouts, temperatures
-from jaxga.io.curves.choosing import Layout
+from jaxga.io.curves import stacking
+from jaxga.io.curves.columns import (
+    Column,
+    Layout,
+    Reading,
+    bare_name,
+    chosen_layouts,
+    left_out,
+    read_header,
+    role_of,
+)
 from jaxga.io.curves.measurement import Measurement, measure
-from jaxga.io.curves.roles import Column, bare_name, is_complete, read_header, role_of
-from jaxga.io.curves.touchstone import is_touchstone, read_touchstone
 from jaxga.io.options import ReadError, ReadOptions, flag_of
 from jaxga.io.tables import Row, Table, find_tables, sheet_rows, text_rows
 
@@ -23,21 +30,20 @@ _STEP = re.compile(r"\w\s*=\s*[-+.\w]|\b(?:step|run|sweep|cycle|curve|sample|tem
 _STEP_WORDS = re.compile(r"Step Information:|\((?:Step|Run): \d+/\d+\)")
 
 
-def read_content(name: str, content: bytes, kind: str, options: ReadOptions) -> list[Measurement]:
-    """Every "diode" or "transfer" curve in a file's content; `name` only hints at its format."""
+def read_content(
+    name: str, content: bytes, reading: Reading, options: ReadOptions
+) -> list[Measurement]:
+    """Every curve in a file's content; `name` only hints at its format."""
     sources.require_readable(content)
     is_workbook = sources.is_workbook(content)
     lines = [] if is_workbook else sources.split_lines(sources.decode(content, options.encoding))
-    if kind == "transfer" and not is_workbook and is_touchstone(name, lines):
-        curves = read_touchstone(name, lines, options)
-    elif options.entry or options.parameter:
+    curves = None if is_workbook else reading.own_format(name, lines, options)
+    if curves is None and (options.entry or options.parameter):
         raise ReadError("--entry and --parameter apply only to a Touchstone file")
-    else:
-        curves = (
-            _from_workbook(content, kind, options)
-            if is_workbook
-            else _from_lines(lines, kind, options)
-        )
+    if curves is None and is_workbook:
+        curves = _from_workbook(content, reading, options)
+    elif curves is None:
+        curves = _from_lines(lines, reading, options)
     counts = collections.Counter(curve.name for curve in curves)
     for number, curve in enumerate(curves, 1):
         if len(curves) == 1:
@@ -47,19 +53,17 @@ def read_content(name: str, content: bytes, kind: str, options: ReadOptions) -> 
         if options.conjugate:
             curve.y = curve.y.conj()
             curve.notes.append("the response was conjugated, as asked")
-        _keep_ranges(curve, kind, options)
+        _keep_ranges(curve, reading, options)
     return curves
 
 
-def _keep_ranges(curve: Measurement, kind: str, options: ReadOptions) -> None:
-    quantities = {"voltage": "x", "current": "y"} if kind == "diode" else {"frequency": "x"}
-    for quantity in ("voltage", "current", "frequency"):
-        option = f"{quantity}_range"
-        if (span := getattr(options, option)) is None:
+def _keep_ranges(curve: Measurement, reading: Reading, options: ReadOptions) -> None:
+    for option, span in vars(options).items():
+        if (quantity := option.removesuffix("_range")) == option or span is None:
             continue
-        if quantity not in quantities:
-            raise ReadError(f"{flag_of(option)} does not apply to a {kind} curve")
-        values = getattr(curve, quantities[quantity])
+        if quantity not in reading.ranges:
+            raise ReadError(f"{flag_of(option)} does not apply to a {reading.name} curve")
+        values = getattr(curve, reading.ranges[quantity])
         is_outside = (values < span[0]) | (values > span[1])
         if is_outside.all():
             raise ReadError(
@@ -70,10 +74,10 @@ def _keep_ranges(curve: Measurement, kind: str, options: ReadOptions) -> None:
         curve.notes.append(f"{is_outside.sum():,} row(s) outside {flag_of(option)} were left out")
 
 
-def _from_workbook(content: bytes, kind: str, options: ReadOptions) -> list[Measurement]:
+def _from_workbook(content: bytes, reading: Reading, options: ReadOptions) -> list[Measurement]:
     sheets = {}
     for sheet in sources.sheets(content, options.sheet):
-        _refuse_unsaved_formulas(sheet, kind, options)
+        _refuse_unsaved_formulas(sheet, reading, options)
         decimal = options.decimal or better_decimal(sheet.cells)
         sheets[sheet.title] = find_tables(sheet_rows(sheet.cells), decimal, False, options.rows)
         for table in sheets[sheet.title]:
@@ -83,14 +87,14 @@ def _from_workbook(content: bytes, kind: str, options: ReadOptions) -> list[Meas
         curves, unused = [], []
         for title, tables in sheets.items():
             try:
-                found = _from_tables(tables, kind, options, may_guess)
+                found = _from_tables(tables, reading, options, may_guess)
             except ReadError as error:
                 raise ReadError(f"sheet {title!r}: {error}") from None
             for curve in found:
                 curve.name = f"{title}: {curve.name}" if len(found) > 1 else title
                 curve.notes += [f"read from sheet {title!r}"] * (len(sheets) > 1)
-                if kind == "diode":
-                    curve.take_temperature(temperatures.in_text(title, is_title=True))
+                if reading.has_temperatures:
+                    curve.take_temperature(stacking.in_text(title, is_title=True))
             curves += found
             unused += [repr(title)] * (bool(tables) and not found)
         if curves:
@@ -100,13 +104,13 @@ def _from_workbook(content: bytes, kind: str, options: ReadOptions) -> list[Meas
     raise _nothing_found(options)
 
 
-def _refuse_unsaved_formulas(sheet: sources.Sheet, kind: str, options: ReadOptions) -> None:
+def _refuse_unsaved_formulas(sheet: sources.Sheet, reading: Reading, options: ReadOptions) -> None:
     """Unless the column's name shows that it is no part of a curve, or --columns passes it by."""
     chosen = {name.lower() for names in options.columns for name in names}
     for place in sheet.unsaved:
         label = next((row[place] for row in sheet.cells if "".join(row[place : place + 1])), "")
         is_chosen = bool(chosen & {str(sheet.numbers[place]), label.lower(), bare_name(label)})
-        if is_chosen if chosen else not label or role_of(label, kind):
+        if is_chosen if chosen else not label or role_of(label, reading):
             raise ReadError(
                 f"sheet {sheet.title!r}: column {sheet.numbers[place]} {label[:30]!r} holds "
                 "formulas whose values were not saved; open the workbook in a spreadsheet program "
@@ -114,14 +118,14 @@ def _refuse_unsaved_formulas(sheet: sources.Sheet, kind: str, options: ReadOptio
             )
 
 
-def _from_lines(lines: list[str], kind: str, options: ReadOptions) -> list[Measurement]:
+def _from_lines(lines: list[str], reading: Reading, options: ReadOptions) -> list[Measurement]:
     likeliest: list[Table] = []
     for separator, decimal in likely_dialects(lines, options):
         tables = find_tables(text_rows(lines, separator), decimal, separator == " ", options.rows)
         likeliest = likeliest or tables
-        if curves := _from_tables(tables, kind, options, may_guess=False):
+        if curves := _from_tables(tables, reading, options, may_guess=False):
             return curves
-    if curves := _from_tables(likeliest, kind, options, may_guess=True):
+    if curves := _from_tables(likeliest, reading, options, may_guess=True):
         return curves
     raise _nothing_found(options)
 
@@ -133,14 +137,14 @@ def _nothing_found(options: ReadOptions) -> ReadError:
 
 
 def _from_tables(
-    tables: list[Table], kind: str, options: ReadOptions, may_guess: bool
+    tables: list[Table], reading: Reading, options: ReadOptions, may_guess: bool
 ) -> list[Measurement]:
     if len(tables) > _MOST_TABLES:
         raise ReadError(
             f"line {tables[_MOST_TABLES].rows[0].line}: text cuts it into more than "
             f"{_MOST_TABLES:,} tables"
         )
-    headed = list(_with_headers(tables, kind))
+    headed = list(_with_headers(tables, reading))
     longest = max(headed, key=lambda pair: len(pair[0].rows), default=None)
     curves, unused = [], []
     for table, columns in headed:
@@ -151,23 +155,27 @@ def _from_tables(
         if options.columns:
             by_number = all(name.isdigit() for names in options.columns for name in names)
             if is_main or not by_number:
-                found = layouts.chosen_layouts(columns, kind, options)
+                found = chosen_layouts(columns, reading, options)
         elif not may_guess:
-            found = layouts.named_layouts(table, columns, kind, options)
-            notes = layouts.left_out(columns, found)
+            found = (
+                reading.named_layouts(table, columns, options)
+                if reading.is_complete(columns)
+                else []
+            )
+            notes = left_out(columns, found)
         elif (is_main and len(table.rows) > 1) or len(tables) == 1:
-            layout, notes = layouts.unnamed_layout(table, columns, kind, options)
+            layout, notes = reading.unnamed_layout(table, columns, options)
             found = [layout]
         unused += [table] * (not found)
         title = _title(table, columns) if len(headed) > 1 else ""
         for layout in found:
-            measured = measure(table, columns, layout, options, notes)
+            measured = measure(table, columns, layout, reading, options, notes)
             for curve in measured:
                 own = [layout[1].label] * (len(found) > 1 < len(measured))
                 own += [curve.name] * (len(found) > 1 or len(measured) > 1 or not title)
                 curve.name = ": ".join(filter(None, [title, *own]))
-                if kind == "diode":
-                    curve.take_temperature(temperatures.in_text(title, is_title=True))
+                if reading.has_temperatures:
+                    curve.take_temperature(stacking.in_text(title, is_title=True))
                     curve.take_temperature(
                         _stated_temperature([*tables[0].heading, *table.heading])
                     )
@@ -188,8 +196,8 @@ def _title(table: Table, columns: list[Column]) -> str:
     return ""
 
 
-def _stated_temperature(heading: list[Row]) -> temperatures.Temperature | None:
-    stated = (temperatures.in_text(row.raw, is_title=False) for row in reversed(heading))
+def _stated_temperature(heading: list[Row]) -> stacking.Temperature | None:
+    stated = (stacking.in_text(row.raw, is_title=False) for row in reversed(heading))
     return next(filter(None, stated), None)
 
 
@@ -202,19 +210,19 @@ def _unused_note(tables: list[Table]) -> str:
     )
 
 
-def _with_headers(tables: list[Table], kind: str) -> Iterator[tuple[Table, list[Column]]]:
+def _with_headers(tables: list[Table], reading: Reading) -> Iterator[tuple[Table, list[Column]]]:
     """A table without names of its own takes those before it, and joins it if its sweep goes on."""
     previous: tuple[Table, list[Column]] | None = None
     for table in tables:
-        columns = read_header(table, kind)
+        columns = read_header(table, reading)
         if previous and previous[0].width == table.width and len(previous[0].rows) > 1:
             before, known = previous
             labels = [column.label for column in columns]
             is_step = any(_STEP.search(row.raw) for row in table.heading)
-            has_no_names = not any(labels) or (is_step and not is_complete(columns, kind))
+            has_no_names = not any(labels) or (is_step and not reading.is_complete(columns))
             if has_no_names or labels == [column.label for column in known]:
                 columns = known
-                if not is_step and _goes_on(before, table, known):
+                if not is_step and _goes_on(before, table, known, reading):
                     before.notes.append(f"the text before line {table.rows[0].line} was skipped")
                     before.rows += table.rows
                     before.cells += table.cells
@@ -226,8 +234,8 @@ def _with_headers(tables: list[Table], kind: str) -> Iterator[tuple[Table, list[
         yield previous
 
 
-def _goes_on(before: Table, after: Table, columns: list[Column]) -> bool:
-    swept = [column.place for column in columns if column.role in ("voltage", "frequency")]
+def _goes_on(before: Table, after: Table, columns: list[Column], reading: Reading) -> bool:
+    swept = [column.place for column in columns if column.role == reading.swept]
     place = (swept or before.numeric_columns or [0])[0]
     ends: list[Any] = [before.cell(0, place), before.cell(-1, place), after.cell(0, place)]
     first, last, following = (

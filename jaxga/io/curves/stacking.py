@@ -1,13 +1,13 @@
-"""Telling apart the sweeps that stand one below the other in one table."""
+"""Telling apart the sweeps that are stacked in one table, and the temperature of each."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxga.io.curves import temperatures
-from jaxga.io.curves.roles import Column
+from jaxga.io.curves.columns import Column
 from jaxga.io.tables import Table
+from jaxga.io.units import plain
 
 _LABELS = re.compile(
     r"cycle|zyklus|sample|specimen|probe|device|\bdut|diode|cell|wafer|\bdie\b|\bsite|\bid\b|name"
@@ -17,19 +17,43 @@ _LABELS = re.compile(
 _FEWEST_POINTS = 3
 # Temperatures closer than this belong to one sweep; a thermometer never reads quite the same.
 _KELVIN_APART = 1.0
+_ZERO_CELSIUS = 273.15
+# Without a unit, a lower number is taken as Celsius and a higher one as kelvin.
+_LOWEST_BARE_KELVIN = 200
+_NUMBER = r"(?<![\w.])([-+]?\d+(?:[.,]\d+)?)"
+_UNIT = r"(?:°\s?|deg(?:rees?)?\.?\s?|o)?(?P<unit>[CF]|(?i:celsius|kelvin)|K)(?![A-Za-zΩ])"
+_NAME = r"(?i:temp(?:erature?|eratura)?|t(?:amb|a|j|chuck|sample|set)?)"
+_BRACKETED = rf"(?:\s*[(\[/]\s*{_UNIT.replace('unit', 'before')}\s*[)\]]?)?"
+_NAMED = re.compile(
+    rf"(?<![A-Za-z])(?P<name>{_NAME})\.?{_BRACKETED}[\s:=,;_\"]*([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)\s*(?:{_UNIT})?(?![\w.])"
+)
+_BARE = re.compile(rf"{_NUMBER}\s*{_UNIT}")
+_COLUMN = re.compile(
+    rf"(?:[A-Za-z]+[\s_])?(?P<name>{_NAME})\.?(?:[\s_(\[/]+(?:in\s)?{_UNIT}[)\]]?)?"
+)
 
 
-class Sweep(NamedTuple):
+class Temperature(NamedTuple):
+    kelvin: float
+    is_unit_assumed: bool
+
+    @property
+    def note(self) -> str:
+        assumed = " (it has no unit, so that was assumed)" * self.is_unit_assumed
+        return f"the file gives a temperature of {self.kelvin:.6g} K{assumed}; see --temperature"
+
+
+class Stretch(NamedTuple):
     """Some rows of a table, counted among those that were read."""
 
     rows: np.ndarray
     name: str
-    temperature: temperatures.Temperature | None
+    temperature: Temperature | None
 
 
 def sweeps(
     table: Table, others: list[Column], rows: np.ndarray, swept: np.ndarray, splits: bool
-) -> list[Sweep]:
+) -> list[Stretch]:
     """Split by any column that labels the sweeps, and then wherever a sweep starts again.
 
     Args:
@@ -49,7 +73,7 @@ def sweeps(
         name = ", ".join(
             f"{c.label} = {_text(table, rows[part[0]], c)}".lstrip("= ") for c in telling
         )
-        found.append(Sweep(part, name, _temperature(table, others, rows[part])))
+        found.append(Stretch(part, name, _temperature(table, others, rows[part])))
     return found
 
 
@@ -66,7 +90,7 @@ def _numbers(table: Table, column: Column, rows: np.ndarray) -> np.ndarray:
 
 def _keys(table: Table, column: Column, rows: np.ndarray) -> np.ndarray | None:
     """A label for each row, if this column is one that labels sweeps."""
-    if temperatures.column_unit(column.label) is not None:
+    if column_unit(column.label) is not None:
         values = _numbers(table, column, rows)
         levels = np.unique(values[np.isfinite(values)])
         return np.searchsorted(levels[1:][np.diff(levels) > _KELVIN_APART], values, "right")
@@ -136,19 +160,47 @@ def _tells_apart(table: Table, column: Column, rows: np.ndarray, parts: list[np.
     """Whether the column is constant within each sweep, and differs between them."""
     if len({_text(table, rows[part[0]], column) for part in parts}) < 2:
         return False
-    return temperatures.column_unit(column.label) is not None or all(
+    return column_unit(column.label) is not None or all(
         {_text(table, row, column) for row in rows[part[1:]]}
         <= {"", _text(table, rows[part[0]], column)}
         for part in parts
     )
 
 
-def _temperature(
-    table: Table, others: list[Column], rows: np.ndarray
-) -> temperatures.Temperature | None:
+def _temperature(table: Table, others: list[Column], rows: np.ndarray) -> Temperature | None:
     for column in others:
-        if (unit := temperatures.column_unit(column.label)) is not None:
+        if (unit := column_unit(column.label)) is not None:
             values = _numbers(table, column, rows)
             if np.isfinite(values).any():
-                return temperatures.in_kelvin(float(np.nanmedian(values)), unit or None)
+                return in_kelvin(float(np.nanmedian(values)), unit or None)
     return None
+
+
+def in_kelvin(value: float, unit: str | None) -> Temperature | None:
+    scale = (unit or ("C" if value < _LOWEST_BARE_KELVIN else "K"))[0].upper()
+    celsius = {"K": value - _ZERO_CELSIUS, "C": value, "F": (value - 32) / 1.8}[scale]
+    kelvin = value if scale == "K" else celsius + _ZERO_CELSIUS
+    return Temperature(kelvin, unit is None) if 1 <= kelvin <= 1500 else None
+
+
+def in_text(text: str, *, is_title: bool) -> Temperature | None:
+    """Such as "Temp. 25" or "T = 300 K". A curve's own title may also be just "25 °C" or "300K"."""
+    text = plain(text[:300])
+    for match in _NAMED.finditer(text):
+        unit = match["unit"] or match["before"]
+        if unit or match["name"].lower().startswith("temp"):  # a bare t may well be a time
+            return in_kelvin(float(match[3].replace(",", ".")), unit)
+    for match in _BARE.finditer(text):
+        # Elsewhere 10K may be a resistor, and 1C a rate of charge.
+        before = text[: match.start()].rstrip()
+        is_set_apart = "°" in match[0] or "deg" in match[0] or before.lower().endswith(" at")
+        if is_set_apart or (is_title and not before.endswith("=") and match["unit"] != "F"):
+            return in_kelvin(float(match[1].replace(",", ".")), match["unit"])
+    return None
+
+
+def column_unit(label: str) -> str | None:
+    """None unless the column holds temperatures; then its unit, or ""."""
+    match = _COLUMN.fullmatch(plain(label))
+    is_clear = match and (match["unit"] or match["name"].lower().startswith("temp"))
+    return (match["unit"] or "") if match and is_clear else None

@@ -9,8 +9,13 @@ from jaxga._core.component import option, probability
 from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, positions
 from jaxga.operators.base import Context, Crossover
-from jaxga.operators.digits.arithmetic import corrected_exchange, power_below, segment
-from jaxga.operators.digits.encoding import Grid, require_digits
+from jaxga.operators.digits.encoding import (
+    Grid,
+    corrected_exchange,
+    power_below,
+    require_digits,
+    segment,
+)
 from jaxga.problem.space import Space
 
 Pair = tuple[Array, Array]

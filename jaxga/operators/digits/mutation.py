@@ -12,15 +12,17 @@ from jaxga._core.component import declare, option, probability
 from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, scatter, take
 from jaxga.operators.base import Context, Mutation
-from jaxga.operators.digits.arithmetic import legal_rewrites, power_below, rewrite
 from jaxga.operators.digits.encoding import (
     MOST_BITS,
     Grid,
+    legal_rewrites,
     per_gene,
+    power_below,
     require_digits,
     require_one_per_gene,
+    rewrite,
 )
-from jaxga.operators.sparse import one_each_block, visit_hits
+from jaxga.operators.mutation import one_each_block, visit_hits
 from jaxga.problem.space import Space
 
 

@@ -1,1 +1,0 @@
-"""Knowing a user's function by what it computes now. docs/architecture.md explains the design."""

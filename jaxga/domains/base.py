@@ -1,0 +1,111 @@
+"""What a domain brings to the command and the dashboard: models, a reader, options, pictures.
+
+The defaults here are those of any x against y.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxga._core.component import is_foreign, subclasses
+from jaxga.fitting.model import Model
+from jaxga.fitting.outcome import Fit
+from jaxga.io.curves.columns import Reading
+from jaxga.io.curves.measurement import Measurement
+from jaxga.plots.canvas import axes
+
+
+class Flag(NamedTuple):
+    """One of the `ReadOptions`, as it is typed. Without `metavar` and `choices` it is a switch."""
+
+    option: str
+    help: str
+    metavar: str = ""
+    choices: tuple[str, ...] = ()
+    parse: Callable[[str], Any] = str
+    is_repeated: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """One KIND of `jaxga fit`; its name is that of its `reading`.
+
+    Attributes:
+        summary: What is measured against what.
+        columns: Those of one curve, for the help.
+        usual_model: The name of the model that is fitted unless the user names one.
+        mendings: What its models mend in a curve unless told not to, each with its meaning.
+    """
+
+    reading: Reading
+    summary: str
+    columns: str
+    usual_model: str
+    flags: tuple[Flag, ...] = ()
+    mendings: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.reading.name
+
+    @property
+    def models(self) -> list[type["BuiltIn"]]:
+        """The usual one first."""
+        named = [
+            each for each in subclasses(BuiltIn) if "name" in vars(each) and not is_foreign(each)
+        ]
+        own = [each for each in named if each.kind == self.name]
+        return sorted(own, key=lambda each: each.name != self.usual_model)
+
+
+class BuiltIn(Model):
+    """A model that the command and the dashboard offer, with a flag or a field for each setting."""
+
+    # What `--model` calls it, and the name of its domain.
+    name: ClassVar[str] = ""
+    kind: ClassVar[str] = "curve"
+
+    def inspect(self, data: Measurement) -> None:
+        """Mend or remark on a curve of a file, where its numbers show what its header does not."""
+
+    def alternative(self, data: Measurement, fit: Fit | None) -> tuple["BuiltIn", str] | None:
+        """A model to try instead, and why, where the user named none: before the fit, and after."""
+        return None
+
+    def devices(self, fits: list[Fit]) -> list[list[int]]:
+        """Which of one file's fits belong together, as the entries of a matrix do."""
+        return [[index] for index in range(len(fits))]
+
+    def is_one_device(self, fit: Fit) -> bool:
+        """Whether this fit holds for all curves of its batch."""
+        return False
+
+    def remarks_on(self, device: list[Fit]) -> list[str]:
+        return []
+
+    def draw(self, figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> None:
+        """Fill a Matplotlib figure with the fit over these `rows` of its data."""
+        curve, residuals = panels(figure, 1, 2, (9, 3.8))
+        grid = np.unique(np.r_[np.linspace(x.min(), x.max(), 400), x])
+        pair(curve, (x, y), (grid, fit.predict(grid)), xlabel="x", ylabel="y")
+        residuals.axhline(0, color="C1")
+        residuals.plot(x, y - fit.predict(x), "o", markersize=3.5)
+        residuals.set(xlabel="x", ylabel="residual")
+
+    def overlaid(self, ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Set up axes that many curves share, and give these points as they are drawn there."""
+        ax.set(xlabel="x", ylabel="y")
+        return x, y
+
+
+def panels(figure: Any, rows: int, columns: int, size: tuple[float, float]) -> list[Any]:
+    figure.set_size_inches(size)
+    return [axes(ax) for ax in np.ravel(figure.subplots(rows, columns))]
+
+
+def pair(ax: Any, measured: Any, fitted: Any, **labels: Any) -> None:
+    ax.plot(*measured, "o", markersize=3.5 if len(measured[0]) < 500 else 1, label="measured")
+    ax.plot(*fitted, label="fitted")
+    ax.set(**labels)

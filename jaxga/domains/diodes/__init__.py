@@ -1,0 +1,25 @@
+"""Diodes and solar cells: current against voltage."""
+
+from jaxga.domains.base import Domain, Flag
+from jaxga.domains.diodes.reading import DiodeReading
+from jaxga.domains.diodes.sweeps import MENDINGS
+from jaxga.io.cells import parse_range
+
+DOMAIN = Domain(
+    DiodeReading(),
+    "current against voltage",
+    "V,I",
+    "shockley",
+    (
+        Flag("voltage_unit", "such as mV", "UNIT"),
+        Flag("current_unit", "such as mA", "UNIT"),
+        Flag(
+            "voltage_range",
+            "rows to fit, as 0.3:0.8 or --voltage-range=-1:",
+            "LOW:HIGH",
+            parse=parse_range,
+        ),
+        Flag("current_range", "rows to fit, as 1u:10mA", "LOW:HIGH", parse=parse_range),
+    ),
+    MENDINGS,
+)

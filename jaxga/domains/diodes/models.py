@@ -1,0 +1,374 @@
+"""Diodes and solar cells, in volts and amperes."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._core.component import count, number, option
+from jaxga.domains.base import BuiltIn, pair, panels
+from jaxga.domains.diodes import sweeps
+from jaxga.domains.diodes.floor import fit_with_floors
+from jaxga.domains.diodes.junctions import (
+    VOLTS_PER_KELVIN,
+    cards,
+    figures_of_merit,
+    junction_current,
+    junctions_current,
+)
+from jaxga.domains.diodes.reading import check_column_order, unit_notes
+from jaxga.fitting.batch import FitRequest
+from jaxga.fitting.curves import Curve, Details
+from jaxga.fitting.losses import Loss, parse_loss
+from jaxga.fitting.model import Params
+from jaxga.fitting.outcome import Fit
+from jaxga.io.curves.measurement import Measurement
+from jaxga.problem.genes import Log, Real
+from jaxga.problem.space import Space
+
+_LEAST_IDEALITY = 0.3
+_TEMPERATURE = "In kelvin; it sets the thermal voltage Vt."
+_SHUNT = "Include a resistance in parallel with the junction."
+_CELLS = "Cells in series; n is that of one cell."
+
+
+class DiodeModel(BuiltIn):
+    kind = "diode"
+    # The current is that which a lit cell delivers.
+    is_lit: ClassVar[bool] = False
+    # x is the current and y the voltage.
+    is_inverse: ClassVar[bool] = False
+
+    def inspect(self, data: Measurement) -> None:
+        check_column_order(data)
+        data.notes += unit_notes(data)
+
+    def draw(self, figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> None:
+        """With mended signs, and with the points that count little marked."""
+        details, facts = fit.details, fit.details.facts
+        x, y = details.signs[0] * x, details.signs[1] * y - facts.get("offset", 0)
+        marks = {why: np.isin(rows, those) for why, those in details.left_out.items()}
+        marks["in the noise"] = np.abs(y) < 3 * facts.get("noise", 0)
+        fit = dataclasses.replace(fit, details=details.noting(signs=(1, 1)))
+        _draw(figure, fit, x, y, {why: each for why, each in marks.items() if each.any()})
+
+    def overlaid(self, ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ax.set(xlabel="voltage (V)", ylabel="size of the current (A)")
+        ax.set_yscale("log", nonpositive="mask")
+        return (y, np.abs(x)) if self.is_inverse else (x, np.abs(y))
+
+    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
+        if np.iscomplexobj(curves[0].y):
+            raise ValueError(f"{type(self).__name__} fits real data, and y is complex")
+        return super().resolve(curves, loss)
+
+    def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
+        allowed = sweeps.allowed_mendings(request.as_measured)
+        has_floor = "floor" in allowed and isinstance(self, DarkDiode) and not request.named_loss
+        details = self.mend(
+            request.curves, request.details, allowed - (set() if has_floor else {"floor"})
+        )
+        return (fit_with_floors if has_floor else usual)(request._replace(details=details))
+
+    def mend(
+        self, curves: Sequence[Curve], details: list[Details], allowed: Collection[str]
+    ) -> list[Details]:
+        self.resolve(curves, parse_loss(self.usual_loss))
+        turn = slice(None, None, -1 if self.is_inverse else 1)
+        curves = [Curve(y, x, weights) for x, y, weights in curves] if self.is_inverse else curves
+        mended, traits = list(details), {"is_lit_model": self.is_lit, "has_shunt": self.has_shunt}
+        with np.errstate(all="ignore"):
+            for index in range(len(curves)) if self.is_lit else sweeps.doubtful(curves):
+                found = sweeps.mended(curves[index], details[index], allowed, **traits)
+                mended[index] = found.noting(signs=found.signs[turn])
+        return mended
+
+    def likely_cause(self, curve: Curve) -> str:
+        if not (self.is_lit or self.is_inverse or self.has_shunt):
+            if sweeps.is_leaky(sweeps.Sweep.of(curve)):
+                return "the lowest currents follow Ohm's law, as with a shunt"
+            return "the curve may have a second slope, as the double-diode model has"
+        return ""
+
+    @property
+    def has_shunt(self) -> bool:
+        return "Rsh" in self.genes()
+
+
+class PowerDiode(DiodeModel):
+    """The GOSET manual's `v = a i + (b i)^c`: x is the current, and y the voltage.
+
+    Its usual loss is the manual's, so `fit.cost / fit.points` is the manual's error.
+    """
+
+    name = "power"
+    usual_loss = "relative-absolute"
+    is_inverse = True
+    units: ClassVar[dict[str, str]] = {"a": "ohm", "b": "1/A"}
+
+    def formula(self, x: Array, params: Params) -> Array:
+        # With exp and log, so that the gradient at no current is 0 and not NaN.
+        junction = jnp.exp(params["c"] * jnp.log(params["b"] * jnp.where(x == 0, 1, x)))
+        return params["a"] * x + jnp.where(x == 0, 0, junction)
+
+    def genes(self) -> dict[str, Any]:
+        return {"a": Real(0, 1), "b": Log(1, 1), "c": Log(1, 1)}
+
+    def axes(self, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
+        return data.y, data.x
+
+    def can_use(self, curve: Curve, loss: Loss) -> np.ndarray:
+        return curve.x > 0 if loss.kind == "log" else curve.x >= 0
+
+    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+        amps, volts = curve.x.max(), np.abs(curve.y).max()
+        # The smallest exponent is 0.01, and (b i)^0.01 equals v only if b i is v^100.
+        reach = np.clip(np.array([volts / 3, volts]) ** 100, 1e-100, 1e100)
+        return {
+            "a": (0, 2 * volts / amps),
+            "b": (min(reach[0], 1e-6) / amps, max(reach[1], 1e6) / amps),
+            "c": (0.01, 2),
+        }
+
+
+class JunctionModel(DiodeModel):
+    """x is the voltage and y the current. A subclass has a `temperature`, and may have `cells`."""
+
+    varied = "temperature"
+    units: ClassVar[dict[str, str]] = (
+        dict.fromkeys(("Is", "Is1", "Is2", "Iph", "Isc", "Imp"), "A")
+        | dict.fromkeys(("Voc", "Vmp"), "V")
+        | {"Rs": "ohm", "Rsh": "ohm", "Pmax": "W", "Eg": "eV"}
+    )
+    # What follows Is and n in the names of each junction's parameters.
+    suffixes: ClassVar[tuple[str, ...]] = ("",)
+
+    @property
+    def thermal(self) -> Any:
+        """The thermal voltage of all cells together."""
+        return vars(self).get("cells", 1) * VOLTS_PER_KELVIN * vars(self)["temperature"]
+
+    def junctions(self, params: Params) -> tuple[list[Any], list[Any]]:
+        """The saturation current of each, and the voltage over which its current grows e-fold."""
+        return (
+            [params[f"Is{each}"] for each in self.suffixes],
+            [params[f"n{each}"] * self.thermal for each in self.suffixes],
+        )
+
+    def formula(self, x: Array, params: Params) -> Array:
+        (saturations, slopes), series = self.junctions(params), params["Rs"]
+        leak = 1 / params["Rsh"] if self.has_shunt else jnp.zeros(())
+        volts = x + params["Iph"] * series if self.is_lit else x
+        if len(slopes) == 1:
+            dark = junction_current(volts, saturations[0], slopes[0], series, leak)
+        else:
+            dark = junctions_current(volts, saturations, slopes, series, leak)
+        return params["Iph"] - dark if self.is_lit else dark
+
+    def genes(self) -> dict[str, Any]:
+        genes: dict[str, Any] = {"Iph": Real(0, 1)} if self.is_lit else {}
+        genes |= {name + each: Log(1, 1) for each in self.suffixes for name in ("Is", "n")}
+        return genes | {"Rs": Real(0, 1)} | ({"Rsh": Log(1, 1)} if self.has_shunt else {})
+
+    @property
+    def has_shunt(self) -> bool:
+        return self.is_lit or vars(self)["shunt"]
+
+    def can_use(self, curve: Curve, loss: Loss) -> np.ndarray | bool:
+        return curve.x > 0 if loss.kind == "log" and not self.is_lit else True
+
+    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+        volts = curve.x.max()
+        amps = curve.y[np.abs(curve.x).argmin()] if self.is_lit else curve.y.max()
+        if volts <= 0 or amps <= 0:
+            raise ValueError(
+                "a solar cell's current must be positive at short circuit"
+                if self.is_lit
+                else "a diode fit needs points with positive voltage and current"
+            )
+        deepest = min(volts / (_LEAST_IDEALITY * self.thermal), 200)
+        found: dict[str, tuple[float, ...]] = {"Rs": (0, 1.5 * volts / amps, 1e-3 * volts / amps)}
+        for each in self.suffixes:
+            found[f"Is{each}"] = amps * np.exp(-deepest - 10), amps
+            found[f"n{each}"] = _LEAST_IDEALITY, max(10, volts / self.thermal)
+        if self.is_lit:
+            found |= {"Iph": (amps / 2, 2 * amps), "Rsh": (0.1 * volts / amps, 1e7 * volts / amps)}
+        elif self.has_shunt:
+            least = np.abs(curve.y[curve.y != 0]).min()
+            found["Rsh"] = volts / amps, 1e4 * np.abs(curve.x).max() / least
+        return found
+
+    def canonical_order(
+        self, space: Space, values: np.ndarray, declared: Collection[str], shared: Collection[str]
+    ) -> np.ndarray:
+        order, names = super().canonical_order(space, values, (), ()), ["Is1", "n1", "Is2", "n2"]
+        if len(self.suffixes) == 2 and not {*declared, *shared} & set(names):
+            places = np.array([space.names.index(name) for name in names])
+            is_swapped = values[:, places[1]] > values[:, places[3]]
+            order[:, places] = np.where(is_swapped[:, None], np.roll(places, 2), places)
+        return order
+
+    def netlist(self, params: Params, name: str) -> list[str]:
+        kelvin = vars(self)["temperature"]
+        saturations, slopes = self.junctions(params)
+        idealities = [slope / (VOLTS_PER_KELVIN * kelvin) for slope in slopes]
+        advice = f"* It holds at {kelvin:g} K, so simulate with .temp {kelvin - 273.15:.10g}"
+        return [advice, *cards(name, saturations, idealities, params, kelvin)]
+
+
+class DarkDiode(JunctionModel):
+    usual_loss = "log"
+
+
+class LitCell(JunctionModel):
+    is_lit = True
+
+    def derived(self, params: Params) -> dict[str, np.ndarray]:
+        return figures_of_merit(*self.junctions(params), params)
+
+
+class Shockley(DarkDiode):
+    """`I = Is (exp((V - I Rs) / (n Vt)) - 1)`, plus `(V - I Rs) / Rsh` with a shunt.
+
+    x is the voltage and y the current. The usual loss compares logarithms of the current, and
+    allows for a noise floor if the curve has one.
+    """
+
+    shunt: bool = option(False, _SHUNT)
+    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+
+    name = "shockley"
+
+    def alternative(self, data: Measurement, fit: Fit | None) -> tuple[BuiltIn, str] | None:
+        if len((sweep := sweeps.Sweep.of(Curve(data.x, data.y, np.ones(len(data.x))))).rows) < 5:
+            return None
+        with np.errstate(all="ignore"):
+            if sweeps.no_diode(sweep):
+                return None
+            *signs, is_lit = sweeps.polarity(sweep)
+            if fit is None:
+                cell = SolarCell(temperature=self.temperature)
+                return (cell, "the cell is lit, so the solar model") if is_lit else None
+            is_doubtful = fit.is_poor or (fit.details.facts.get("knee", 0) > 0 and not self.shunt)
+            if is_doubtful and sweeps.is_leaky(sweep.signed(*signs)):
+                return self.replace(shunt=True), "the diode leaks, so a shunt"
+        return None
+
+
+class SolarCell(LitCell):
+    """The single-diode model: the photocurrent `Iph` less that of a Shockley diode with a shunt.
+
+    x is the voltage and y the current, positive while the cell delivers power. `fit.derived` has
+    Voc, Isc, Vmp, Imp, Pmax and the fill factor FF.
+    """
+
+    cells: int = count(1, _CELLS)
+    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+
+    name = "solar"
+
+
+class DoubleDiode(DarkDiode):
+    """Two Shockley junctions behind one `Rs`: `Is1` and `n1`, and `Is2` and the larger `n2`."""
+
+    shunt: bool = option(False, _SHUNT)
+    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+
+    name = "double"
+    suffixes = ("1", "2")
+
+
+class DoubleSolarCell(LitCell):
+    """`SolarCell` with the two junctions of `DoubleDiode`."""
+
+    cells: int = count(1, _CELLS)
+    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+
+    name = "double-solar"
+    suffixes = ("1", "2")
+
+
+class ThermalDiode(DarkDiode):
+    """`Shockley` with SPICE's temperature law, for curves of one diode at several temperatures.
+
+    At T the saturation current is `Is (T / Tn)^(xti / n) exp((T / Tn - 1) Eg / (n Vt))`, where Tn
+    is the nominal temperature and Eg the band gap in eV. All curves share all parameters, unless
+    `shared=` says otherwise.
+    """
+
+    shunt: bool = option(False, _SHUNT)
+    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+    nominal: float = number(300.15, "The temperature at which Is holds, in kelvin.", low=1)
+    xti: float = number(3.0, "The exponent of T: 3 for a pn junction, 2 for a Schottky one.", -99)
+
+    name = "thermal"
+
+    def junctions(self, params: Params) -> tuple[list[Any], list[Any]]:
+        ratio = self.temperature / self.nominal
+        exponent = self.xti * jnp.log(ratio) + (ratio - 1) * params["Eg"] / self.thermal
+        return [params["Is"] * jnp.exp(exponent / params["n"])], [params["n"] * self.thermal]
+
+    def genes(self) -> dict[str, Any]:
+        return super().genes() | {"Eg": Real(0.05, 7)}
+
+    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+        found = super().bounds(curve)
+        # The curve bounds the saturation current at its own temperature, not at the nominal one.
+        reach = np.exp(min(abs(self.temperature / self.nominal - 1) * 2 / self.thermal, 100))
+        return found | {"Is": (found["Is"][0] / reach, found["Is"][1] * reach)}
+
+    def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
+        shared = list(self.genes()) if request.shared is None else request.shared
+        return super().conduct(request._replace(shared=shared), usual)
+
+    def is_one_device(self, fit: Fit) -> bool:
+        return set(fit.shared) == set(fit.names)
+
+    def netlists(self, fits: list[Fit], name: str, **network: Any) -> list[str]:
+        return super().netlists(fits[:1] if self.is_one_device(fits[0]) else fits, name, **network)
+
+    def netlist(self, params: Params, name: str) -> list[str]:
+        law = {"EG": params["Eg"], "XTI": self.xti}
+        return cards(name, [params["Is"]], [params["n"]], params, self.nominal, law)
+
+
+def _draw(
+    figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray, marks: dict[str, np.ndarray]
+) -> None:
+    """Current against voltage, its logarithm or the power, and the residuals.
+
+    `marks` says which points count little or nothing, under the reason.
+    """
+    linear, second, last = panels(figure, 1, 3, (11, 3.8))
+    grid = np.unique(np.r_[np.linspace(x.min(), x.max(), 400), x])
+    turn = slice(None, None, -1 if fit.model.is_inverse else 1)
+    (volts, amps), line = (x, y)[turn], (grid, fit.predict(grid))[turn]
+    is_plain = ~np.any([np.zeros(len(x), bool), *marks.values()], axis=0)
+
+    def panel(ax: Any, shown: Callable[..., np.ndarray], **labels: Any) -> None:
+        heights = shown(volts, amps)
+        measured = volts[is_plain], heights[is_plain]
+        pair(ax, measured, (line[0], shown(*line)), xlabel="voltage (V)", **labels)
+        for (why, is_marked), colour in zip(marks.items(), ("C3", "C7", "C4"), strict=False):
+            ax.plot(volts[is_marked], heights[is_marked], "x", color=colour, ms=4, label=why)
+
+    panel(linear, lambda v, i: i, ylabel="current (A)")
+    if fit.model.is_lit:
+        panel(second, np.multiply, ylabel="power (W)")
+    elif amps.any():
+        sizes = {"ylabel": "size of the current (A)", "yscale": "log"}
+        panel(second, lambda v, i: np.where(i != 0, np.abs(i), np.nan), **sizes)
+        second.set_ylim(bottom=np.abs(amps[amps != 0]).min() / 5)
+    predicted, name = fit.predict(x), "voltage" if fit.model.is_inverse else "current"
+    if fit.loss.startswith("log"):
+        residuals, label = np.log(y / predicted), "ln(measured / fitted)"
+    elif fit.loss.startswith("relative"):
+        residuals, label = (y - predicted) / np.abs(y), f"relative residual of the {name}"
+    else:
+        residuals, label = y - predicted, f"residual of the {name}"
+    last.axhline(0, color="C1")
+    last.plot(volts[is_plain], residuals[is_plain], "o", markersize=3.5 if len(x) < 500 else 1)
+    last.set(xlabel="voltage (V)", ylabel=label)

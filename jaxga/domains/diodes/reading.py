@@ -1,0 +1,164 @@
+"""Which columns of a table are a voltage and its current."""
+
+import re
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from jaxga.io.cells import Quantity
+from jaxga.io.curves.columns import (
+    Column,
+    Layout,
+    Reading,
+    Role,
+    bare_name,
+    listed,
+    numeric_columns,
+    refuse_stand_ins,
+)
+from jaxga.io.curves.measurement import Measurement
+from jaxga.io.options import ReadError, ReadOptions
+from jaxga.io.tables import Table
+
+_DERIVED_CURRENT = re.compile(r"\babs|\blog|\bln\b|dens|sqrt|\|.*\||^j\b|gate|leak")
+_SET_VOLTAGE = re.compile(r"\bset|source|src|prog|command|cmd|forced|target|applied|sweep")
+_QUANTITY = re.compile(r"volt\w*|curr\w*|\b[viu]\b|[^a-z\d]")
+
+
+_UNNAMED = "no column names were recognised; taking voltage, then current"
+# In upper or lower case throughout, nothing shows where `AnodeV` has its second word.
+_TERMINAL = r"(?:anode|cathode|drain|source|gate|collector|emitter|base)"
+_NUMBERED = r"(?: ?\d+)?(?:$|[ (])"
+_VOLTAGE = (
+    r"volt|spannung|tension|potential|^bias$|^e(?:we)?$|\w{3} v(?:\(\d+\))?$"
+    rf"|^v[- ]sweep$|^[vu](?:[dfacsrgpbe]{{0,2}}|in|out|oc|meas|diode){_NUMBERED}"
+    rf"|^{_TERMINAL}v{_NUMBERED}"
+)
+_CURRENT = (
+    r"curr|strom|courant|corriente|\bamps?\b|\w{3} i(?:\(\d+\))?$"
+    rf"|^[ij](?:[dface]|ds|meas|diode|out)?{_NUMBERED}|^{_TERMINAL}i{_NUMBERED}"
+)
+
+
+class DiodeReading(Reading):
+    name, wanted, swept = "diode", "a voltage and a current", "voltage"
+    roles: ClassVar[dict[str, Role]] = {
+        "voltage": Role(_VOLTAGE, ("V",), "voltage", "V"),
+        "current": Role(_CURRENT, ("A",), "current", "A"),
+    }
+    role_of_unit: ClassVar[dict[str, str]] = {"V": "voltage", "A": "current"}
+    ranges: ClassVar[dict[str, str]] = {"voltage": "x", "current": "y"}
+    has_temperatures = True
+
+    def is_complete(self, columns: list[Column]) -> bool:
+        return self.roles.keys() <= {column.role for column in columns}
+
+    def named_layouts(
+        self, table: Table, columns: list[Column], options: ReadOptions
+    ) -> list[Layout]:
+        volts, amps = ([c for c in columns if c.role == role] for role in self.roles)
+        if (pairs := _measured_pairs(table, volts, amps)) is None:
+            raise ReadError(
+                f"it has {listed(volts + amps)}; name the voltage and the current with --columns"
+            )
+        return pairs
+
+    def unnamed_layout(
+        self, table: Table, columns: list[Column], options: ReadOptions
+    ) -> tuple[Layout, list[str]]:
+        numeric, notes = numeric_columns(table, columns, 2), []
+        if len(vectors := _without_repeated_sweep(table, numeric)) == 2 and vectors != numeric:
+            numeric, notes = (
+                vectors,
+                [f"{listed(numeric[::2])} repeat the sweep, and were left out"],
+            )
+        self.require_count(table, numeric, 2)
+        refuse_stand_ins(table, columns, numeric, self)
+        roles = [column.role for column in numeric]
+        if "voltage" in roles[1:] or roles[0] == "current":
+            numeric.reverse()
+        return self.by_position(tuple(numeric), options), notes + [_UNNAMED] * (not any(roles))
+
+    def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
+        return self.in_roles(layout, tuple(self.roles))
+
+    def curve_of(
+        self, table: Table, layout: Layout, values: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An instrument's buffer swaps its columns with the source, as the cells' units show."""
+        x, y = values
+        if not isinstance(table.first_number(layout[0].place), Quantity):
+            return x, y
+        cells = ([table.cell(row, each.place) for each in layout] for row in range(len(x)))
+        is_swapped = [[getattr(cell, "base", "") for cell in row] == ["A", "V"] for row in cells]
+        return np.where(is_swapped, y, x), np.where(is_swapped, x, y)
+
+
+def check_column_order(data: Measurement) -> None:
+    """Refuse a diode's unnamed columns if the first looks like the current."""
+    is_whole = np.isfinite(data.x) & np.isfinite(data.y)
+    x, y = data.x[is_whole], data.y[is_whole]
+    if _UNNAMED in data.notes:
+        # Current grows faster than voltage, so its curve lies under the chord between its ends.
+        x, y = x[x >= 0], y[x >= 0]
+        if (
+            len(x) > 2
+            and np.ptp(x)
+            and np.ptp(y)
+            and np.mean((y - y.min()) / np.ptp(y) - (x - x.min()) / np.ptp(x)) > 0.05
+        ):
+            raise ReadError(
+                f"{data.first_line}: the columns have no names, and the first looks like the "
+                "current; say which is the voltage with --columns 2,1 or --columns 1,2"
+            )
+
+
+def unit_notes(data: Measurement) -> list[str]:
+    """Where a unit had to be assumed, and the numbers are then beyond any usual diode."""
+    return [
+        f"in {unit} the {quantity} would reach {reach:.3g} {unit}, which is implausible; if the "
+        f"file is in m{unit}, pass --{quantity}-unit m{unit}"
+        for quantity, unit, values, most in (
+            ("voltage", "V", data.x, 100),
+            ("current", "A", data.y, 3),
+        )
+        if data.is_unit_assumed(quantity) and (reach := np.nanmax(np.abs(values), initial=0)) > most
+    ]
+
+
+def _measured_pairs(table: Table, volts: list[Column], amps: list[Column]) -> list[Layout] | None:
+    """Each current with its voltage; None if the names do not tell."""
+    if len(volts) == len(amps) > 1 and len({column.label for column in volts}) == 1:
+        return list(zip(volts, amps, strict=True))  # the same pair of names over and over
+    volts = _best(volts, lambda column: table.is_constant(column.place))
+    amps = _best(amps, lambda column: table.is_constant(column.place))
+    amps = _best(amps, lambda column: _DERIVED_CURRENT.search(bare_name(column.label)))
+    if len(volts) != len(amps):
+        volts = _best(volts, lambda column: "meas" not in column.label.lower())
+        amps = _best(amps, lambda column: "meas" not in column.label.lower())
+    if len(volts) > len(amps):
+        volts = _best(volts, lambda column: _SET_VOLTAGE.search(bare_name(column.label)))
+    if len(volts) == len(amps):
+        return list(zip(volts, amps, strict=True))
+    namesakes = [(v, a) for v in volts for a in amps if _terminal(v) == _terminal(a) != ""]
+    if len(volts) == 1:
+        return list(namesakes or [(volts[0], each) for each in amps])
+    return list(namesakes) or None
+
+
+def _best(columns: list[Column], is_worse: Callable[[Column], object]) -> list[Column]:
+    return [column for column in columns if not is_worse(column)] or columns
+
+
+def _terminal(column: Column) -> str:
+    """Such as "anode" in `AnodeV`."""
+    return _QUANTITY.sub("", bare_name(column.label))
+
+
+def _without_repeated_sweep(table: Table, numeric: list[Column]) -> list[Column]:
+    """ngspice's `wrdata` writes the sweep again before each vector."""
+    if len(numeric) < 4 or len(numeric) % 2:
+        return numeric
+    first, *others = (table.values(column.place, 1) for column in numeric[::2])
+    return numeric[1::2] if all(np.array_equal(first, each) for each in others) else numeric

@@ -1,0 +1,213 @@
+"""Fitted files as text, as JSON values, as a table and as pictures."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxga.domains.entries import Entry
+from jaxga.fitting.judging.verdict import percent
+from jaxga.fitting.outcome import Fit
+from jaxga.io.text import printable, table
+from jaxga.plots.canvas import axes, literal
+
+_MOST_COLUMNS = 12
+_COUNTS = ("points", "missing", "unusable")
+_MOST_DOTS, _MOST_NAMED = 5000, 12
+
+
+def model_name(model: Any) -> str:
+    """Settings that are left to the data are not shown."""
+    given = {name: value for name, value in dataclasses.asdict(model).items() if value is not None}
+    settings = ", ".join(
+        f"{name}={round(value, 6) if isinstance(value, float) else value}"
+        for name, value in given.items()
+    )
+    return type(model).__name__ + f"({settings})" * bool(settings)
+
+
+def parameter_rows(fit: Fit) -> list[tuple[str, float, str, str, str]]:
+    """Name, value, standard error, unit and any warning; then the figures that follow."""
+    flags = np.select(
+        [~fit.identifiable, fit.at_bound, np.isin(fit.names, fit.shared)],
+        ["not identifiable", "on a bound", "shared"],
+        "",
+    )
+    derived = zip(fit.derived.items(), fit.derived_stderr.values(), strict=True)
+    rows = [
+        *zip(fit.names, fit.values, fit.errors, flags, strict=True),
+        *((name, value, error, "") for (name, value), error in derived),
+    ]
+    units = fit.model.units
+    return [
+        (name, value, f"± {error:.2g}", units.get(name.partition("[")[0], ""), str(flag))
+        for name, value, error, flag in rows
+    ]
+
+
+def ranking_rows(entry: Entry) -> list[tuple[str, str, str, str]]:
+    """Model, its BIC above the best, error and status."""
+    best = entry.ranking[0].bic
+    return [
+        (
+            model_name(f.model),
+            f"{f.bic - best:+.1f}" if f.bic < np.inf else "",
+            percent(f.relative_error),
+            str(f.status),
+        )
+        for f in entry.ranking
+    ]
+
+
+def headline(fit: Fit) -> str:
+    used, details = fit.points - fit.missing - fit.unusable, fit.details
+    reasons = {"incomplete": fit.missing} | {
+        why: len(rows) for why, rows in details.left_out.items()
+    }
+    reasons["unusable by this loss"] = fit.unusable - details.rows_left_out
+    left_out = [f"{count:,} {why}" for why, count in reasons.items() if count]
+    points = f"{used:,} of {fit.points:,} points" + f" ({', '.join(left_out)})" * bool(left_out)
+    if fit.success:
+        quality = f"rms residual {np.sqrt(fit.rss / used):.4g}, error {percent(fit.relative_error)}"
+    else:
+        quality = fit.fault if fit.is_poor else f"failed: {fit.fault}"  # type: ignore[assignment]
+    return f"{model_name(fit.model)}, {fit.loss} loss, {points}, {quality}"
+
+
+def summary(entries: list[Entry]) -> tuple[list[str], list[list[Any]]]:
+    """A short table for the eye: the verdict and the first few parameters of each curve."""
+    values = [
+        {row[0]: row[1] for row in parameter_rows(e.fit)} if e.fit and e.has_values else {}
+        for e in entries
+    ]
+    names = list(dict.fromkeys(name for each in values for name in each))[:_MOST_COLUMNS]
+    rows = [
+        [
+            entry.title,
+            str(entry.fit.status) if entry.fit else "failed",
+            percent(entry.fit.relative_error) if entry.fit and own else "",
+            *(f"{own[name]:.4g}" if name in own else "" for name in names),
+        ]
+        for entry, own in zip(entries, values, strict=True)
+    ]
+    return ["curve", "status", "error", *names], rows
+
+
+def as_text(entries: list[Entry]) -> str:
+    blocks = []
+    for entry in entries:
+        lines = [printable(entry.title)]
+        if entry.data is not None:
+            lines += [f"  read  {printable(entry.data.account)}"]
+            lines += [f"  note  {printable(note)}" for note in entry.notes]
+        if entry.ranking:
+            ranked = table([("model", "BIC", "error", "status"), *ranking_rows(entry)])
+            lines += ["  rank" + ranked.replace("\n", "\n      ")]
+        lines += [
+            f"  fit   {headline(entry.fit)}" if entry.fit else f"  failed: {printable(entry.fault)}"
+        ]
+        if entry.fit is not None and entry.has_values:
+            lines += ["      " + line for line in table(parameter_rows(entry.fit)).splitlines()]
+        blocks.append("\n".join(lines))
+    return "\n\n".join(blocks)
+
+
+def as_document(entry: Entry) -> dict[str, Any]:
+    fit, data = entry.fit, entry.data
+    document = {"file": entry.file, "curve": data.name if data else "", "success": entry.success}
+    document |= {name: getattr(fit, name) if fit else 0 for name in _COUNTS}
+    document |= {"status": fit.status if fit else "failed", "message": entry.message, "params": {}}
+    if data is not None:
+        document |= {"lines": data.lines, "columns": data.columns, "notes": entry.notes}
+    if fit is not None and entry.has_values:
+        document |= {"params": fit.params, "stderr": fit.stderr, "rss": fit.rss, "cost": fit.cost}
+        document |= {"model": model_name(fit.model), "loss": fit.loss}
+        document |= {"names": fit.names, "correlation": fit.correlation}
+        document |= {"relative_error": fit.relative_error, "bic": fit.bic, "shared": fit.shared}
+        document |= {"derived": fit.derived, "derived_stderr": fit.derived_stderr}
+        if varied := fit.model.varied:
+            document[varied] = getattr(fit.model, varied)
+    if entry.ranking:
+        document["ranking"] = [
+            {"model": model_name(f.model), "bic": f.bic, "status": f.status} for f in entry.ranking
+        ]
+    return document
+
+
+def as_table(entries: list[Entry]) -> tuple[list[str], list[list[Any]]]:
+    """A header and one row for each entry; parameters that an entry lacks are blank."""
+    shown = ("file", "curve", "success", "status", *_COUNTS, "model", "loss", "rss")
+    records = []
+    later: list[dict[str, Any]] = []
+    for entry in entries:
+        document = as_document(entry)
+        record = {name: document.get(name) for name in shown}
+        if entry.fit is not None and entry.has_values:
+            for name, value, error in zip(
+                entry.fit.names, entry.fit.values, entry.fit.errors, strict=True
+            ):
+                record |= {name: value, f"{name} stderr": error}
+        records.append(record)
+        later.append(
+            {
+                name: document[name]
+                for name in ("relative_error", entry.fit and entry.fit.model.varied)
+                if name in document
+            }
+        )
+        for name, value in document.get("derived", {}).items():
+            later[-1] |= {name: value, f"{name} stderr": document["derived_stderr"][name]}
+    # After the message, so that no column of an earlier release moves.
+    header, more = (
+        list(dict.fromkeys(n for each in part for n in each)) for part in (records, later)
+    )
+    rows = [
+        [*map(record.get, header), entry.message, *map(added.get, more)]
+        for record, added, entry in zip(records, later, entries, strict=True)
+    ]
+    return [*header, "message", *more], rows
+
+
+def _new_figure() -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(layout="constrained")
+
+
+def _points(entry: Entry, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows to draw, and their x and y."""
+    assert entry.fit is not None and entry.data is not None
+    x, y = entry.fit.model.axes(entry.data)
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    rows = rows[:: len(rows) // most + 1]
+    return rows, x[rows], y[rows]
+
+
+def figure_of(entry: Entry) -> Any:
+    """The model's own picture."""
+    fit = entry.fit
+    assert fit is not None
+    (rows, x, y), figure = _points(entry, _MOST_DOTS), _new_figure()
+    with np.errstate(all="ignore"):
+        fit.model.draw(figure, fit, x, y, rows)
+    figure.axes[0].legend(frameon=False)
+    figure.suptitle(literal(entry.title) + ", a poor fit" * bool(fit.is_poor))
+    return figure
+
+
+def overlay(entries: list[Entry]) -> Any:
+    """All curves and their fits on one pair of axes."""
+    shown, figure = [entry for entry in entries if entry.has_values], _new_figure()
+    figure.set_size_inches(10, 4.6)
+    ax = axes(figure.add_subplot())
+    for number, entry in enumerate(shown):
+        assert entry.fit is not None
+        _, x, y = _points(entry, 200)
+        x, y, model = np.sort(x), y[np.argsort(x)], entry.fit.model
+        label = literal(entry.title, 40).lstrip("_") if len(shown) <= _MOST_NAMED else None
+        for values, style, name in ((y, ".", None), (entry.fit.predict(x), "-", label)):
+            points = model.overlaid(ax, x, values)
+            ax.plot(*points, style, color=f"C{number % 10}", markersize=4, label=name)
+    if len(shown) <= _MOST_NAMED:
+        figure.legend(loc="outside right upper", frameon=False)
+    return figure

@@ -1,0 +1,223 @@
+"""The elements of an equivalent circuit and the notation that joins them, as in impedance.py."""
+
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga.io.text import printable
+from jaxga.problem.genes import Gene, Log, Real
+
+# How far beyond what the data show a size may lie.
+_MARGIN = 1e4
+_LEAST_EXPONENT = 0.05
+_MOST_ELEMENTS, _DEEPEST = 64, 16
+_TOKEN = re.compile(r"\s*(p\s*\(|([A-Za-z]+)[0-9_]*|\S|\Z)")
+
+
+class Scales(NamedTuple):
+    """The smallest and largest impedance and angular frequency of a spectrum."""
+
+    ohms: np.ndarray
+    rates: np.ndarray
+
+
+class Parameter(NamedTuple):
+    """Its size is about `ohms**of_ohms * rate**power` for some power within `of_rate`."""
+
+    unit: str
+    of_ohms: int = 0
+    of_rate: tuple[float, float] = (0, 0)
+    is_exponent: bool = False
+
+    @property
+    def gene(self) -> Gene:
+        return Real(_LEAST_EXPONENT, 1) if self.is_exponent else Log(1, 1)
+
+    def bounds(self, scales: Scales) -> tuple[float, float]:
+        if self.is_exponent:
+            return _LEAST_EXPONENT, 1
+        sizes = np.outer(scales.ohms**self.of_ohms, np.power.outer(scales.rates, self.of_rate))
+        return sizes.min() / _MARGIN, sizes.max() * _MARGIN
+
+
+class Element(NamedTuple):
+    """`impedance` takes the angular frequency and then the parameters."""
+
+    impedance: Callable[..., Array]
+    parameters: tuple[Parameter, ...]
+
+
+def reciprocal(z: Array) -> Array:
+    """Several times as fast as XLA's complex division."""
+    size = z.real**2 + z.imag**2
+    return lax.complex(z.real / size, -z.imag / size)
+
+
+def _power(rate: Array, exponent: Array | float) -> Array:
+    """(j rate) ** exponent"""
+    size, angle = jnp.exp(exponent * jnp.log(rate)), exponent * jnp.pi / 2
+    return lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
+
+
+def _root(rate: Array) -> Array:
+    """The square root of j rate."""
+    part = jnp.sqrt(rate / 2)
+    return lax.complex(part, part)
+
+
+def _tanh(z: Array) -> Array:
+    """For a real part that is not negative; it neither overflows nor cancels."""
+    decay = jnp.expm1(-2 * z)
+    return -decay * reciprocal(2 + decay)
+
+
+def _porous(rate: Array, first: Array, second: Array, a: Array, b: Array) -> Array:
+    beta = jnp.sqrt(a + 1j * rate * b)
+    over_sinh = -2 * jnp.exp(-beta) * reciprocal(jnp.expm1(-2 * beta))
+    return (first * reciprocal(_tanh(beta)) + second * over_sinh) * reciprocal(beta)
+
+
+def _line(rate: Array, ohms: Array, size: Array, exponent: Array) -> Array:
+    root = jnp.sqrt(ohms * size) * _power(rate, exponent / 2)
+    return ohms * reciprocal(root * _tanh(root))
+
+
+def _finite_gerischer(rate: Array, ohms: Array, tau: Array, phi: Array) -> Array:
+    root = jnp.sqrt(1 + 1j * rate * tau)
+    return ohms * reciprocal(root * _tanh(phi * root))
+
+
+_OHMS, _TIME = Parameter("ohm", 1), Parameter("s", 0, (-1, -1))
+_CPE, _EXPONENT = Parameter("s^α/ohm", -1, (-1, -0.3)), Parameter("", is_exponent=True)
+_NUMBER = Parameter("")
+
+ELEMENTS = {
+    "R": Element(lambda w, r: lax.complex(r * jnp.ones_like(w), jnp.zeros_like(w)), (_OHMS,)),
+    "C": Element(
+        lambda w, c: lax.complex(jnp.zeros_like(w), -1 / (w * c)), (Parameter("F", -1, (-1, -1)),)
+    ),
+    "L": Element(
+        lambda w, henries: lax.complex(jnp.zeros_like(w), w * henries),
+        (Parameter("H", 1, (-1, -1)),),
+    ),
+    "CPE": Element(lambda w, q, alpha: _power(w, -alpha) / q, (_CPE, _EXPONENT)),
+    "W": Element(
+        lambda w, sigma: lax.complex(sigma / jnp.sqrt(w), -sigma / jnp.sqrt(w)),
+        (Parameter("ohm/√s", 1, (0.5, 0.5)),),
+    ),
+    "Wo": Element(
+        lambda w, r, tau: r * reciprocal(_root(w * tau) * _tanh(_root(w * tau))), (_OHMS, _TIME)
+    ),
+    "Ws": Element(
+        lambda w, r, tau: r * _tanh(_root(w * tau)) * reciprocal(_root(w * tau)), (_OHMS, _TIME)
+    ),
+    "G": Element(lambda w, r, tau: r * reciprocal(jnp.sqrt(1 + 1j * w * tau)), (_OHMS, _TIME)),
+    "Gs": Element(_finite_gerischer, (_OHMS, _TIME, _NUMBER)),
+    "T": Element(_porous, (_OHMS, _OHMS, _NUMBER, _TIME)),
+    "TLMQ": Element(_line, (_OHMS, _CPE, _EXPONENT)),
+}
+
+
+class Node(NamedTuple):
+    """An element with its name, or the kind "series" or "parallel" with its members."""
+
+    kind: str
+    name: str = ""
+    members: tuple["Node", ...] = ()
+
+    @property
+    def shape(self) -> str:
+        """Equal for parts that differ only in their names and in the order of their members."""
+        return f"{self.kind}({','.join(sorted(each.shape for each in self.members))})"
+
+    def elements(self, by_shape: bool = False) -> Iterator["Node"]:
+        if not self.members:
+            yield self
+        for member in sorted(self.members, key=lambda m: m.shape) if by_shape else self.members:
+            yield from member.elements(by_shape)
+
+    @property
+    def parameters(self) -> list[str]:
+        """An element's: "R0" alone, or "CPE1_0" and "CPE1_1"."""
+        count = len(ELEMENTS[self.kind].parameters)
+        return [self.name] if count == 1 else [f"{self.name}_{index}" for index in range(count)]
+
+
+@functools.lru_cache(maxsize=256)
+def parse(text: str) -> Node:
+    parser = _Parser(text)
+    circuit = parser.series(0)
+    parser.take("", "- or the end")
+    return circuit
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._text, self._tokens = text, _TOKEN.finditer(text)
+        self._names: set[str] = set()
+        self._count, self._token = 0, next(self._tokens)
+
+    def series(self, depth: int) -> Node:
+        members = [self._part(depth)]
+        while self._skips("-"):
+            members.append(self._part(depth))
+        return _joined("series", members)
+
+    def take(self, symbol: str, wanted: str) -> None:
+        if not self._skips(symbol):
+            found = repr(self._token[1][:20]) if self._token[1] else "the end"
+            self._refuse(f"expected {wanted}, found {found}")
+
+    def _skips(self, symbol: str) -> bool:
+        if is_there := self._token[1] == symbol:
+            self._token = next(self._tokens, self._token)
+        return is_there
+
+    def _part(self, depth: int) -> Node:
+        word = self._token[1]
+        if not (word.startswith("p") and word.endswith("(")):
+            return self._element()
+        if depth == _DEEPEST:
+            self._refuse(f"brackets may be nested {_DEEPEST} deep")
+        self._skips(word)
+        branches = [self.series(depth + 1)]
+        self.take(",", "a comma and a second branch")
+        branches.append(self.series(depth + 1))
+        while self._skips(","):
+            branches.append(self.series(depth + 1))
+        self.take(")", "a comma, - or )")
+        return _joined("parallel", branches)
+
+    def _element(self) -> Node:
+        name, kind = self._token.group(1, 2)
+        if kind is None:
+            self.take("an element", "an element or p(")
+        if kind not in ELEMENTS:
+            self._refuse(f"unknown element {kind[:20]!r}; there are {', '.join(ELEMENTS)}")
+        element = Node(kind, name)
+        if self._names & {name, *element.parameters}:
+            self._refuse(f"{name[:20]} is there twice; give each element its own number")
+        if self._count == _MOST_ELEMENTS:
+            self._refuse(f"a circuit may have {_MOST_ELEMENTS} elements")
+        self._names |= {name, *element.parameters}
+        self._count += 1
+        self._skips(name)
+        return element
+
+    def _refuse(self, reason: str) -> NoReturn:
+        at = self._token.start(1)
+        before, after = printable(self._text[max(at - 50, 0) : at]), printable(self._text[at:][:25])
+        raise ValueError(
+            f"character {at + 1} of the circuit: {reason}\n"
+            f"  {before}{after}\n  {' ' * len(before)}^"
+        )
+
+
+def _joined(kind: str, members: list[Node]) -> Node:
+    flat = [each for m in members for each in (m.members if m.kind == kind else [m])]
+    return flat[0] if len(flat) == 1 else Node(kind, members=tuple(flat))

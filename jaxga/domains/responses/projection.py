@@ -1,0 +1,152 @@
+"""The least-squares optimum near a set of poles, by variable projection on the host.
+
+Levenberg-Marquardt moves the logarithms of the poles' parameters, and each curve's delay. The
+linear parameters are solved for at every step (Golub and Pereyra, 1973; Kaufman, 1975).
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxga.domains.responses.vector_fitting import parts, unit_columns
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.model import Params
+from jaxga.solvers.least_squares import Squares, levenberg_marquardt
+
+# Multiplications after which the descent ends, since late steps gain little.
+_WORK = 1.5e10
+_ITERATIONS = 10, 200
+LINEAR = ("constant", "proportional", "gain", "lowpass", "bandpass")
+POLES = ("tau", "frequency", "damping")
+
+
+class _Projected(NamedTuple):
+    x: np.ndarray
+    cost: float
+    params: list[Params]
+    normal: np.ndarray
+    gradient: np.ndarray
+
+
+class _PolePlaces(Squares[_Projected]):
+    """A point holds the logarithms of the poles' parameters, and then each curve's delay."""
+
+    most_easing = 5  # poles that move boldly jump over each other
+
+    def __init__(
+        self, curves: Sequence[Curve], starts: Sequence[Params], bounds: Mapping[str, Any]
+    ) -> None:
+        self._curves, self._starts = curves, starts
+        self._names = names = [name for name in POLES if name in starts[0]]
+        self._sizes = [len(starts[0][name]) for name in names]
+        self.count, self._has_delay = sum(self._sizes), "delay" in starts[0]
+        self._turn = 1 / (2 * np.pi * max(curve.x.max() for curve in curves))  # a delay's unit
+        limits = [np.repeat(np.log([bounds[n][end] for n in names]), self._sizes) for end in (0, 1)]
+        start = np.log(np.concatenate([np.zeros(0), *(starts[0][name] for name in names)]))
+        if self._has_delay:
+            start = np.r_[start, [each["delay"] / self._turn for each in starts]]
+            ends = zip(limits, bounds["delay"], strict=True)
+            limits = [np.r_[each, [end / self._turn] * len(starts)] for each, end in ends]
+        self.low, self.high = limits
+        self.start = np.clip(start, *limits)
+
+    def at(self, x: np.ndarray, best: Any = None) -> _Projected:
+        count, pieces = self.count, np.split(np.exp(x[: self.count]), np.cumsum(self._sizes))
+        poles = dict(zip(self._names, pieces, strict=False))
+        normal, gradient, solved, squares = np.zeros((len(x),) * 2), np.zeros(len(x)), [], 0.0
+        for number, (curve, start) in enumerate(zip(self._curves, self._starts, strict=True)):
+            own = {"delay": x[count + number] * self._turn} if self._has_delay else {}
+            params, residuals, slopes = _projected(curve, start | poles | own, self._turn)
+            at = np.r_[:count, [count + number] * self._has_delay].astype(int)
+            normal[np.ix_(at, at)] += slopes.T @ slopes
+            gradient[at] += residuals @ slopes
+            solved.append(params)
+            squares += residuals @ residuals
+        return _Projected(x, squares, solved, normal, gradient)
+
+    def linearised(self, point: _Projected) -> tuple[np.ndarray, np.ndarray]:
+        return point.normal, point.gradient
+
+    def least_brake(self, diagonal: np.ndarray) -> Any:
+        return 1e-6 * np.median(diagonal)
+
+    def end_of_step(self, point: _Projected, velocity: np.ndarray, solve: Any) -> np.ndarray:
+        return point.x + np.r_[velocity[: self.count].clip(-1, 1), velocity[self.count :]]
+
+
+def polished(
+    curves: Sequence[Curve], starts: Sequence[Params], bounds: Mapping[str, tuple[float, ...]]
+) -> _Projected:
+    """All starts have the same poles. The weights make the loss a plain sum of squares."""
+    problem = _PolePlaces(curves, starts, bounds)
+    if not len(start := problem.start):
+        return problem.at(start)
+    work = 8 * sum(curve.observations for curve in curves) * (problem.count + 20) ** 2
+    blank, iterations = _Projected(start, np.inf, [], start, start), _WORK / work
+    return levenberg_marquardt(problem, blank, int(np.clip(iterations, *_ITERATIONS)), 1e-10)[0]
+
+
+def _projected(curve: Curve, params: Params, turn: float) -> tuple[Params, np.ndarray, np.ndarray]:
+    """The parameters with the linear ones solved for, the residuals, and their slopes."""
+    x, y, weights = curve
+    columns = basis(x, params)
+    matrix, lengths = unit_columns(parts(np.hstack(list(columns.values())) * weights[:, None]))
+    wanted = parts(y * weights)
+    # The faint ridge keeps coinciding poles solvable.
+    span, triangle = np.linalg.qr(np.vstack([matrix, 1e-10 * np.eye(len(lengths))]))
+    span = span[: len(wanted)]
+    scaled = np.linalg.solve(triangle, wanted @ span)
+    pieces = np.split(scaled / lengths, np.cumsum([each.shape[1] for each in columns.values()]))
+    params = params | {
+        name: piece.reshape(np.shape(params[name]))
+        for name, piece in zip(columns, pieces, strict=False)
+    }
+    scaled_slopes = [
+        each * (turn if name == "delay" else params[name])
+        for name, each in slopes(x, params, columns).items()
+    ]
+    jacobian = parts(np.hstack([np.zeros((len(x), 0)), *scaled_slopes]) * weights[:, None])
+    return params, matrix @ scaled - wanted, jacobian - span @ (span.T @ jacobian)
+
+
+def _flat(params: Params, name: str) -> np.ndarray:
+    return np.ravel(params.get(name, ())).astype(float)
+
+
+def basis(hertz: np.ndarray, params: Params) -> dict[str, np.ndarray]:
+    """What each linear parameter multiplies, as (points, terms). Only their names are read."""
+    s = 2j * np.pi * hertz[:, None]
+    lag, u = np.exp(-s * params.get("delay", 0)), 1j * hertz[:, None] / _flat(params, "frequency")
+    lowpass = lag / (1 + 2 * _flat(params, "damping") * u + u**2)
+    every = {
+        "constant": lag,
+        "proportional": s * lag,
+        "gain": lag / (1 + s * _flat(params, "tau")),
+        "lowpass": lowpass,
+        "bandpass": u * lowpass,
+    }
+    return {name: columns for name, columns in every.items() if name in params}
+
+
+def response(hertz: np.ndarray, params: Params) -> np.ndarray:
+    return np.sum([each @ _flat(params, n) for n, each in basis(hertz, params).items()], axis=0)
+
+
+def slopes(
+    hertz: np.ndarray, params: Params, columns: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Of the response by each parameter that is not linear, given the `basis`."""
+    s, found = 2j * np.pi * hertz[:, None], {}
+    parts = {name: each * _flat(params, name) for name, each in columns.items()}
+    if "tau" in params:
+        found["tau"] = -parts["gain"] * s / (1 + s * params["tau"])
+    if "frequency" in params:
+        frequency, damping = params["frequency"], params["damping"]
+        u = 1j * hertz[:, None] / frequency
+        pull = 2 * u * (parts["lowpass"] + parts["bandpass"]) / (1 + 2 * damping * u + u**2)
+        found["frequency"] = (pull * (damping + u) - parts["bandpass"]) / frequency
+        found["damping"] = -pull
+    if "delay" in params:
+        found["delay"] = -s * np.hstack(list(parts.values())).sum(axis=1, keepdims=True)
+    return found

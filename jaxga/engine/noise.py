@@ -1,0 +1,121 @@
+"""Ending a noisy run honestly.
+
+The best value that a search has seen is mostly luck. So the finalists are evaluated again and
+again while the worse half drops out, and the winner's value comes from evaluations that took no
+part in choosing it.
+"""
+
+import jax
+import numpy as np
+
+from jaxga._core.arrays import best_first
+from jaxga._kernels import random
+from jaxga.engine.host.point_function import PointFunction, plain_context
+from jaxga.engine.plan import MOST_FOR_ESTIMATES, Plan, target_of
+from jaxga.engine.runner import Runner
+from jaxga.pure.objective import Evaluation
+from jaxga.pure.stopping import NO_LIMIT, Status
+from jaxga.results.drafts import Draft, stored
+from jaxga.results.result import Result
+from jaxga.results.views import members_best_first
+
+_FINALISTS = 8
+
+
+def estimated(result: Result, runner: Runner, plan: Plan) -> Result:
+    """The result with `x` chosen by repeated evaluation, and `fun` estimated afresh."""
+    options, draft = plan.options, Draft.of(result)
+    compiled = None if plan.problem.host else plan.point_function()
+    draft.expect_errors()
+    for run in draft.runs():
+        unspent = int(options.max_evaluations or NO_LIMIT) - int(run.nfev)
+        sampler = _Sampler(run, runner, compiled)
+        (_estimate_front if run.is_pareto else _estimate_best)(
+            run, sampler, min(unspent, MOST_FOR_ESTIMATES, max(int(run.nfev) // 4, 40))
+        )
+        if _is_on_target(run, target_of(options), sampler.signs):
+            run.end(Status.TARGET)
+    if np.isnan(draft.fun_error[draft.feasible & (draft.failures < draft.nfev)]).any():
+        draft.doubt("Too few evaluations were left to average out the noise.")
+    return draft.finished()
+
+
+class _Sampler:
+    """Evaluates points of one run, each time with a key that nothing else has used."""
+
+    def __init__(self, run: Draft, runner: Runner, compiled: PointFunction | None) -> None:
+        self._run, self._runner, self._compiled = run, runner, compiled
+        self._objective = runner.task.search.objective
+        self.signs = np.array(self._objective.signs)
+
+    def __call__(self, points: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each point the mean costs, their standard errors, and the violation of the means."""
+        run, count = self._run, len(self.signs)
+        numbers = self._numbers(np.repeat(points, times, axis=0)).reshape(len(points), times, -1)
+        is_valid = np.isfinite(numbers).all(axis=2, keepdims=True)
+        run.count(is_valid.size, np.sum(~is_valid))
+        valid = np.ma.array(numbers, mask=np.broadcast_to(~is_valid, numbers.shape))
+        means, errors = valid.mean(axis=1), valid.std(axis=1, ddof=1) / np.sqrt(valid.count(axis=1))
+        costs = np.ma.filled(means[:, :count] * self.signs, np.inf)
+        violations = np.maximum(np.ma.filled(means[:, count:], np.inf), 0).sum(axis=1)
+        return costs, np.ma.filled(errors[:, :count], np.nan), violations
+
+    def _numbers(self, values: np.ndarray) -> np.ndarray:
+        """A row of objectives and constraints for each; NaN where the call failed."""
+        run, count = self._run, len(self.signs)
+        first = (1 << 62) + int(stored(run)["key"]) % (1 << 61) + run.nfev
+        keys = random.run_words(0, first + np.arange(len(values)))
+        context = plain_context(self._objective, int(run.nit))
+        dataset = int(run.coordinates.get("dataset", 0))
+        if self._compiled:
+            contexts = jax.tree.map(lambda a: np.repeat(a[None], len(keys), axis=0), context)
+            found = self._compiled.many(values, dataset, contexts and contexts._replace(key=keys))
+            return found.fun if found.excess is None else np.hstack([found.fun, found.excess])
+        calls = zip(values, keys, strict=True)
+        outcomes = self._runner.evaluate(
+            [(row, dataset, context and context._replace(key=key)) for row, key in calls]
+        )
+        rows = {
+            row: np.append(each.fun, [] if each.excess is None else each.excess)
+            for row, each in enumerate(outcomes)
+            if isinstance(each, Evaluation) and len(each.fun) == count
+        }
+        numbers = np.full((len(values), max(map(len, rows.values()), default=count + 1)), np.nan)
+        for row, own in rows.items():  # a list of constraints may vary in length
+            numbers[row] = np.pad(own, (0, numbers.shape[1] - len(own)))
+        return numbers
+
+
+def _estimate_best(run: Draft, sample: _Sampler, budget: int) -> None:
+    if budget < 2:
+        return
+    space, focus = run.space, run.settings["focus"] or 0
+    genes = run.population_genes[members_best_first(run)]
+    # The mean of a converged population is nearer the optimum than any one member.
+    centre = space.decode(genes.mean(axis=0, keepdims=True))
+    points = np.vstack([centre, run.values, space.decode(genes[: _FINALISTS - 2])])
+    share, totals = budget // 5, np.zeros((2, len(points)))
+    while len(points) > 1 and share >= len(points):
+        costs, _, violations = sample(points, share // len(points))
+        totals = totals / 2 + [costs[:, focus], violations]
+        kept = best_first(*totals)[: len(points) // 2]
+        points, totals, budget = points[kept], totals[:, kept], budget - share
+    costs, errors, violations = sample(points[:1], budget)
+    run.set_best(points[0], costs[0], violations[0], errors[0])
+
+
+def _estimate_front(run: Draft, sample: _Sampler, budget: int) -> None:
+    points = run.space.decode(run.population_genes)
+    if budget < 2 * len(points):
+        return
+    costs, errors, violations = sample(points, budget // len(points))
+    run.rescore_members(costs, violations, np.median(errors, axis=0))
+
+
+def _is_on_target(run: Result, target: np.ndarray | None, signs: np.ndarray) -> bool:
+    if target is None or not run.feasible:
+        return False
+    costs, focus = np.atleast_2d(run.fun) * signs, run.settings["focus"]
+    if focus is not None:
+        costs, signs = costs[:, [focus]], signs[focus]
+    return bool(np.all(costs <= target * signs, axis=1).any())

@@ -1,1 +1,0 @@
-"""Saving a study, and making sure that a saved one belongs to the problem at hand."""

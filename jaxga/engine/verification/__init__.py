@@ -1,1 +1,0 @@
-"""Checks that a compiled objective computes what its user meant."""

@@ -1,0 +1,1 @@
+"""Whether a fit is any good, and writing that into a `Fit`."""

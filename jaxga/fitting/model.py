@@ -1,0 +1,130 @@
+"""What a model adds to a plain function."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._core.component import Component, assign
+from jaxga._core.modes import usual_jax
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.spice import numbered
+from jaxga.io.curves.measurement import Measurement
+from jaxga.problem.space import Space
+
+if TYPE_CHECKING:
+    from jaxga.fitting.batch import FitRequest
+    from jaxga.fitting.outcome import Fit
+
+
+Params = dict[str, Any]
+
+
+class Model(Component):
+    """A formula that knows its parameters and their bounds, so that `fit` needs nothing else.
+
+    A subclass writes `formula` and `genes`; docs/extending.md has an example. It is callable as
+    `model(x, params)`, inside or outside compiled code.
+    """
+
+    is_only_called = True
+    usual_loss: ClassVar[str] = "squared"
+    units: ClassVar[dict[str, str]] = {}
+    # Parameters that enter linearly, which the search solves for.
+    linear: ClassVar[tuple[str, ...]] = ()
+    # Arrays that together describe interchangeable terms, sorted by the first of each group.
+    terms: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    # A setting of which each curve may have its own value.
+    varied: ClassVar[str] = ""
+
+    def __call__(self, x: Any, params: Params) -> Any:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, params))):
+            return self.formula(x, params)
+        with usual_jax():
+            given = {name: jnp.asarray(value, float) for name, value in params.items()}
+            return np.asarray(self.formula(jnp.asarray(x, float), given))
+
+    def formula(self, x: Array, params: Params) -> Array:
+        """The value at each x, written with `jax.numpy`."""
+        raise NotImplementedError
+
+    def genes(self) -> dict[str, Any]:
+        """The kind and shape of each parameter; the bounds hold unless `bounds` gives others."""
+        raise NotImplementedError
+
+    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+        """(low, high) of each parameter; a third number is the size below which a sign may turn."""
+        return {}
+
+    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
+        """This model with its open choices, such as the order, settled from the data."""
+        if any(curve.x.ndim != 1 or np.iscomplexobj(curve.x) for curve in curves):
+            raise ValueError(f"{type(self).__name__} takes one real x for each point")
+        return self
+
+    def at(self, condition: Any) -> Self:
+        """This model with one curve's value of its `varied` setting."""
+        return assign(self, self.varied, condition) if self.varied else self
+
+    def conduct(self, request: "FitRequest", usual: Callable[["FitRequest"], "Fit"]) -> "Fit":
+        """The fit of a whole batch. A model may mend the request first, or fit more than once."""
+        return usual(request)
+
+    def likely_cause(self, curve: Curve) -> str:
+        """Of a poor fit to this curve, or ""."""
+        return ""
+
+    def derived(self, params: Params) -> dict[str, np.ndarray]:
+        """Figures that follow from NumPy parameters, which have a leading axis."""
+        return {}
+
+    def netlist(self, params: Params, name: str) -> list[str]:
+        """The lines that define it for SPICE."""
+        raise ValueError(f"SPICE has no element for {type(self).__name__}")
+
+    def netlists(self, fits: list["Fit"], name: str, **network: Any) -> list[str]:
+        """Those of a batch. Only a model of a network takes `quantity` and `ports`."""
+        if any(network.values()):
+            raise ValueError("quantity= and ports= apply only to Rational and FirstOrderSum")
+        names = numbered(name, len(fits))
+        return [
+            line
+            for f, own in zip(fits, names, strict=True)
+            for line in f.model.netlist(f.params, own)
+        ]
+
+    def can_use(self, curve: Curve, loss: Loss) -> np.ndarray | bool:
+        """Whether the model is defined at each row, for this loss; rows of many curves may come."""
+        return True
+
+    def guess(self, curve: Curve) -> Params | None:
+        """A first point for the search to try."""
+        return None
+
+    def axes(self, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
+        """The model's x and y, from a curve of a file."""
+        return data.x, data.y
+
+    def canonical_order(
+        self, space: Space, values: np.ndarray, declared: Collection[str], shared: Collection[str]
+    ) -> np.ndarray:
+        """For each row of flat parameters, the permutation that sorts the terms.
+
+        The user gave bounds for the `declared` parameters, and the `shared` ones must stay aligned.
+        """
+        order = np.tile(np.arange(space.size), (len(values), 1))
+        slots = {slot.name: slot for slot in space.slots}
+        for group in self.terms:
+            if group[0] in slots:
+                names = space.names[slots[group[0]].columns]
+                is_tied = any(name.partition("[")[0] in group for name in shared)
+                if is_tied and not set(names) <= set(shared):
+                    continue
+                sequence = np.argsort(values[:, slots[group[0]].columns], kind="stable")
+                for name in group:
+                    order[:, slots[name].columns] = slots[name].start + sequence
+        return order

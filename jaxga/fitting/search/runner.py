@@ -1,0 +1,192 @@
+"""Carrying a group of curves through the search and the finish, in rounds that can be ended."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxga._core.arrays import one_row
+from jaxga.backend.driver import Driver
+from jaxga.backend.executor import Executor, here, reader, writer
+from jaxga.backend.threads import CALL_SECONDS
+from jaxga.engine.host.neighbourhood import EVALUATIONS_PER_GENE, Neighbourhood, descend
+from jaxga.engine.host.point_function import PointFunction
+from jaxga.fitting.jobs import Group, Job
+from jaxga.fitting.judging import features
+from jaxga.fitting.judging.verdict import compare
+from jaxga.fitting.search import closer_look
+from jaxga.fitting.search.finish import Solution, finish, is_searched, no_solution
+from jaxga.fitting.search.genetic import Finding, Round, no_finding, search
+from jaxga.fitting.search.journal import Journal
+from jaxga.fitting.search.target import Recipe, Target
+from jaxga.problem.genes import Real
+from jaxga.problem.layout import build_space
+from jaxga.problem.space import Space
+from jaxga.pure.objective import Evaluation, Objective
+
+# Genetic runs in the first round, which is enough for an easy curve.
+_FIRST_ROUND = 6
+_AIMED_RUNS, _FINISHED_TRIALS = 24, 2
+
+
+class Found(NamedTuple):
+    """What became of each curve of a group; `solution` is valid where the search made a run."""
+
+    finding: Finding
+    solution: Solution
+
+
+class GroupRunner:
+    """Holds the programs for one group, and runs them on all or some of its curves."""
+
+    def __init__(self, recipe: Recipe, group: Group, driver: Driver, journal: Journal) -> None:
+        self.recipe, self._driver, self._journal = recipe, driver, journal
+        self._executor = driver.executor(recipe, len(group.indices))
+        first = Round(one_row(group.thinned), one_row(no_finding(1, recipe)), np.int32(0))
+        examples: dict[Any, Any] = {search: first} if is_searched(recipe) else {}
+        with self._driver.compiling():
+            self._executor.prepare(examples | {finish: one_row(group.whole)})
+            self._executor.wait()
+
+    def run(self, group: Group) -> Found:
+        finding, solution = no_finding(len(group.indices), self.recipe), no_solution(group.whole)
+        is_finished = np.zeros(len(group.indices), bool)
+
+        def finish_searched(executor: Executor, should_halt: Callable[[], bool]) -> None:
+            def record(rows: np.ndarray, new: Solution) -> None:
+                writer(solution)(rows, new)
+                is_finished[rows] = True
+
+            jobs = reader(group.whole._replace(start=finding.best))
+            rows = np.flatnonzero((finding.runs > 0) & ~is_finished)
+            executor.run(finish, rows, jobs, record, 1, should_halt)
+
+        with self._driver.interruptible():
+            if is_searched(self.recipe):
+                blank = no_finding(len(is_finished), self.recipe)
+                kept = self._journal.kept((group.thinned, self.recipe.fills_slopes), blank)
+                self._driver.measure = lambda: (float(kept.is_done.mean()), "fitting")
+                try:
+                    self._search(group.thinned, kept)
+                finally:
+                    writer(finding)(np.arange(len(is_finished)), kept)
+            elif not self._driver.should_halt():
+                finding.best[:] = np.nan_to_num(group.whole.start, nan=0.5)
+                finding.runs[:], finding.is_done[:] = 1, True
+            finish_searched(self._executor, self._driver.should_halt)
+            if self.recipe.is_users and is_searched(self.recipe):
+                self._look_closer(group, finding, solution)
+            self._trim_where_needed(group.whole, solution)
+        if np.any((finding.runs > 0) & ~is_finished):  # so that an early end loses nothing
+            finish_searched(here(self._executor), lambda: False)
+        return Found(finding, solution)
+
+    def refit(self, group: Group, found: Found, start: np.ndarray | None = None) -> Found:
+        """The finish once more for the curves that have a fit, by default from where it ended."""
+        solution = jax.tree.map(np.array, found.solution)
+        jobs = group.whole._replace(start=found.solution.unit if start is None else start)
+        rows = np.flatnonzero(solution.cost < np.inf)
+        with self._driver.interruptible():
+            self._executor.run(
+                finish, rows, reader(jobs), writer(solution), 1, self._driver.should_halt
+            )
+            self._trim_where_needed(jobs, solution)
+            if not self._driver.should_halt():
+                return found._replace(solution=solution)
+        return found
+
+    def _search(self, jobs: Job, finding: Finding, most: np.ndarray | None = None) -> None:
+        """Each round takes only the curves that are not done, so hard ones hold up no others.
+
+        `most` limits the runs of each.
+        """
+        length, executor, driver = _FIRST_ROUND, self._executor, self._driver
+        for rows in driver.rounds(lambda: np.flatnonzero(~finding.is_done)):
+            if driver.checkpoint:  # which is saved between rounds
+                each_thread = (
+                    driver.checkpoint_seconds / length / (executor.pool.step_seconds or np.inf)
+                )
+                rows = rows[
+                    : len(executor.pool.devices) * max(int(each_thread), 2 * executor.tile.width)
+                ]
+            ends = (
+                finding.runs + length if most is None else np.minimum(most, finding.runs + length)
+            )
+            rounds = reader(Round(jobs, finding, ends.astype(np.int32)))
+            executor.run(search, rows, rounds, writer(finding), length, driver.should_halt)
+            timely = CALL_SECONDS / (executor.tile.width * (executor.pool.step_seconds or 1))
+            length = int(np.clip(timely, _FIRST_ROUND, 4 * length))
+            if most is not None:
+                finding.is_done[finding.runs >= most] = True
+
+    def _look_closer(self, group: Group, finding: Finding, solution: Solution) -> None:
+        """Go after the features that are left in the residuals, for as long as that helps."""
+        kind, points = self.recipe.loss.kind, group.thinned.curve.y.shape[1]
+        every = compare(group.whole.curve, solution.predicted, kind)
+        for row, missed in features.left_in(every).items():
+            whole, own = reader((group.whole, solution))(rows := np.array([row]))
+            compared, size = compare(whole.curve, own.predicted, kind), self.recipe.space.size
+            known = closer_look.in_the_data(compared, size) if every.x.shape[1] > points else []
+            for _ in range(size):
+                jobs = closer_look.trials(whole, own.unit[0], missed, known, points)
+                best, runs = self._best_of(jobs, whole)
+                finding.runs[row] += runs
+                finding.is_done[row] &= not self._driver.should_halt()
+                if not best.cost[0] < own.cost[0] * (1 - 1e-6):
+                    break
+                writer(solution)(rows, own := best)
+                known += missed
+                compared = compare(whole.curve, own.predicted, kind)
+                if not (missed := features.left_in(compared).get(0, [])):
+                    break
+
+    def _best_of(self, trials: Job, whole: Job) -> tuple[Solution, int]:
+        """The best finish, on the `whole` curve, of the best few trials; and their genetic runs."""
+        most = np.ceil(trials.effort * _AIMED_RUNS)
+        most[0] *= _AIMED_RUNS // 4  # it has no hint
+        self._search(trials, finding := no_finding(len(most), self.recipe), most)
+        starts = finding.best[np.argsort(finding.cost, kind="stable")[:_FINISHED_TRIALS]]
+        jobs = reader(whole)(np.zeros(len(starts), int))._replace(start=starts)
+        ends, rows = no_solution(jobs), np.arange(len(starts))
+        self._executor.run(finish, rows, reader(jobs), writer(ends), 1, self._driver.should_halt)
+        return reader(ends)(np.argsort(ends.cost, kind="stable")[:1]), int(finding.runs.sum())
+
+    def _trim_where_needed(self, jobs: Job, solution: Solution) -> None:
+        """Nelder-Mead where the loss has a kink at the optimum or a parameter shows no slope."""
+        recipe = self.recipe
+        is_movable = jobs.box.movable(recipe.space) & ~jobs.held
+        is_blind = (~solution.triangle.any(axis=1) & is_movable).any(axis=1)
+        is_rough = recipe.loss.penalty == "absolute" or not recipe.is_differentiable
+        effort = jobs.effort * (recipe.loss.penalty != "absolute")
+        trimmed = jobs._replace(start=np.array(solution.unit), effort=effort)
+        is_open, rows = is_movable.any(axis=1) & (solution.cost < np.inf) & is_searched(recipe), []
+        for row in np.flatnonzero((is_blind | is_rough) & is_open).tolist():
+            if self._driver.should_halt():
+                break
+            trimmed.start[row] = trim(recipe, one_row(reader(trimmed)(np.array([row]))))
+            rows.append(row)
+        self._executor.run(finish, np.array(rows, int), reader(trimmed), writer(solution))
+
+
+class _Cost(Objective):
+    """The objective of the simplex, whose `data` is a `Target`."""
+
+    def __call__(self, space: Space, values: Array, context: Any) -> Evaluation:
+        target = self.data
+        return Evaluation(
+            jax.vmap(lambda unit: target.cost(target.residuals(unit)))(values)[:, None]
+        )
+
+
+def trim(recipe: Recipe, job: Job) -> np.ndarray:
+    """A point of the unit cube that is no worse than the job's start."""
+    is_movable = job.box.movable(recipe.space) & ~job.held
+    genes = Real(np.where(is_movable, 0, job.start), np.where(is_movable, 1, job.start))
+    target = Target.of(recipe, job).for_search
+    function = PointFunction(_Cost(target), build_space(genes))
+    near = Neighbourhood(function, job.start, 0, None, None, EVALUATIONS_PER_GENE * len(job.start))
+    near.of(job.start)
+    descend(near, 1e-10)
+    return near.best.values

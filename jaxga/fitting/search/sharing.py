@@ -1,0 +1,271 @@
+"""Parameters that all curves have in common, at a cost that is linear in the curves.
+
+For given shared values every curve is an ordinary small fit. What its own parameters cannot absorb
+of a change in the shared ones (the Schur complement of its Jacobian) is summed over the curves, and
+gives a Gauss-Newton step for the shared values alone.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxga._core import checks
+from jaxga._kernels.linear import triangle_of
+from jaxga.backend.driver import Driver
+from jaxga.backend.executor import reader, writer
+from jaxga.fitting.jobs import Group
+from jaxga.fitting.search.finish import Solution, Uncertainty, uncertainty
+from jaxga.fitting.search.runner import Found, GroupRunner
+from jaxga.problem.space import Space
+from jaxga.solvers.least_squares import Squares, levenberg_marquardt
+from jaxga.solvers.simplex import nelder_mead
+
+# Curves on which starts are compared, and how many of their own fits serve as starts.
+_SAMPLE, _STARTS = 24, 4
+_ITERATIONS, _ROUNDS = 200, 4
+
+
+def mask_of(space: Space, shared: Sequence[str]) -> np.ndarray:
+    """A name covers a whole array of parameters, and "tau[0]" one of them."""
+    names = np.array(space.names)
+    stems = np.array([name.partition("[")[0] for name in space.names])
+    mask = np.zeros(space.size, bool)
+    for name in shared:
+        if not (is_named := (names == name) | (stems == name)).any():
+            raise ValueError(
+                checks.unknown("shared parameter", name, dict.fromkeys(stems.tolist()))
+            )
+        mask |= is_named
+    if (mask & space.discrete).any():
+        raise TypeError(
+            f"a shared parameter must be real, and {names[mask & space.discrete][0]} is not"
+        )
+    return mask
+
+
+def search(
+    runners: Sequence[GroupRunner], parts: list[Group], is_shared: np.ndarray, driver: Driver
+) -> list[Found]:
+    """Choose a start on a sample of the curves, then fit all of them."""
+    stride = sum(len(group.indices) for group in parts) // _SAMPLE + 1
+    sample = [reader(group)(np.arange(0, len(group.indices), stride)) for group in parts]
+    alone = [runner.run(group).solution for runner, group in zip(runners, sample, strict=True)]
+    units = np.concatenate([s.unit[s.cost < np.inf] for s in alone] or [np.zeros((0, 1))])
+    if len(units) == 0:
+        return [runner.run(group) for runner, group in zip(runners, parts, strict=True)]
+    starts = [np.median(units, axis=0), *units[:: len(units) // _STARTS + 1]]
+
+    def from_start(groups: list[Group], unit: np.ndarray) -> list[Found]:
+        found = _searched(runners, groups, unit, is_shared)
+        return descend(runners, groups, found, is_shared, driver)
+
+    found = min((from_start(sample, unit) for unit in starts), key=_standing)
+    if driver.should_halt() and stride == 1:
+        return found
+    if stride > 1:
+        found = from_start(parts, _shared_unit(found))
+    # Once the shared values have moved, a curve's own best valley may be another.
+    for _ in range(_ROUNDS):
+        fresh = _searched(runners, parts, _shared_unit(found), is_shared)
+        if driver.should_halt() or not sum(map(_take_better, found, fresh)):
+            break
+        found = descend(runners, parts, found, is_shared, driver)
+    for each in found if driver.should_halt() else ():
+        each.finding.is_done[:] = False
+    return found
+
+
+def _holding(group: Group, start: np.ndarray, is_shared: np.ndarray) -> Group:
+    changes: dict[str, Any] = {"start": start, "held": np.broadcast_to(is_shared, start.shape)}
+    return group._replace(
+        whole=group.whole._replace(**changes), thinned=group.thinned._replace(**changes)
+    )
+
+
+def _searched(
+    runners: Sequence[GroupRunner], parts: list[Group], unit: np.ndarray, is_shared: np.ndarray
+) -> list[Found]:
+    return [
+        runner.run(_holding(group, np.where(is_shared, unit, group.whole.start), is_shared))
+        for runner, group in zip(runners, parts, strict=True)
+    ]
+
+
+def _standing(found: list[Found]) -> tuple[int, float]:
+    """How many curves have no fit, and the cost of the others."""
+    costs = np.concatenate([each.solution.cost for each in found])
+    return int(np.sum(~(costs < np.inf))), float(np.sum(costs, where=costs < np.inf))
+
+
+def _shared_unit(found: list[Found]) -> np.ndarray:
+    """A whole point, of which the shared entries count."""
+    costs, units = (
+        np.concatenate([getattr(f.solution, n) for f in found]) for n in ("cost", "unit")
+    )
+    return np.nan_to_num(units[np.argmax(costs < np.inf)], nan=0.5)
+
+
+def _take_better(kept: Found, fresh: Found) -> bool:
+    old, new = np.nan_to_num(kept.solution.cost, nan=np.inf), fresh.solution.cost
+    rows = np.flatnonzero(new < old * (1 - 1e-6))
+    writer(kept)(rows, reader(fresh)(rows))
+    return len(rows) > 0
+
+
+class _Split(NamedTuple):
+    """Columns of each curve's triangle, split by what its own parameters can do about them.
+
+    Attributes:
+        left: (curves, parameters, columns), the part that they cannot absorb.
+        absorbed: The same shape, the change in each of them that mimics the rest.
+    """
+
+    left: np.ndarray
+    absorbed: np.ndarray
+
+
+def _split(triangle: np.ndarray, is_own: np.ndarray, columns: np.ndarray) -> _Split:
+    own = np.where(is_own[:, None, :], triangle, 0)
+    lengths = np.linalg.norm(own, axis=1, keepdims=True)
+    lengths = np.where(lengths > 0, lengths, 1)
+    absorbed = np.linalg.pinv(own / lengths, rcond=1e-11) @ columns / lengths.swapaxes(1, 2)
+    return _Split(columns - own @ absorbed, absorbed)
+
+
+def _finite(array: np.ndarray, solution: Solution) -> np.ndarray:
+    is_solved = (solution.cost < np.inf).reshape(-1, *[1] * (array.ndim - 1))
+    return np.where(is_solved & np.isfinite(array), array, 0)
+
+
+def _linearised(solution: Solution, is_shared: np.ndarray) -> _Split:
+    """The columns are those of the shared parameters, and last the residuals."""
+    triangle, along = _finite(solution.triangle, solution), _finite(solution.along, solution)
+    is_own = ~is_shared & (solution.unit > 0) & (solution.unit < 1)
+    return _split(triangle, is_own, np.dstack([triangle[..., is_shared], along]))
+
+
+class _Standing(NamedTuple):
+    """All curves' fits at the shared values `x`. Losing a curve's fit costs infinitely much."""
+
+    x: np.ndarray
+    cost: float
+    found: list[Found]
+    splits: list[_Split]
+
+    @property
+    def system(self) -> np.ndarray:
+        """The triangle of the shared parameters' slopes, with the residuals as its last column."""
+        rows = [each.left.reshape(-1, len(self.x) + 1) for each in self.splits]
+        return triangle_of(np.concatenate(rows))
+
+
+@dataclasses.dataclass
+class _SharedValues(Squares[_Standing]):
+    """Every curve's own parameters are fitted at each point."""
+
+    runners: Sequence[GroupRunner]
+    parts: list[Group]
+    is_shared: np.ndarray
+    driver: Driver
+    first_damping = 1e-6
+
+    def at(self, x: np.ndarray, best: _Standing) -> _Standing:
+        found, is_shared = [], self.is_shared
+        for number, each in enumerate(best.found):
+            start = np.array(each.solution.unit)
+            if best.splits:
+                start -= best.splits[number].absorbed[..., :-1] @ (x - best.x)
+            start[:, is_shared] = x
+            held = _holding(self.parts[number], start.clip(0, 1), is_shared)
+            found.append(self.runners[number].refit(held, each, held.whole.start))
+        failed, cost = _standing(found)
+        cost = np.inf if best.splits and failed > _standing(best.found)[0] else cost
+        return _Standing(x, cost, found, [_linearised(each.solution, is_shared) for each in found])
+
+    def linearised(self, point: _Standing) -> tuple[np.ndarray, np.ndarray]:
+        slopes, errors = np.split(point.system, [-1], axis=1)
+        return slopes.T @ slopes, errors[:, 0] @ slopes
+
+    def least_brake(self, diagonal: np.ndarray) -> float:
+        return 0
+
+    def is_known(self, cost: float) -> bool:
+        return self.driver.should_halt()
+
+
+def descend(
+    runners: Sequence[GroupRunner],
+    parts: list[Group],
+    found: list[Found],
+    is_shared: np.ndarray,
+    driver: Driver,
+) -> list[Found]:
+    """To the best shared values near those that were `found`."""
+    problem = _SharedValues(runners, parts, is_shared, driver)
+    start = _Standing(_shared_unit(found)[is_shared], np.inf, found, [])
+    best, trials = levenberg_marquardt(problem, start, _ITERATIONS, 1e-13)
+    is_settled = trials < _ITERATIONS and not driver.should_halt()
+    if is_settled and not runners[0].recipe.is_smooth_squares:
+        best = _by_simplex(problem, best)
+    return [
+        each._replace(finding=each.finding._replace(is_done=each.finding.is_done & is_settled))
+        for each in best.found
+    ]
+
+
+def _by_simplex(problem: _SharedValues, best: _Standing) -> _Standing:
+    """For a loss that least squares only resembles; in coordinates where that one is round."""
+    size, plain = len(best.x), best._replace(splits=[])
+    slopes = best.system[:, :-1] / np.sqrt(best.cost + 1e-300)
+    triangle = triangle_of(np.vstack([slopes, np.eye(size)]))
+
+    def at(shift: np.ndarray) -> _Standing:
+        return problem.at(np.clip(best.x + np.linalg.solve(triangle, shift), 0, 1), plain)
+
+    def cost(shift: np.ndarray) -> float:
+        failed, total = _standing((best if problem.driver.should_halt() else at(shift)).found)
+        return total if failed <= _standing(best.found)[0] else np.inf
+
+    return at(nelder_mead(cost, np.zeros(size), np.full(size, 0.1), 1e-5, most_calls=100 * size))
+
+
+def joint_uncertainty(
+    space: Space, pairs: list[tuple[Group, Solution]], is_shared: np.ndarray
+) -> list[Uncertainty]:
+    """The errors of the one big least-squares problem, with one variance for all curves.
+
+    Each curve's triangle gets further rows, which hold what the others say of the shared values.
+    """
+    if not pairs:
+        return []
+    is_movable = np.concatenate([group.whole.box.movable(space) for group, _ in pairs])
+    observations = np.concatenate([group.whole.observations for group, _ in pairs])
+    flat = {
+        name: np.concatenate([getattr(solution, name) for _, solution in pairs])
+        for name in ("triangle", "slopes", "variance")
+    }
+    triangle = np.nan_to_num(flat["triangle"], posinf=0, neginf=0)
+    left = _split(triangle, is_movable & ~is_shared, triangle[..., is_shared]).left
+    others = np.zeros((len(left), 2 * is_shared.sum(), space.size))
+    others[..., is_shared] = np.hstack([_of_those_before(left), _of_those_before(left[::-1])[::-1]])
+    total = observations.sum()
+    fitted = np.sum(is_movable & ~is_shared) + np.sum(is_movable.any(axis=0) & is_shared)
+    pooled = pairs[0][1]._replace(
+        triangle=triangle_of(np.hstack([triangle, others])),
+        slopes=flat["slopes"],
+        variance=np.full(len(left), flat["variance"] @ observations / max(total, 1)),
+    )
+    errors = uncertainty(pooled, is_movable, np.full(len(left), total), fitted)
+    ends = np.cumsum([len(group.indices) for group, _ in pairs])
+    return [reader(errors)(rows) for rows in np.split(np.arange(len(left)), ends[:-1])]
+
+
+def _of_those_before(blocks: np.ndarray) -> np.ndarray:
+    """For each block, one triangle with the same Gram matrix as all earlier blocks together."""
+    size = blocks.shape[-1]
+    triangles = np.zeros((len(blocks), size, size))
+    for index in range(1, len(blocks)):
+        triangles[index] = triangle_of(np.vstack([triangles[index - 1], blocks[index - 1]]))
+    return triangles

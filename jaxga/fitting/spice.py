@@ -1,0 +1,83 @@
+"""Writing SPICE. Only checked names and numbers enter a netlist, never a user's own text."""
+
+import collections
+import itertools
+import math
+import re
+from typing import TYPE_CHECKING
+
+from jaxga._core.modes import warn_user
+
+if TYPE_CHECKING:
+    from jaxga.fitting.outcome import Fit
+
+
+HEADING = "* Fitted by jaxga"
+_LONGEST_NAME = 48
+_RESERVED = ("gnd",)
+
+
+def identifier(text: str) -> str:
+    """Letters, digits and underscores, beginning with a letter."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", str(text)).strip("_")[:_LONGEST_NAME]
+    is_usable = name[:1].isalpha() and name.lower() not in _RESERVED
+    return name if is_usable else f"fitted_{name}".rstrip("_")
+
+
+def spelt(value: float) -> str:
+    if not math.isfinite(value):
+        raise ValueError(f"SPICE cannot take a parameter of {value}")
+    return f"{float(value):.17g}"
+
+
+class Subcircuit:
+    """Elements and inner nodes are numbered as they are added."""
+
+    def __init__(self, name: str, *terminals: str) -> None:
+        self._name, self._lines = name, [f".subckt {name} {' '.join(terminals)}"]
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._nodes = (f"n{number}" for number in itertools.count(1))
+
+    def node(self) -> str:
+        return next(self._nodes)
+
+    def add(self, letter: str, *fields: str | float) -> str:
+        """Returns the element's name."""
+        self._counts[letter] += 1
+        name = f"{letter}{self._counts[letter]}"
+        words = (each if isinstance(each, str) else spelt(each) for each in fields)
+        self._lines.append(" ".join([name, *words]))
+        return name
+
+    def closed(self, *cards: str) -> list[str]:
+        return [*self._lines, *cards, f".ends {self._name}"]
+
+
+def to_spice(fit: "Fit", name: str, quantity: str | None, ports: int | None) -> str:
+    members = members_of(fit)
+    for index, each in enumerate(members):
+        if each.details.is_void:
+            raise ValueError(f"{f'curve {index}' if fit.shape else 'it'} is a {each.fault}")
+    if not hasattr(model := members[0].model, "netlists"):
+        raise ValueError("SPICE cannot express a Python function; fit a built-in model")
+    lines = [
+        HEADING,
+        *model.netlists(members, identifier(name), quantity=quantity, ports=ports),
+        "",
+    ]
+    if poor := next((each for each in members if each.is_poor), None):
+        warn_user(f"exporting a {poor.fault}")
+        lines.insert(1, "* WARNING: this is a poor fit of its data")
+    return "\n".join(lines)
+
+
+def members_of(fit: "Fit") -> list["Fit"]:
+    members = list(fit) if fit.shape else [fit]
+    for index, each in enumerate(members):
+        if not (each.success or each.is_poor):
+            raise ValueError(f"{f'curve {index}' if fit.shape else 'it'} has no fit: {each.fault}")
+    return members
+
+
+def numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{number}" for number in range(count)]

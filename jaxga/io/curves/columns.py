@@ -1,0 +1,281 @@
+"""What each column of a table holds, by its name and its unit, and which columns form a curve."""
+
+import re
+import unicodedata
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxga.io.cells import Quantity
+from jaxga.io.options import ReadError, ReadOptions
+from jaxga.io.tables import Row, Table
+from jaxga.io.units import Unit, parse_unit, plain, split_label
+
+_SETTINGS = r"range|limit|compliance|\berr|\bstd|sigma|\bdev\b|uncert|\bfit\b|\bstep\b|offset"
+_OTHER_QUANTITY = re.compile(
+    r"(?:(?:\w+ )?(?:time|timestamp|zeit|temps?|temperature?|index)|(?:data )?point)(?: ?[(\[/].*)?"
+)
+
+
+class Column(NamedTuple):
+    place: int
+    number: int  # as the file has it, counting from 1
+    label: str = ""
+    role: str = ""
+    unit: Unit | None = None
+    sign: int = 1
+    odd_unit: str = ""  # what stands in the row of units, if it is not understood
+    title: str = ""  # such as a temperature, from another row of the header
+
+
+Layout = tuple[Column, ...]
+
+
+class Role(NamedTuple):
+    """What a column may hold.
+
+    Attributes:
+        names: A pattern for its name, in lower case and without accents.
+        units: The base units that it may have.
+        quantity: Names the option that overrides its unit, as in `voltage_unit`.
+        assumed: Its unit if the file gives none.
+    """
+
+    names: str
+    units: tuple[str, ...]
+    quantity: str
+    assumed: str = ""
+
+
+class Reading:
+    """How the columns of a table become curves. This one takes any x and y as they stand.
+
+    Attributes:
+        roles: Their names are tried in this order.
+        role_of_unit: The base units that alone show a column's role.
+        swept: The role of x.
+        ranges: The quantities to which `--...-range` applies, each with its axis.
+        has_temperatures: A temperature in the file belongs to the curve.
+    """
+
+    name, wanted, swept = "curve", "an x and a y", "x"
+    roles: ClassVar[dict[str, Role]] = {}
+    role_of_unit: ClassVar[dict[str, str]] = {}
+    ranges: ClassVar[dict[str, str]] = {}
+    has_temperatures = False
+
+    def own_format(self, name: str, lines: list[str], options: ReadOptions) -> list[Any] | None:
+        """The curves of a file that is no plain table; None for any other."""
+        return None
+
+    def role_and_unit(self, name: str, label: str, unit: Unit | None) -> tuple[str, Unit | None]:
+        role = next(
+            (each for each, known in self.roles.items() if re.search(known.names, name)), ""
+        )
+        unit = parse_unit(label) if not role and unit is None else unit
+        return self.as_unit_says(role, unit)
+
+    def as_unit_says(self, role: str, unit: Unit | None) -> tuple[str, Unit | None]:
+        """A unit outranks a name: `V (A)` is no voltage."""
+        if unit and unit.base in self.role_of_unit:
+            return self.role_of_unit[unit.base], unit
+        is_odd = unit and role and unit.base not in self.roles[role].units
+        return ("", None) if is_odd else (role, unit)
+
+    def is_complete(self, columns: list[Column]) -> bool:
+        """Whether these names describe a curve."""
+        return False
+
+    def named_layouts(
+        self, table: Table, columns: list[Column], options: ReadOptions
+    ) -> list[Layout]:
+        """The curves of a header that `is_complete`."""
+        raise NotImplementedError
+
+    def unnamed_layout(
+        self, table: Table, columns: list[Column], options: ReadOptions
+    ) -> tuple[Layout, list[str]]:
+        """The one curve of a table whose header is absent or obscure, and what was assumed."""
+        numeric = numeric_columns(table, columns, 2)
+        self.require_count(table, numeric, 2)
+        return self.by_position(tuple(numeric), options), []
+
+    def require_count(self, table: Table, numeric: list[Column], count: int) -> None:
+        if len(numeric) != count:
+            raise ReadError(
+                f"line {table.rows[0].line}: cannot tell which of {listed(numeric)} are "
+                f"{self.wanted}; name them with --columns"
+            )
+
+    def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
+        """These columns, with the roles that their order gives them."""
+        return self.in_roles(layout, ("x", "y"))
+
+    def in_roles(self, layout: Layout, roles: tuple[str, ...]) -> Layout:
+        if len(layout) != len(roles):
+            raise ReadError(f"--columns needs {len(roles)} for each curve: {', '.join(roles)}")
+
+        def cast(column: Column, role: str) -> Column:
+            is_odd = (
+                role in self.roles
+                and column.unit
+                and column.unit.base not in self.roles[role].units
+            )
+            return column._replace(role=role, unit=None if is_odd else column.unit)
+
+        return tuple(map(cast, layout, roles))
+
+    def curve_of(
+        self, table: Table, layout: Layout, values: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """x and y, from each column's values in base units."""
+        return values[0], values[1]
+
+    def along(self, x: np.ndarray) -> np.ndarray:
+        """The scale on which a sweep takes its steps."""
+        return x
+
+
+def numeric_columns(table: Table, columns: list[Column], needed: int) -> list[Column]:
+    """Without a first one that only counts the rows, if it can be spared."""
+    numeric = [columns[place] for place in table.numeric_columns]
+    counter = table.values(numeric[0].place, 1) if len(numeric) == needed + 1 else None
+    is_counter = counter is not None and counter[0] in (0, 1) and np.all(np.diff(counter) == 1)
+    return numeric[1:] if is_counter else numeric
+
+
+def bare_name(label: str) -> str:
+    """Without its unit and accents, in lower case, and with `AnodeV` as two words."""
+    name = re.sub(r"(?<=[a-z]{3})(?=[VI]\b)|(?<=[A-Z]{2}\d)(?=[VI]\b)", " ", split_label(label)[0])
+    letters = unicodedata.normalize("NFD", name.lower())
+    name = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return re.sub(r"[_.\s]+", " ", name).strip()
+
+
+def describe_column(
+    table: Table, place: int, label: str, unit_text: str, reading: Reading
+) -> Column:
+    _, unit = split_label(label)
+    cell = table.first_number(place)
+    unit = parse_unit(unit_text) or unit
+    if isinstance(cell, Quantity):
+        unit = unit or parse_unit(cell.base)
+    name = bare_name(label)
+    negated = re.match(r"-\s*|minus ?|neg(?:ative)? ?", name)
+    name = name[negated.end() :] if negated else name
+    role, unit = reading.role_and_unit(name, label, unit)
+    if isinstance(cell, complex):
+        role = "complex"
+    if re.search(_SETTINGS, name) or cell is None:
+        role = ""
+    odd_unit = "" if unit or not unit_text.strip("-#()[] ") else unit_text
+    return Column(
+        place,
+        table.numbers[place],
+        f"{plain(label)} {plain(unit_text)}".strip(),
+        role,
+        unit,
+        -1 if negated else 1,
+        odd_unit,
+    )
+
+
+def read_header(table: Table, reading: Reading) -> list[Column]:
+    """The nearest line of names that explains the table, with the units in a line next to it.
+
+    Failing that it is the nearest line with a text for each column, or no header at all.
+    """
+    lines = [cells for cells in map(table.header_cells, table.heading) if cells]
+    numeric, blank = table.numeric_columns, [""] * table.width
+
+    def is_units(cells: list[str]) -> bool:
+        return 2 * sum(parse_unit(cells[c]) is not None for c in numeric) >= len(numeric)
+
+    def columns_of(index: int | None) -> list[Column]:
+        names = blank if index is None else lines[index]
+        below = [] if index is None else lines[index + 1 :]
+        units = next(filter(is_units, below), blank)
+        titles = next((cells for cells in below if cells is not units), blank)
+        if titles is blank and index and not is_units(lines[index - 1]):
+            titles = lines[index - 1]
+        return [
+            describe_column(table, c, names[c], units[c], reading)._replace(title=plain(titles[c]))
+            for c in range(table.width)
+        ]
+
+    explained = [i for i in reversed(range(len(lines))) if reading.is_complete(columns_of(i))]
+    if explained:
+        # A line of units can explain a table alone, but the names above it say more.
+        nearest = explained[0]
+        return columns_of(
+            nearest - 1 if is_units(lines[nearest]) and nearest - 1 in explained else nearest
+        )
+    names = [
+        i
+        for i, cells in enumerate(lines)
+        if not any(re.fullmatch(r"[-=_*\s]*|[-+\d.,:/ ]+", cells[c]) for c in numeric)
+    ]
+    is_adjacent = bool(names) and lines[names[-1]] in map(table.header_cells, table.heading[-2:])
+    return columns_of(names[-1] if is_adjacent else None)
+
+
+def role_of(label: str, reading: Reading) -> str:
+    """What a column with this label would be taken for, if it held numbers."""
+    numbers = Table([], False, [Row(0, "1", ["1"])], [[1.0]], width=1)
+    return describe_column(numbers, 0, label, "", reading).role
+
+
+def left_out(columns: list[Column], layouts: list[Layout]) -> list[str]:
+    """A note on the columns that look like part of a curve, but are in none."""
+    used = {column.place for layout in layouts for column in layout}
+    spare = [column for column in columns if column.role and column.place not in used]
+    return [f"{listed(spare)} were left out; --columns chooses others"] if spare else []
+
+
+def refuse_stand_ins(
+    table: Table, columns: list[Column], taken: list[Column], reading: Reading
+) -> None:
+    """A column may be taken by its position only if the header does not say otherwise."""
+    roles, line = {column.role for column in taken}, table.rows[0].line
+    labels = [column.label for column in columns if column.place not in table.numeric_columns]
+    if table.heading and not table.is_spaced and any(column.label for column in taken):
+        labels += table.heading[-1].texts[table.width :]  # an empty last column was cut off
+    for label in labels:
+        if "" in roles and (role := role_of(label, reading)) and role not in roles:
+            raise ReadError(
+                f"line {line}: {label[:30]!r} should hold the {role}, but has no numbers that can "
+                "be read; is it empty, or does the file mix decimal commas and points?"
+            )
+    for column in taken:
+        if not column.role and _OTHER_QUANTITY.fullmatch(bare_name(column.label)):
+            raise ReadError(
+                f"line {line}: {column.label[:30]!r} is no part of the curve, so a column is "
+                "missing; to use it all the same, name it with --columns"
+            )
+
+
+def chosen_layouts(columns: list[Column], reading: Reading, options: ReadOptions) -> list[Layout]:
+    """The curves that --columns names, or none if this table lacks them."""
+    layouts = []
+    for names in options.columns:
+        found = [_find(columns, name) for name in names]
+        layout = tuple(column for column in found if column is not None)
+        if len(layout) < len(names):
+            return []
+        layouts.append(reading.by_position(layout, options))
+    return layouts
+
+
+def _find(columns: list[Column], name: str) -> Column | None:
+    if re.fullmatch(r"\d+", name):
+        return next((column for column in columns if column.number == int(name)), None)
+    spellings = [(c, {c.label.lower(), split_label(c.label)[0].lower()}) for c in columns]
+    return next((column for column, known in spellings if name.lower() in known), None)
+
+
+def listed(columns: list[Column]) -> str:
+    shown = [
+        f"{column.number} {column.label[:30]!r}" if column.label else str(column.number)
+        for column in columns[:12]
+    ]
+    return "the columns " + ", ".join(shown) + ", ..." * (len(columns) > 12)

@@ -1,0 +1,85 @@
+"""The engine's two ways into a result: reading what is stored, and amending a copy."""
+
+import time
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxga.pure.stopping import Status
+from jaxga.results.result import Result
+
+
+def stored(result: Result) -> Mapping[str, np.ndarray]:
+    """Its arrays, named after the fields of the search's state. Costs are minimised."""
+    return MappingProxyType(result._arrays)
+
+
+def with_doubt(result: Result, doubt: str) -> Result:
+    return Result(result._arrays, result.settings | {"doubt": doubt}, result.space, result.problem)
+
+
+class Draft(Result):
+    """A copy of a result, which a last step amends run by run."""
+
+    @classmethod
+    def of(cls, result: Result, **changes: Any) -> "Draft":
+        arrays = {
+            name: a if name == "history" else np.array(a) for name, a in result._arrays.items()
+        }
+        parts: dict[str, Any] = {"space": result.space, "problem": result.problem} | changes
+        draft = cls(arrays, result.settings.copy(), **parts)
+        draft._began = time.perf_counter()
+        return draft
+
+    _began: float
+
+    def finished(self) -> Result:
+        self.settings["seconds"] += time.perf_counter() - self._began
+        return Result(self._arrays, self.settings, self.space, self.problem)
+
+    def runs(self) -> Iterator["Draft"]:
+        """Views, whose changes show in this draft."""
+        for index in np.ndindex(self.shape):
+            yield Draft(self[(*index, ...)]._arrays, self.settings, self.space, self.problem)
+
+    def expect_errors(self) -> None:
+        self._arrays["fun_error"] = np.full((*self.shape, len(self._signs)), np.nan)
+
+    def doubt(self, text: str) -> None:
+        self.settings["doubt"] = text
+
+    def count(self, evaluations: Any, failures: Any) -> None:
+        self._arrays["nfev"] += evaluations
+        self._arrays["failures"] += failures
+
+    def end(self, status: Status) -> None:
+        self._arrays["status"][...] = status
+
+    def set_best(
+        self, values: np.ndarray, costs: np.ndarray, violation: Any, error: Any = None
+    ) -> None:
+        row = self.settings["focus"] or 0
+        self._write("best", row, values=values, objectives=costs, violation=violation)
+        if error is not None:
+            self._arrays["fun_error"][...] = error
+
+    def set_member(self, place: Any, values: np.ndarray, costs: np.ndarray, violation: Any) -> None:
+        self._write(
+            "population",
+            place,
+            genes=self.space.encode(values),
+            objectives=costs,
+            violation=violation,
+        )
+
+    def rescore_members(self, costs: np.ndarray, violations: np.ndarray, error: np.ndarray) -> None:
+        self._write("population", ..., objectives=costs, violation=violations)
+        self._write("best", ..., violation=violations.min())
+        self._arrays["fun_error"][...] = error
+
+    def _write(self, group: str, at: Any, **fields: Any) -> None:
+        for name, value in fields.items():
+            if f"{group}.{name}" in self._arrays:  # there is no violation without constraints
+                self._arrays[f"{group}.{name}"][at] = value

@@ -1,0 +1,213 @@
+"""A result in words, as a table and as a JSON document."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxga.io.text import html_table, printable, table
+from jaxga.pure.stopping import IDLE_GENERATIONS, Status
+from jaxga.results.settings import StoppingSettings
+
+if TYPE_CHECKING:
+    from jaxga.results.result import Result
+
+
+_MOST_ROWS = 30
+_MOST_POINTS = 10
+_OUTCOME = ("success", "status", "violation", "nit", "nfev")
+_REASONS = {
+    Status.RUNNING: "Still running.",
+    Status.TARGET: "Reached the target.",
+    Status.RULE: "Ended by the stop rule.",
+    Status.STALL: "Stalled: no improvement in {stall} generations.",
+    Status.CONVERGED: "The population converged to within {convergence} of each range.",
+    Status.EVALUATIONS: "Spent the budget of {max_evaluations} evaluations.",
+    Status.GENERATIONS: "Completed {generations} generations.",
+    Status.IDLE: f"No new individual appeared in {IDLE_GENERATIONS} generations.",
+    Status.TIME: "Reached the time limit of {max_time} s.",
+    Status.CALLBACK: "Ended by the callback.",
+    Status.INTERRUPTED: "The run was interrupted; this is the best so far.",
+    Status.EXHAUSTED: "Evaluated every point of the space.",
+}
+
+# Indexed by `Result._shortfall`.
+SHORTFALLS = (
+    "",
+    "Every evaluation failed: it was NaN or infinitely bad. ",
+    "No feasible point was found, so the result is infeasible. ",
+    "The target was not reached. ",
+    "An Unbounded gene ran to the end of its reach, so the objective seems to have no optimum. ",
+    "The objective is infinitely good at the best point, as log(0) or 1 / 0 would make it, so it "
+    "has no optimum within these bounds. ",
+    "The bounds are too wide for floats to resolve the best point; narrow them, or use Unbounded "
+    "or Log. ",
+)
+
+
+def summarise(result: "Result") -> str:
+    if not np.prod(result.shape):
+        return _title(result)
+    lines = [_title(result), "", table(_facts(result)), "", *_endings(result)]
+    if _is_whole_sweep(result):
+        lines += ["", repr(result.compare())]
+    if not result.is_pareto:
+        lines += ["", "best genes", table(_shortened(named_genes(result.best()).items()))]
+    return "\n".join(lines)
+
+
+def summarise_as_html(result: "Result") -> str:
+    if not np.prod(result.shape):
+        return html_table([], caption=_title(result))
+    facts = [*_facts(result), *(("ending", text) for text in _endings(result))]
+    tables = [html_table(facts, caption=_title(result))]
+    if _is_whole_sweep(result):
+        tables.append(result.compare()._repr_html_())
+    if not result.is_pareto:
+        genes = _shortened(named_genes(result.best()).items())
+        tables.append(html_table(genes, ("gene", "best value")))
+    elif not result.shape and (count := len(result.fun)):
+        shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
+        columns = {f"objective {index}": each for index, each in enumerate(result.fun[shown].T)}
+        genes = list(result.space.columns(result.values[shown]).items())[:_MOST_POINTS]
+        names, values = zip(*columns.items(), *genes, strict=True)
+        caption = f"{len(shown)} of the {count} points of the front"
+        tables.append(html_table(zip(*values, strict=True), names, caption))
+    return "\n".join(tables)
+
+
+def _title(result: "Result") -> str:
+    settings, runs = result.settings, int(np.prod(result.shape))
+    algorithm = settings["algorithm"]
+    return (
+        f"{printable(settings['title'])}: {runs:,} run{'s' * (runs != 1)} of {algorithm['type']}, "
+        f"population {algorithm['population']:,}, seed {settings['seed']}"
+    )
+
+
+def _facts(result: "Result") -> list[tuple[str, str]]:
+    facts = _front_facts(result) if result.is_pareto else _value_facts(result)
+    facts.append(("success", f"{np.sum(result.success):,} of {np.size(result.success):,}"))
+    facts += [("generations", _span(result.nit)), ("evaluations", f"{np.sum(result.nfev):,}")]
+    if np.any(result.njev):
+        facts.append(("derivatives", f"{np.sum(result.njev):,}"))
+    if np.any(result.failures):
+        facts.append(("failed", f"{np.sum(result.failures):,} evaluations"))
+    setup = result.settings["setup_seconds"]
+    return [*facts, ("time", f"{result.seconds:.2f} s, of which {setup:.2f} s compiling")]
+
+
+def _is_whole_sweep(result: "Result") -> bool:
+    settings = result.settings
+    return bool(settings["sweep"]) and result.shape == tuple(settings["axes"].values())
+
+
+def named_genes(run: "Result") -> dict[str, Any]:
+    """The best point of one run, with an entry for each scalar gene."""
+    return run.space.columns(run.values)
+
+
+def optimised_values(result: "Result") -> np.ndarray:
+    """`fun` of the one objective that was optimised."""
+    focus, is_vector = result.settings["focus"], len(result.settings["maximize"]) > 1
+    return np.asarray(result.fun[..., focus] if is_vector else result.fun)
+
+
+def spread_of(values: np.ndarray) -> dict[str, float]:
+    """Median, quartiles and standard deviation of the finite values."""
+    values = values[np.isfinite(values)]
+    if len(values) == 0:
+        return dict.fromkeys(("median", "q25", "q75", "std"), np.nan)
+    q25, median, q75 = np.percentile(values, [25, 50, 75]).tolist()
+    scale = np.abs(values).max() or 1.0  # so that squaring cannot overflow
+    return {"median": median, "q25": q25, "q75": q75, "std": float(np.std(values / scale) * scale)}
+
+
+def _value_facts(result: "Result") -> list[tuple[str, str]]:
+    best = result.best()
+    place = ", ".join(f"{axis} {value:g}" for axis, value in best.coordinates.items())
+    notes = [place] * bool(place) + [f"infeasible by {best.violation:.3g}"] * (not best.feasible)
+    notes += [f"standard error {np.max(best.fun_error):.2g}"] * bool(np.any(best.fun_error))
+    facts = [("best", f"{optimised_values(best):.7g}" + "".join(f" ({note})" for note in notes))]
+    values = optimised_values(result)[result.feasible]
+    if values.size > 1:
+        spread = spread_of(values)
+        facts.append(("median", f"{spread['median']:.7g}"))
+        facts.append(("spread", "quartiles {q25:.7g} to {q75:.7g}, std {std:.3g}".format(**spread)))
+    return facts
+
+
+def _front_facts(result: "Result") -> list[tuple[str, str]]:
+    facts = [("front", f"{_span(result.front_size)} points")]
+    for index, column in enumerate(np.moveaxis(result.fun, -1, 0)):
+        column = column[~np.isnan(column)]
+        if len(column):
+            facts.append((f"objective {index}", f"{column.min():.6g} to {column.max():.6g}"))
+    return facts
+
+
+def _endings(result: "Result") -> list[str]:
+    texts, counts = np.unique(np.ravel(result.message), return_counts=True)
+    is_mixed = len(texts) > 1
+    lines = [f"{n:,} run(s): " * is_mixed + text for text, n in zip(texts, counts, strict=True)]
+    return lines + [f"{times:,} × {printable(error)}" for error, times in result.errors.items()]
+
+
+def _span(counts: Any) -> str:
+    low, high = np.min(counts), np.max(counts)
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def _shortened(genes: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    rows = list(genes)
+    hidden = len(rows) - _MOST_ROWS
+    return rows if hidden <= 0 else [*rows[:_MOST_ROWS], ("...", f"{hidden} more")]
+
+
+def columns(result: "Result") -> dict[str, Any]:
+    """A row for each run, or for each point of each front."""
+    objectives = len(result.settings["maximize"])
+    fun = np.reshape(result.fun, (-1, objectives))
+    values = result.values.reshape(-1, result.space.size)
+    is_point = ~np.isnan(fun[:, 0])
+    per_run = len(fun) // max(int(np.prod(result.shape)), 1)
+
+    def spread_out(column: Any) -> np.ndarray:
+        return np.repeat(np.ravel(column), per_run)[is_point]
+
+    table: dict[str, Any] = {axis: spread_out(at) for axis, at in result.coordinates.items()}
+    for index, column in enumerate(fun[is_point].T):
+        table["fun" if objectives == 1 else f"fun[{index}]"] = column
+    table |= {name: spread_out(getattr(result, name)) for name in _OUTCOME}
+    for name, column in result.space.columns(values[is_point]).items():
+        while name in table:  # a gene may be called "run" or "status"
+            name = f"x.{name}"
+        table[name] = column if column.ndim == 1 else [str(row.tolist()) for row in column]
+    return table
+
+
+def document(result: "Result") -> dict[str, Any]:
+    """The summary's figures, every run, and the settings."""
+    head: dict[str, Any] = {"title": result.settings["title"], "seconds": result.seconds}
+    if not result.is_pareto:
+        best = result.best()
+        head["best"] = {"fun": best.fun, "x": named_genes(best), **best.coordinates}
+        head |= spread_of(optimised_values(result)[result.feasible])
+    if result.settings["sweep"]:
+        head["sweep"] = result.compare().rows()
+    runs = [_run_document(result[index]) for index in np.ndindex(result.shape)]
+    return head | {"runs": runs, "settings": result.settings}
+
+
+def _run_document(run: "Result") -> dict[str, Any]:
+    outcome = {name: getattr(run, name) for name in (*_OUTCOME, "message")}
+    return {**run.coordinates, "fun": run.fun, "x": named_genes(run), **outcome}
+
+
+def messages(stopping: StoppingSettings, doubt: str) -> list[list[str]]:
+    """The message for each shortfall and status."""
+    warning = f"Doubtful: {doubt} " * bool(doubt)
+    return [
+        [warning + fault + _REASONS[status].format(**stopping) for status in Status]
+        for fault in SHORTFALLS
+    ]

@@ -1,0 +1,1 @@
+"""Local solvers, each written once: least squares, quasi-Newton steps, the simplex."""
