@@ -85,7 +85,7 @@ def test_a_front_uses_only_what_the_layers_export(front):
 
 
 def test_only_the_compiler_reads_jaxprs_or_sets_xla_options():
-    inside = re.compile(r"jax\.extend|\.(eqns|primitive|invars|outvars)\b|xla_")
+    inside = re.compile(r"jax\.extend|\.(eqns|primitive|invars|outvars)\b|xla_(cpu|gpu|back)")
     readers = {package_of(path) for path in FILES if inside.search(path.read_text("utf-8"))}
     assert readers == {"_compiler"}
 

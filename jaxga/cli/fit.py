@@ -22,9 +22,8 @@ from jaxga.domains import (
     parse_loss,
     read_file,
 )
-from jaxga.io import ReadOptions, column_names, printable, to_json, write_csv
+from jaxga.io import ReadOptions, column_names, output_folder, printable, to_json, write_csv
 from jaxga.io.settings import fields
-from jaxga.io.text import output_folder
 
 _FLAG_FORMS: dict[str, dict[str, Any]] = {
     "option": {"action": "store_true"},

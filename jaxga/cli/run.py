@@ -11,9 +11,8 @@ import numpy as np
 
 import jaxga
 from jaxga import Result, plots
-from jaxga.io import ProblemFile, to_json, write_csv
+from jaxga.io import ProblemFile, output_folder, to_json, write_csv
 from jaxga.io.settings import ALGORITHMS
-from jaxga.io.text import output_folder
 from jaxga.plots.canvas import save
 from jaxga.results import document
 

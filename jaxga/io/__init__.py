@@ -3,7 +3,7 @@
 from jaxga.io.cells import parse_range
 from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names, reworded
 from jaxga.io.problem_file import ProblemFile
-from jaxga.io.text import csv_text, explain, printable, to_json, write_csv
+from jaxga.io.text import csv_text, explain, output_folder, printable, to_json, write_csv
 
 __all__ = [
     "FORMATS",
@@ -13,6 +13,7 @@ __all__ = [
     "column_names",
     "csv_text",
     "explain",
+    "output_folder",
     "parse_range",
     "printable",
     "reworded",

@@ -53,7 +53,7 @@ def test_states_stay_on_every_device_and_are_donated():
     script = """
 import json, jax
 jax.config.update("jax_num_cpu_devices", 3)
-from jaxga.backend import limits
+from jaxga._core import limits
 from jaxga.backend.local import LocalPrograms
 from jaxga.engine.run_table import RunTable
 from tests.support import bowl
