@@ -11,6 +11,7 @@ new process, and the best counts.
 
 import functools
 import os
+import tempfile
 import time
 from typing import Any
 
@@ -102,7 +103,9 @@ def evosax(name: str) -> dict[str, Any]:
 def measure(name: str) -> None:
     sides = {each: (ours, name, each) for each in ALGORITHMS} | {"evosax CMA_ES": (evosax, name)}
     sides["floor"] = floor, name
-    turns = [{side: in_new_process(*call) for side, call in sides.items()} for _ in range(3)]
+    with tempfile.TemporaryDirectory() as folder:  # only warm calls count, so programs are kept
+        run = functools.partial(in_new_process, JAXGA_CACHE_DIR=folder)
+        turns = [{side: run(*call) for side, call in sides.items()} for _ in range(3)]
     best = {side: min(turn[side]["each"] for turn in turns) for side in sides}
     least = best.pop("floor")
     cells = [f"{each / least:.2f} ({turns[0][side]['median']:.3g})" for side, each in best.items()]
