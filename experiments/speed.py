@@ -113,20 +113,16 @@ def compare(title: str, quality: str, runs: int, sides: dict[str, dict[str, Any]
 
 
 def jaxga_default(kind: str) -> dict[str, Any]:
-    import jax
 
     import jaxga
     from jaxga.benchmarks import rosenbrock
 
-    opaque = jax.custom_jvp(lambda x: rosenbrock(x))
-    opaque.defjvp(lambda *_: NotImplemented)  # so JAX cannot differentiate it
-    function = opaque if kind == "values" else rosenbrock
-    problem = jaxga.Problem(function, rosenbrock.space(30))
+    problem = jaxga.Problem(rosenbrock, rosenbrock.space(30))
     algorithm = jaxga.CMAES() if kind == "cmaes" else None
     options = {"max_evaluations": EVALUATIONS, "runs": DEFAULT_RUNS, "progress": False}
 
     def work() -> list[float]:
-        result = jaxga.solve(problem, algorithm, **options)
+        result = jaxga.solve(problem, algorithm, derivatives=kind != "values", **options)
         assert np.any(result.njev) == (kind == "gradients")
         return result.fun.tolist()
 

@@ -180,6 +180,18 @@ def assign(node: Any, path: str, value: Any) -> Any:
     return changed
 
 
+def with_setting(node: Any, path: str, value: Any) -> Any:
+    """`assign`, with the checks of a new component at every level."""
+    name, _, rest = path.partition(".")
+    if isinstance(node, tuple):
+        return assign(node, name, with_setting(node[int(name)], rest, value) if rest else value)
+    return node.replace(**{name: with_setting(getattr(node, name), rest, value) if rest else value})
+
+
+def setting_paths(component: Component) -> list[str]:
+    return [path + field.name for path, node in walk(component) for field in fields(node)]
+
+
 def is_foreign(kind: type) -> bool:
     """Whether a class is the user's."""
     return not kind.__module__.startswith("jaxga.")

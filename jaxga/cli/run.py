@@ -38,7 +38,7 @@ def register(commands: Any) -> list[argparse.ArgumentParser]:
         "--sweep",
         action=_Sweep,
         metavar="KEY=A,B",
-        help="values to try, such as crossover.eta=2,5,20; repeatable",
+        help="values to try, such as population=20,50 or crossover=SBX,Blend; repeatable",
     )
     add("--polish", action="store_true", default=None, help="finish each run with Nelder-Mead")
     add(
@@ -71,10 +71,18 @@ class _Sweep(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, text: Any, option: Any = None) -> None:
         key, _, listed = text.partition("=")
         try:
-            values = [float(value) for value in listed.split(",")]
+            values = list(map(_sweep_value, listed.split(",")))
         except ValueError:
-            parser.error(f"--sweep takes KEY=NUMBER,NUMBER,...; got {text!r}")
+            parser.error(f"--sweep takes KEY=NUMBER,NUMBER,... or names of operators; got {text!r}")
         namespace.sweep = (namespace.sweep or {}) | {key.strip(): values}
+
+
+def _sweep_value(text: str) -> Any:
+    """A number, a flag, or an operator with its usual settings."""
+    words = {"none": None, "true": True, "false": False}
+    if (name := text.strip().removesuffix("()")) in jaxga.operators.__all__:
+        return getattr(jaxga.operators, name)()
+    return words[name.lower()] if name.lower() in words else float(name)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -124,6 +132,8 @@ def _write(result: Result, script: ProblemFile, folder: Path) -> list[str]:
         write_csv(folder / "sweep.csv", list(rows[0]), [list(row.values()) for row in rows])
         tables.append("sweep.csv")
         pictures["sweep.png"] = plots.sweep
+        if len(result.settings["sweep"]) == 2:
+            pictures["heatmap.png"] = plots.heatmap
     if script.plot:
         pictures["result.png"] = script.plot
     for name, plot in pictures.items():

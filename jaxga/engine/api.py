@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from jaxga._compiler.loaded_code import one_look
 from jaxga._core.docstrings import spelt_out
 from jaxga.algorithms.base import Algorithm
+from jaxga.engine.cells import swept
 from jaxga.engine.options import (
     DEFAULTS,
     OPTION_NAMES,
@@ -50,7 +51,12 @@ def solve(
     if not isinstance(problem, Problem):
         raise TypeError(f"solve needs a jaxga.Problem, got {problem!r}; or call minimize(f, space)")
     with one_look():
-        return Study(problem, algorithm, Options(**options)).run()
+        checked = Options(**options)
+        return (
+            swept(problem, algorithm, checked)
+            if checked.sweep
+            else Study(problem, algorithm, checked).run()
+        )
 
 
 @spelt_out(MinimizeKeywords, _DEFAULTS, ProblemKeywords)

@@ -1,7 +1,6 @@
 """The runs of one call: every combination of sweep values, datasets and replicates."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +28,10 @@ class RunInputs(NamedTuple):
         return search if self.dataset is None else assign(search, "objective.data", self.dataset)
 
 
+class Jointly(dict[str, Any]):
+    """A sweep whose keys take their first values together, then their second, and so on."""
+
+
 class Batch:
     """Rows are numbered in C order over the axes: sweep keys, then datasets, then runs.
 
@@ -39,7 +42,10 @@ class Batch:
         self, seed: int, runs: int | None, datasets: "Datasets | None", sweep: dict[str, np.ndarray]
     ) -> None:
         self.seed, self.datasets, self.sweep = seed, datasets, sweep
-        self.axes = {name: len(values) for name, values in sweep.items()}
+        self._axis_of = {
+            name: "candidate" if isinstance(sweep, Jointly) else name for name in sweep
+        }
+        self.axes = {self._axis_of[name]: len(values) for name, values in sweep.items()}
         if datasets is not None:
             self.axes["dataset"] = datasets.count
         if runs is not None:
@@ -59,7 +65,7 @@ class Batch:
         at = self.coordinates(rows)
         return RunInputs(
             random.run_words(self.seed, at["run"]),
-            {name: values[at[name]] for name, values in self.sweep.items()},
+            {name: values[at[self._axis_of[name]]] for name, values in self.sweep.items()},
             self.datasets.traced(at["dataset"]) if self.datasets else None,
         )
 
@@ -114,32 +120,24 @@ def _stacked(datasets: list[Any], dtype: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def checked_sweep(sweep: Any, algorithm: Algorithm) -> dict[str, np.ndarray]:
-    """Each key must name a traced setting, and each value must be legal for it."""
-    if sweep is None:
-        return {}
-    if not isinstance(sweep, Mapping):
-        raise TypeError(f"sweep must be a dict such as {{'crossover.eta': [2, 20]}}, got {sweep!r}")
-    every = {path + f.name: (f, node) for path, node in walk(algorithm) for f in fields(node)}
-    valid = [
-        name
-        for name, (field, node) in every.items()
+def rates_of(algorithm: Algorithm) -> dict[str, Any]:
+    """The field of each traced number, by its path. Other values of these compile nothing."""
+    return {
+        path + field.name: field
+        for path, node in walk(algorithm)
+        for field in fields(node)
         if field.metadata.get("kind") == "number"
         or (not is_static(field) and isinstance(getattr(node, field.name), float | int))
-    ]
-    checked = {}
-    for name, values in sweep.items():
-        if name in every and name not in valid:
-            raise ValueError(
-                f"{name!r} shapes the compiled program, so it cannot be swept; call once for each "
-                f"value. Valid: {', '.join(valid)}"
-            )
-        if name not in valid:
-            raise ValueError(checks.unknown("sweep key", name, valid))
-        if np.ndim(values) != 1 or len(values) == 0:
-            raise ValueError(
-                f"sweep key {name!r} needs a non-empty list of numbers, got {values!r}"
-            )
-        check = every[name][0].metadata.get("check") or checks.real_number
+    }
+
+
+def checked_sweep(sweep: Any, algorithm: Algorithm) -> dict[str, np.ndarray]:
+    """Each key must name a rate, and each value must be legal for it."""
+    rates = rates_of(algorithm) if sweep else {}
+    checked: dict[str, np.ndarray] = Jointly() if isinstance(sweep, Jointly) else {}
+    for name, values in (sweep or {}).items():
+        if name not in rates:
+            raise ValueError(checks.unknown("sweep key", name, rates))
+        check = rates[name].metadata.get("check") or checks.real_number
         checked[name] = np.array([check(f"sweep key {name!r}", value) for value in values], float)
     return checked

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Protocol, TypeAlias, TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxga._core import checks
@@ -37,7 +38,7 @@ class Options:
 
     seed: Any = 0
     runs: int | None = None
-    sweep: Mapping[str, Sequence[float]] | None = None
+    sweep: Mapping[str, Sequence[Any]] | None = None
     dtype: Any = "float64"
     threads: int | None = None
     tile_width: int | None = None
@@ -47,6 +48,7 @@ class Options:
     polish: bool = False
     cache: bool = False
     archive: bool = False
+    derivatives: bool = True
 
     checkpoint: str | PathLike[str] | None = None
     checkpoint_seconds: float = 5.0
@@ -73,11 +75,21 @@ class Options:
                 given[name] = checks.whole_number(name, given[name], 1)
         for name in ("progress", "history_x"):
             checks.one_of(name, given[name], (None, False, True))
-        for name in ("polish", "allow_changes", "cache", "archive"):
+        for name in ("polish", "allow_changes", "cache", "archive", "derivatives"):
             checks.one_of(name, given[name], (False, True))
         for name in ("max_time", "timeout", "checkpoint_seconds"):
             if given[name] is not None:
                 given[name] = checks.real_number(name, given[name], 0)
+        if not isinstance(self.sweep, Mapping | None):
+            raise TypeError(
+                f"sweep must be a dict such as {{'crossover.eta': [2, 20]}}, got {self.sweep!r}"
+            )
+        for name, values in (self.sweep or {}).items():
+            is_list = isinstance(values, list | tuple | range) or np.ndim(values) == 1
+            if not is_list or not len(values):
+                raise ValueError(
+                    f"sweep key {name!r} needs a non-empty list of values, got {values!r}"
+                )
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of a Result, got {self.callback!r}")
         if self.workers is not None and not hasattr(self.workers, "submit"):
@@ -159,8 +171,9 @@ class SolveKeywords(SearchKeywords, total=False):
     """A rule `stop(run) -> bool` written with `jax.numpy`, asked after each generation."""
     runs: int | None
     """Replicates, which add an axis to the result. Run k depends on the seed and on k alone."""
-    sweep: Mapping[str, Sequence[float]] | None
-    """Values to try for the algorithm's settings, such as `{"crossover.eta": [2, 5, 20]}`."""
+    sweep: Mapping[str, Sequence[Any]] | None
+    """Values to try for the algorithm's rates, sizes or operators, such as
+    `{"crossover.eta": [2, 5, 20], "population": [20, 50]}`."""
     threads: int | None
     """Worker threads; by default one for each core or accelerator."""
     tile_width: int | None
@@ -178,6 +191,8 @@ class SolveKeywords(SearchKeywords, total=False):
     archive: bool
     """For several objectives, make the front of every non-dominated point that was found, and not
     only of those in the last population."""
+    derivatives: bool
+    """With False, the search uses the objective's values alone, so `nfev` is its whole cost."""
     checkpoint: FilePath | None
     """A file that is saved as the study goes, and resumed if it exists."""
     checkpoint_seconds: float

@@ -20,6 +20,7 @@ from jaxga.engine.options import Options
 from jaxga.engine.runner import RunTable
 from jaxga.engine.task import Task
 from jaxga.operators.selection import Tournament
+from jaxga.problem.choice import has_unsaved_options
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import Circumstances, assemble, float_type
@@ -48,11 +49,11 @@ class Plan:
         options: Options,
         saved: Result | None = None,
         *,
-        is_experiment: bool = False,
+        is_by_hand: bool = False,
     ) -> None:
         refuse_forked_process()
         self.problem, self.options = problem, options
-        self._is_default, self._saved, self._is_experiment = algorithm is None, saved, is_experiment
+        self._is_default, self._saved, self._is_by_hand = algorithm is None, saved, is_by_hand
         self._algorithm = _resumed_algorithm(algorithm, saved) if saved else algorithm
         if options.cache and (problem.noisy or problem.context):
             raise ValueError(
@@ -112,7 +113,9 @@ class Plan:
     def _task(self, objectives: int | None, constraints: int) -> Task:
         problem, options = self.problem, self.options
         data = self._datasets[0] if self._datasets else problem.data
-        known = Circumstances(objectives, constraints, self._is_hosted, self._is_experiment)
+        known = Circumstances(
+            objectives, constraints, self._is_hosted, self._is_by_hand, options.derivatives
+        )
         search = assemble(problem, self._algorithm, data, self._dtype, options.stopping, known)
         if options.polish:
             search = _leave_room_to_polish(search)
@@ -164,6 +167,8 @@ class Plan:
             "seed": batch.seed,
             "axes": batch.axes,
             "sweep": {name: values.tolist() for name, values in batch.sweep.items()},
+            "derivatives": options.derivatives,
+            "named_options": [s.name for s in search.space.slots if has_unsaved_options(s)],
             "dtype": search.space.dtype.name,
             "versions": dict(versions()),
         }
@@ -196,7 +201,7 @@ class Plan:
             **self.describe(task), **facts, history=history.every, history_x=task.keeps_x
         )
         shaped = {name: rows.reshape(batch.shape + rows.shape[1:]) for name, rows in arrays.items()}
-        return Result(shaped, settings, task.search.space, self.problem)
+        return Result(shaped, settings, task.search.space, self.problem, [task.search.algorithm])
 
 
 def saved_counts(saved: Result) -> tuple[int, int]:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.host.neighbourhood import EVALUATIONS_PER_GENE
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.runner import HostRunner
+from jaxga.engine.host.workers import attempt
 from jaxga.engine.observers import Observers
 from jaxga.engine.options import Options
 from jaxga.engine.plan import Plan
@@ -76,12 +78,39 @@ class Study:
                 self._has_problem_changed = bool(disagreement(saved, self._plain, True))
                 if self._has_problem_changed and not options.allow_changes:
                     raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
+        self._checking_seconds = time.perf_counter() - self._began
 
     @functools.cached_property
     def _identity(self) -> dict[str, Any]:
         return identify(self._plan.problem, self._plain)
 
+    @property
+    def needs_host(self) -> bool:
+        return self._plan.needs_host
+
+    @property
+    def objectives(self) -> int | None:
+        """None for a host objective, which has not been called yet."""
+        return None if self._plan.problem.host else len(self._plan.task.search.objective.signs)
+
+    def save_to(self, path: Path) -> None:
+        """As `checkpoint=` would, in a folder that need not exist yet."""
+        self._driver.checkpoint = path
+
+    def require_same_host_objective(self) -> None:
+        """Of a saved study that is not going to be resumed, by the calls that one run keeps."""
+        problem, saved = self._plan.problem, self._saved
+        if saved and problem.host and not problem.noisy:
+            function, first = self._plan.point_function(), saved[(0,) * len(saved.shape)]
+            if has_host_changed(
+                first,
+                function.objective,
+                lambda points: [attempt(function, *each) for each in points],
+            ):
+                raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
+
     def run(self) -> Result:
+        self._began = time.perf_counter() - self._checking_seconds
         with self._driver as driver, contextlib.ExitStack() as stack:
             with driver.compiling():
                 self._runner = runner = stack.enter_context(contextlib.closing(self._open()))

@@ -101,6 +101,20 @@ class Choice(Gene):
         return {"options": [_as_json(option) for option in options.tolist()]}
 
 
+class NameOnly(str):
+    """All that a file kept of an option."""
+
+
+def has_unsaved_options(slot: "Slot") -> bool:
+    def is_kept(option: Any) -> bool:
+        if isinstance(option, list | tuple):
+            return all(map(is_kept, option))
+        is_plain = option is None or isinstance(option, int | float | str | np.ndarray | np.generic)
+        return is_plain and not isinstance(option, NameOnly)
+
+    return bool(slot.objects and not is_kept(slot.objects.value.tolist()))
+
+
 def _nested(options: Any) -> Iterator[Any]:
     for option in options:
         if isinstance(option, list | tuple | Mapping):

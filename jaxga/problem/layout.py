@@ -1,19 +1,21 @@
 """From a space and its starting individuals as users write them to checked arrays, and to JSON."""
 
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, NotRequired, TypeAlias, TypedDict
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxga._core import checks
 from jaxga._core.held import Held
+from jaxga.problem.choice import NameOnly
 from jaxga.problem.genes import Gene, Real, Unbounded
 from jaxga.problem.space import KINDS, Slot, Space
 
 GeneLike: TypeAlias = Gene | tuple[ArrayLike, ArrayLike] | Sequence[float]
-SpaceLike: TypeAlias = Gene | Sequence[GeneLike] | Mapping[str, GeneLike] | np.ndarray
+SpaceLike: TypeAlias = Gene | Sequence[GeneLike] | Mapping[str, GeneLike] | np.ndarray | Space
 _MOST_AXES = 16
 
 
@@ -123,6 +125,8 @@ def _axis(gene: Gene, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def _named_genes(declared: Any) -> tuple[str, dict[str, Any]]:
+    if isinstance(declared, Space):
+        declared = _genes_of(declared)
     if isinstance(declared, Gene):
         return "single", {"x": declared}
     if hasattr(declared, "lb") and hasattr(declared, "ub"):  # scipy.optimize.Bounds
@@ -177,13 +181,32 @@ def describe_space(space: Space) -> SpaceDescription:
     return {"form": space.form, "genes": genes}
 
 
-def declared_space(description: SpaceDescription) -> Any:
+def declared_space(description: SpaceDescription, named_options: Collection[str] = ()) -> Any:
     """The list or dict of genes that `describe_space` describes."""
-    genes = {
-        each["name"]: KINDS[each["kind"]].from_description(each) for each in description["genes"]
-    }
+    genes = {}
+    for each in description["genes"]:
+        if each["name"] in named_options:
+            marked = jax.tree.map(
+                lambda v: NameOnly(v) if isinstance(v, str) else v, each["options"]
+            )
+            each = each | {"options": marked}
+        genes[each["name"]] = KINDS[each["kind"]].from_description(each)
     listed = list(genes.values())
     return {"dict": genes, "list": listed, "single": listed[0]}[description["form"]]
+
+
+def _genes_of(space: Space) -> Any:
+    """As they were declared, with the very options of each choice."""
+    description = describe_space(space)
+    for gene, slot in zip(description["genes"], space.slots, strict=True):
+        if held := slot.objects or slot.given:
+            gene["options"] = held.value.tolist()
+            if any(isinstance(each, NameOnly) for each in jax.tree.leaves(gene["options"])):
+                raise ValueError(
+                    f"the options of gene {slot.name!r} were objects, of which a file keeps only "
+                    "the names; declare that Choice again"
+                )
+    return declared_space(description)
 
 
 def starting_values(space: Space, initial: Any) -> np.ndarray:

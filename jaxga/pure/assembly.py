@@ -12,6 +12,7 @@ from jaxga._core.component import holds_users_code, walk
 from jaxga._core.held import Held
 from jaxga.algorithms.base import Algorithm, habits_of, require_abilities
 from jaxga.algorithms.defaults import Traits, default_for
+from jaxga.operators.local_search import GradientSteps
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space, is_result, starting_values
 from jaxga.problem.space import Space
@@ -28,13 +29,14 @@ class Circumstances(NamedTuple):
         objectives: How many values a host objective returns, if that is known yet.
         constraints: The same for its constraints, or 0.
         is_called_by_host: The objective is not compiled into the generations, even if it could be.
-        is_experiment: Its values come from the user's own hand.
+        is_by_hand: Its values come from the user's own hand.
     """
 
     objectives: int | None = None
     constraints: int = 0
     is_called_by_host: bool = False
-    is_experiment: bool = False
+    is_by_hand: bool = False
+    may_differentiate: bool = True
 
 
 def build(
@@ -103,8 +105,8 @@ def assemble(
         problem.has_equalities,
         len(starts),
         problem.noisy,
-        not (problem.context or known.is_experiment),
-        is_compiled,
+        not (problem.context or known.is_by_hand),
+        is_compiled and known.may_differentiate,
     )
     algorithm = (algorithm or default_for(traits)).suited_to(space)
     space = around_start(space, starts) if algorithm.around_start else space
@@ -112,9 +114,11 @@ def assemble(
     require_abilities(algorithm, objectives, objective.is_constrained)
     if algorithm.is_assisted or algorithm.weighs_constraints:
         objective = objective.replace(constraint_count=constraints)
-    wants_slopes = is_compiled and (algorithm.descent or algorithm.projection)
+    wants_slopes = traits.is_compiled and (algorithm.descent or algorithm.projection)
     derivatives = derivative_mode(objective, space) if wants_slopes else ""
     is_pareto = (objectives or 1) > 1 and algorithm.focus is None
+    if isinstance(algorithm.local_search, GradientSteps) and not known.may_differentiate:
+        raise ValueError("GradientSteps follows derivatives, which derivatives=False forbids")
     if algorithm.local_search is not None:
         algorithm.local_search.check_problem(problem, is_pareto)
     stopping = build_stopping(

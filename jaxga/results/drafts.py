@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxga.pure.stopping import Status
+from jaxga.results import grids
 from jaxga.results.result import Result
 
 
@@ -17,7 +18,21 @@ def stored(result: Result) -> Mapping[str, np.ndarray]:
 
 
 def with_doubt(result: Result, doubt: str) -> Result:
-    return Result(result._arrays, result.settings | {"doubt": doubt}, result.space, result.problem)
+    settings = result.settings | {"doubt": doubt}
+    return Result(result._arrays, settings, result.space, result.problem, result._algorithms)
+
+
+def as_grid(
+    cells: list[Result], sweep: dict[str, list[Any]], keys: list[str], **facts: Any
+) -> Result:
+    """See `grids`."""
+    arrays, settings = grids.joined([(c._arrays, c.settings) for c in cells], sweep, keys)
+    algorithms = [each for cell in cells for each in cell._algorithms]
+    return Result(arrays, settings | facts, cells[0].space, cells[0].problem, algorithms)
+
+
+def cell_of(grid: Result, number: int) -> Result:
+    return Result(*grids.cell_alone(grid._arrays, grid.settings, number), grid.space)
 
 
 class Draft(Result):
@@ -29,7 +44,7 @@ class Draft(Result):
             name: a if name == "history" else np.array(a) for name, a in result._arrays.items()
         }
         parts: dict[str, Any] = {"space": result.space, "problem": result.problem} | changes
-        draft = cls(arrays, result.settings.copy(), **parts)
+        draft = cls(arrays, result.settings.copy(), **parts, algorithms=result._algorithms)
         draft._began = time.perf_counter()
         return draft
 
@@ -37,7 +52,7 @@ class Draft(Result):
 
     def finished(self) -> Result:
         self.settings["seconds"] += time.perf_counter() - self._began
-        return Result(self._arrays, self.settings, self.space, self.problem)
+        return Result(self._arrays, self.settings, self.space, self.problem, self._algorithms)
 
     def runs(self) -> Iterator["Draft"]:
         """Views, whose changes show in this draft."""

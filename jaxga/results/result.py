@@ -1,7 +1,7 @@
 """What a call returns."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxga import pareto
 from jaxga._core.arrays import best_first
+from jaxga._core.component import assign
 from jaxga.io.text import write_csv
 from jaxga.operators.digits.encoding import Grid, spell
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space, declared_space
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.stopping import Status
-from jaxga.results import reports, storage
+from jaxga.results import grids, reports, storage
 from jaxga.results.comparison import Comparison, compare
 from jaxga.results.history import History, unpack
 from jaxga.results.reports import messages, summarise, summarise_as_html
@@ -51,17 +52,22 @@ class Result:
         problem: What was solved; None in a result that was loaded or unpickled.
     """
 
+    # The very algorithm of each cell, which may hold code that a file cannot.
+    _algorithms: Sequence[Any] = ()
+
     def __init__(
         self,
         arrays: dict[str, np.ndarray],
         settings: Settings,
         space: Space,
         problem: Problem | None = None,
+        algorithms: Sequence[Any] = (),
     ) -> None:
         self._arrays, self.settings, self.space, self.problem = arrays, settings, space, problem
+        self._algorithms = algorithms
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"problem": None}  # a lambda cannot be pickled
+        return vars(self) | {"problem": None, "_algorithms": ()}  # a lambda cannot be pickled
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,7 +93,10 @@ class Result:
             name: np.asarray(array[index + (slice(None),) * own_axes[name]])
             for name, array in self._arrays.items()
         }
-        return Result(picked, self.settings, self.space, self.problem)
+        algorithms, (arrays, settings) = self._algorithms, grids.narrowed(picked, self.settings)
+        if arrays is not picked:
+            algorithms = algorithms[int(picked["cell"].flat[0]) :][:1]
+        return Result(arrays, settings, self.space, self.problem, algorithms)
 
     def __repr__(self) -> str:
         return summarise(self)
@@ -218,6 +227,20 @@ class Result:
         }
 
     @property
+    def algorithm(self) -> Any:
+        """The algorithm that made these runs, for another call; of a sweep, pick a cell."""
+        values = {key: np.unique(self.coordinates[key]) for key in self.settings["sweep"]}
+        if varied := [key for key, each in values.items() if len(each) != 1]:
+            raise ValueError(
+                f"these runs differ in {varied[0]!r}; pick one cell, as in result[0].algorithm or "
+                "result.best().algorithm"
+            )
+        algorithm = (self._algorithms or [None])[0] or rebuild(self.settings["algorithm"])
+        for key in values.keys() - set(self.settings.get("cell_keys", ())):
+            algorithm = assign(algorithm, key, float(values[key][0]))
+        return algorithm
+
+    @property
     def seconds(self) -> float:
         """Wall time of the whole call, compilation included."""
         return self.settings["seconds"]
@@ -225,7 +248,7 @@ class Result:
     @property
     def population(self) -> Individual:
         """The last population, in the form of `x` with one more axis."""
-        return self.space.unpack(self._population_values)
+        return self.space.unpack_with_gaps(self._population_values)
 
     @property
     def population_genes(self) -> np.ndarray:
@@ -284,9 +307,11 @@ class Result:
         """Write one npz file, atomically. `jaxga.load` reads it, and `resume=` continues it."""
         storage.write(path, "result", self.settings, self._arrays)
 
-    def compare(self) -> Comparison:
-        """The settings of a sweep side by side, each with a rank test against the best."""
-        return compare(self)
+    def compare(
+        self, *, target: float | None = None, reference: ArrayLike | None = None
+    ) -> Comparison:
+        """The settings of a sweep, or of any slice of it, side by side; see `jaxga.compare`."""
+        return compare(self, target=target, reference=reference)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write a row for each run, or for each point of each front."""
@@ -375,7 +400,8 @@ class Result:
 
     @functools.cached_property
     def _population_values(self) -> np.ndarray:
-        values = self.space.decode(self.population_genes)
+        genes = self.population_genes  # NaN pads the smaller populations of a sweep
+        values = np.where(np.isnan(genes), np.nan, self.space.decode(np.nan_to_num(genes)))
         # A start that survived is shown as it was given and evaluated, to the last bit.
         for start in np.array(self.settings["starts"], values.dtype):
             values[(values == self.space.decode(self.space.encode(start))).all(axis=-1)] = start
@@ -394,19 +420,9 @@ def as_searched(space: Space, settings: Settings) -> Space:
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """Read a saved result or a checkpoint. Nothing in the file is executed.
-
-    Args:
-        path: A file written by `Result.save`, by `checkpoint=` or by the dashboard.
-
-    Returns:
-        The `Result`, which `resume=` can continue.
-
-    Example:
-        >>> load("study.npz").best().x  # doctest: +SKIP
-    """
     with storage.opened(path, "result") as (settings, arrays):
-        genes, host = declared_space(settings["space"]), settings.get("host", False)
+        genes = declared_space(settings["space"], settings.get("named_options", ()))
+        host = settings.get("host", False)
         result = Result(
             arrays,
             settings,

@@ -8,7 +8,8 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from jaxga._core.component import Component, fields, subclasses
-from jaxga._core.held import Held
+from jaxga._core.held import Held, name_of
+from jaxga.operators.base import Custom
 from jaxga.problem.layout import SpaceDescription
 
 
@@ -43,7 +44,9 @@ class StudySettings(TypedDict):
     stopping: StoppingSettings
     seed: int
     axes: dict[str, int]  # the length of each leading axis of the whole batch
-    sweep: dict[str, list[float]]
+    sweep: dict[str, list[Any]]  # numbers, or the labels of operators
+    derivatives: NotRequired[bool]
+    named_options: NotRequired[list[str]]  # the genes with options of which only a name is kept
     dtype: str
     versions: dict[str, str]
 
@@ -63,6 +66,8 @@ class RunFacts(TypedDict):
 class Settings(StudySettings, RunFacts):
     history: int  # generations between two entries of the history; 0 for none
     history_x: bool
+    cell_keys: NotRequired[list[str]]  # the sweep keys whose values each had their own program
+    cells: NotRequired[list[dict[str, Any]]]  # see `grids`
     project: NotRequired[dict[str, Any]]  # what the dashboard keeps
 
 
@@ -78,6 +83,21 @@ def describe(value: Any) -> Any:
     if isinstance(value, Held) or np.asarray(value).dtype.kind not in "biuf":
         return repr(value)
     return np.asarray(value).tolist()
+
+
+def label(value: Any) -> str:
+    """A component as one would write it, without the settings that have their usual values."""
+    if isinstance(value, Custom):
+        return repr(value.function)
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(label, value))}]"
+    if not isinstance(value, Component):
+        if callable(value):
+            return name_of(value)
+        return f"{value:.4g}" if isinstance(value, float) else repr(value)
+    own = ((each.name, getattr(value, each.name), each.default) for each in fields(value))
+    changed = (f"{name}={label(now)}" for name, now, usual in own if label(now) != label(usual))
+    return f"{type(value).__name__}({', '.join(changed)})"
 
 
 def rebuild(description: Any, own: dict[str, Any] | None = None) -> Any:

@@ -87,7 +87,7 @@ class AskTell:
             initial=initial,
             host=True,
         )
-        self._plan = Plan(problem, algorithm, Options(**options), is_experiment=True)
+        self._plan = Plan(problem, algorithm, Options(**options), is_by_hand=True)
         self._stepper = Stepper(self._plan.task_for(objectives), self._plan.batch, announces=True)
         self._search = self._stepper.task.search
         if self._search.algorithm.local_search is not None:
