@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxga.io.text import html_table, printable, table
 from jaxga.pure.stopping import IDLE_GENERATIONS, Status
+from jaxga.results import tables
+from jaxga.results.comparison import compared
+from jaxga.results.contests import label_of
 from jaxga.results.settings import StoppingSettings
 
 if TYPE_CHECKING:
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _MOST_POINTS = 10
-_OUTCOME = ("success", "status", "violation", "nit", "nfev")
+OUTCOME = ("success", "status", "violation", "nit", "nfev")
 _REASONS = {
     Status.RUNNING: "Still running.",
     Status.TARGET: "Reached the target.",
@@ -50,7 +53,7 @@ def summarise(result: "Result") -> str:
         return _title(result)
     lines = [_title(result), "", table(_facts(result)), "", *_endings(result)]
     if _is_whole_sweep(result):
-        lines += ["", repr(result.compare())]
+        lines += ["", tables.as_text(compared(result, None, None, is_timed=False), is_brief=True)]
     if not result.is_pareto:
         lines += ["", "best genes", table(_shortened(named_genes(result.best()).items()))]
     return "\n".join(lines)
@@ -60,28 +63,30 @@ def summarise_as_html(result: "Result") -> str:
     if not np.prod(result.shape):
         return html_table([], caption=_title(result))
     facts = [*_facts(result), *(("ending", text) for text in _endings(result))]
-    tables = [html_table(facts, caption=_title(result))]
+    parts = [html_table(facts, caption=_title(result))]
     if _is_whole_sweep(result):
-        tables.append(result.compare()._repr_html_())
+        parts.append(tables.as_html(compared(result, None, None, is_timed=False), is_brief=True))
     if not result.is_pareto:
         genes = _shortened(named_genes(result.best()).items())
-        tables.append(html_table(genes, ("gene", "best value")))
+        parts.append(html_table(genes, ("gene", "best value")))
     elif not result.shape and (count := len(result.fun)):
         shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
         columns = {f"objective {index}": each for index, each in enumerate(result.fun[shown].T)}
         genes = list(result.space.columns(result.values[shown]).items())[:_MOST_POINTS]
         names, values = zip(*columns.items(), *genes, strict=True)
         caption = f"{len(shown)} of the {count} points of the front"
-        tables.append(html_table(zip(*values, strict=True), names, caption))
-    return "\n".join(tables)
+        parts.append(html_table(zip(*values, strict=True), names, caption))
+    return "\n".join(parts)
 
 
 def _title(result: "Result") -> str:
     settings, runs = result.settings, int(np.prod(result.shape))
     algorithm = settings["algorithm"]
+    is_swept = "cells" in settings and "population" in settings["sweep"]
+    size = f"population {algorithm['population']:,}, " * (not is_swept)
     return (
         f"{printable(settings['title'])}: {runs:,} run{'s' * (runs != 1)} of {algorithm['type']}, "
-        f"population {algorithm['population']:,}, seed {settings['seed']}"
+        f"{size}seed {settings['seed']}"
     )
 
 
@@ -125,7 +130,9 @@ def spread_of(values: np.ndarray) -> dict[str, float]:
 
 def _value_facts(result: "Result") -> list[tuple[str, str]]:
     best = result.best()
-    place = ", ".join(f"{axis} {value:g}" for axis, value in best.coordinates.items())
+    place = ", ".join(
+        f"{axis} {label_of({axis: value.item()})}" for axis, value in best.coordinates.items()
+    )
     notes = [place] * bool(place) + [f"infeasible by {best.violation:.3g}"] * (not best.feasible)
     notes += [f"standard error {np.max(best.fun_error):.2g}"] * bool(np.any(best.fun_error))
     facts = [("best", f"{optimised_values(best):.7g}" + "".join(f" ({note})" for note in notes))]
@@ -178,7 +185,7 @@ def columns(result: "Result") -> dict[str, Any]:
     table: dict[str, Any] = {axis: spread_out(at) for axis, at in result.coordinates.items()}
     for index, column in enumerate(fun[is_point].T):
         table["fun" if objectives == 1 else f"fun[{index}]"] = column
-    table |= {name: spread_out(getattr(result, name)) for name in _OUTCOME}
+    table |= {name: spread_out(getattr(result, name)) for name in OUTCOME}
     for name, column in result.space.columns(values[is_point]).items():
         while name in table:  # a gene may be called "run" or "status"
             name = f"x.{name}"
@@ -200,7 +207,7 @@ def document(result: "Result") -> dict[str, Any]:
 
 
 def _run_document(run: "Result") -> dict[str, Any]:
-    outcome = {name: getattr(run, name) for name in (*_OUTCOME, "message")}
+    outcome = {name: getattr(run, name) for name in (*OUTCOME, "message")}
     return {**run.coordinates, "fun": run.fun, "x": named_genes(run), **outcome}
 
 

@@ -1,0 +1,80 @@
+"""The statistics of a comparison. Everywhere here, lower costs are better."""
+
+import numpy as np
+
+LEVEL = 0.05
+
+
+def quartiles(values: np.ndarray) -> np.ndarray:
+    """Lower, median and upper. Beside an infinite value, the nearest one stands in."""
+    with np.errstate(invalid="ignore"):
+        between = np.percentile(values, [25, 50, 75])
+    return np.where(
+        np.isnan(between), np.percentile(values, [25, 50, 75], method="nearest"), between
+    )
+
+
+def median_interval(values: np.ndarray) -> tuple[float, float]:
+    """Two order statistics that enclose the median with at least 95%; that takes six values."""
+    from scipy import stats
+
+    found = stats.quantile_test(values).confidence_interval(1 - LEVEL)
+    return float(found.low), float(found.high)
+
+
+def p_value(one: np.ndarray, other: np.ndarray, *, is_paired: bool) -> float:
+    """Of Wilcoxon's signed-rank test, or without pairs of Mann and Whitney's; two-sided."""
+    from scipy import stats
+
+    if not is_paired:
+        return float(stats.mannwhitneyu(one, other).pvalue)
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(one == other, 0, one - other)
+    return float(stats.wilcoxon(gaps).pvalue) if gaps.any() else 1.0
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def chance_to_beat(one: np.ndarray, other: np.ndarray) -> float:
+    """Vargha and Delaney's A: that a run of one beats a run of the other; ties count half."""
+    from scipy import stats
+
+    ranks = stats.rankdata(np.r_[other, one])[: len(other)]
+    return float((ranks.mean() - (len(other) + 1) / 2) / len(one))
+
+
+def friedman(ranks: np.ndarray) -> float:
+    """The p-value for (problems, algorithms). For two algorithms it is the sign test's."""
+    from scipy import stats
+
+    if not (count := int(np.count_nonzero(np.ptp(ranks, axis=1)))):
+        return 1.0
+    if ranks.shape[1] == 2:
+        return float(stats.binomtest(int(np.sum(ranks[:, 0] < ranks[:, 1])), count).pvalue)
+    return float(stats.friedmanchisquare(*ranks.T).pvalue)
+
+
+def critical_difference(problems: int, algorithms: int) -> float:
+    """Nemenyi's: mean ranks that lie further apart differ by more than luck (Demšar, 2006)."""
+    from scipy import stats
+
+    if algorithms < 2:
+        return np.nan
+    reach = stats.studentized_range.ppf(1 - LEVEL, algorithms, np.inf) / np.sqrt(2)
+    return float(reach * np.sqrt(algorithms * (algorithms + 1) / (6 * problems)))
+
+
+def hitting_times(spent: np.ndarray, costs: np.ndarray, target: float) -> np.ndarray:
+    """When each run's row of best costs reached the target, in evaluations; inf if never."""
+    return np.where(costs <= target, spent, np.inf).min(axis=1)
+
+
+def expected_running_time(spent: np.ndarray, costs: np.ndarray, target: float) -> float:
+    """All evaluations until the target or the end, for each run that reached it."""
+    times = hitting_times(spent, costs, target)
+    hits = np.isfinite(times).sum()
+    return float(np.minimum(times, spent[:, -1]).sum() / hits) if hits else np.inf

@@ -1,0 +1,187 @@
+"""A comparison as a paper prints it: text, CSV, Markdown, LaTeX and HTML. Names stay text."""
+
+import re
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxga.io.text import csv_text, html_table, printable, table
+
+if TYPE_CHECKING:
+    from jaxga.results.comparison import Comparison
+
+# With more datasets than this, only their ranks are printed.
+_MOST_DATASETS = 12
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+
+
+class _Table(NamedTuple):
+    """`best` has the places of the rows to stress."""
+
+    header: list[str]
+    rows: list[list[str]]
+    best: list[int]
+
+
+def _leaves(comparison: "Comparison") -> list[tuple[dict[str, Any], "Comparison"]]:
+    """Those that hold raw values, each with its problem and its dataset."""
+    if not comparison.parts:
+        return [({}, comparison)]
+    return [
+        ({"problem" if isinstance(name, str) else "dataset": name} | place, leaf)
+        for name, part in comparison.parts.items()
+        for place, leaf in _leaves(part)
+    ]
+
+
+def records(comparison: "Comparison") -> list[dict[str, Any]]:
+    ranks = [] if comparison.mean_rank is None else comparison.mean_rank.tolist()
+    by_name = dict(zip(comparison.names, ranks, strict=False))
+    return [
+        place | row | {"target": leaf.target} | ({"mean_rank": by_name[name]} if by_name else {})
+        for place, leaf in _leaves(comparison)
+        for name, row in zip(leaf.names, leaf.rows(), strict=True)
+    ]
+
+
+def _cells(comparison: "Comparison", index: int, is_brief: bool) -> dict[str, str]:
+    def shown(name: str, form: str) -> str:
+        value = np.nan if (column := getattr(comparison, name)) is None else column[index]
+        return "" if np.isnan(value) else format(value, form)
+
+    def span(first: str, last: str) -> str:
+        return shown(first, ".4g") and f"{shown(first, '.4g')} to {shown(last, '.4g')}"
+
+    is_best, measure = index == comparison.best, f"median {comparison.measure}"
+    cells = {
+        key: f"{v:.7g}" if isinstance(v, float) else str(v)
+        for key, v in comparison.settings[index].items()
+    }
+    chance = {"p against best": "best" if is_best else shown("p_value", ".2g")}
+    success = {"success": shown("success_rate", ".0%")}
+    if comparison.mean_rank is not None:
+        return cells | {"mean rank": shown("mean_rank", ".2f")} | success | chance
+    if is_brief:
+        return (
+            cells
+            | {measure: shown("median", ".6g"), "quartiles": span("q25", "q75")}
+            | success
+            | chance
+        )
+    cells |= (
+        {measure: shown("median", ".6g"), "95% interval": span("low", "high")} | success | chance
+    )
+    cells |= {"A": "" if is_best else shown("effect", ".2f")}
+    if comparison.target is not None:
+        cells |= {
+            "target": f"{comparison.target:.3g}",
+            "reached": shown("reached", ".0%"),
+            "ERT": shown("ert", ",.0f"),
+        }
+    return cells | {"nfev": shown("nfev", ",.0f"), "njev": shown("njev", ",.0f")}
+
+
+def _table(parts: list[tuple[dict[str, Any], "Comparison"]], is_brief: bool) -> _Table:
+    rows, best = [], []
+    for place, part in parts:
+        best.append(len(rows) + part.best)
+        for index in range(len(part.settings)):
+            named = {key: str(value) * (index == 0) for key, value in place.items()}
+            rows.append(named | _cells(part, index, is_brief))
+    header = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
+    return _Table(header, [[row.get(key, "") for key in header] for row in rows], best)
+
+
+def _report(comparison: "Comparison", is_brief: bool = False) -> tuple[list[_Table], list[str]]:
+    """The tables, and the lines under them."""
+    is_brief |= comparison.low is None and not comparison.parts  # as release 0.4 pickled it
+    leaves, tables, lines = _leaves(comparison), [], []
+    has_datasets = any("dataset" in place for place, _ in leaves)
+    if not (comparison.parts and (is_brief or (has_datasets and len(leaves) > _MOST_DATASETS))):
+        tables.append(_table(leaves, is_brief))
+        for place, leaf in leaves:
+            if leaf.reference is not None:
+                where = "".join(f" on {key} {value}" for key, value in place.items())
+                corner = ", ".join(f"{each:.6g}" for each in leaf.reference)
+                lines.append(f"Hypervolumes{where} reach to {corner}.")
+    if comparison.mean_rank is not None:
+        tables.append(_table([({}, comparison)], is_brief))
+        lines.append(
+            f"Friedman's test gives p = {comparison.friedman:.2g}, and the critical difference of "
+            f"mean ranks is {comparison.critical_difference:.2f}."
+        )
+    return tables, [] if is_brief else lines + [f"Note: {note}." for note in comparison.notes]
+
+
+def as_text(comparison: "Comparison", is_brief: bool = False) -> str:
+    tables, lines = _report(comparison, is_brief)
+    blocks = [table([each.header, *each.rows]) for each in tables]
+    return "\n\n".join(filter(None, [*blocks, "\n".join(map(printable, lines))]))
+
+
+def as_html(comparison: "Comparison", is_brief: bool = False) -> str:
+    tables, lines = _report(comparison, is_brief)
+    notes = html_table([line] for line in lines) * bool(lines)
+    return "".join(html_table(each.rows, each.header) for each in tables) + notes
+
+
+def as_csv(comparison: "Comparison") -> str:
+    rows = records(comparison)
+    header = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
+    return csv_text(header, [list(map(row.get, header)) for row in rows])
+
+
+def _marked_up(each: _Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:
+    """The header and the rows; the best has its score in bold."""
+    column = next(
+        i for i, name in enumerate(each.header) if name.startswith(("median ", "mean rank"))
+    )
+    rows = [[escape(printable(cell)) for cell in row] for row in (each.header, *each.rows)]
+    for place in each.best:
+        rows[place + 1][column] = bold.format(rows[place + 1][column])
+    return rows
+
+
+def as_markdown(comparison: "Comparison") -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|$&~!#])", r"\\\1", text)
+
+    tables, lines = _report(comparison)
+    blocks = []
+    for each in tables:
+        header, *rows = _marked_up(each, escape, "**{}**")
+        blocks.append(
+            "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+        )
+    return "\n\n".join([*blocks, *(escape(printable(line)) for line in lines)]) + "\n"
+
+
+def as_latex(comparison: "Comparison") -> str:
+    def escape(text: str) -> str:
+        return re.sub(
+            r"[\\~^<>|\[*&%$#_{}]", lambda found: _LATEX.get(found[0], "\\" + found[0]), text
+        )
+
+    tables, lines = _report(comparison)
+    blocks = []
+    for each in tables:
+        header, *rows = (
+            " & ".join(row) + r" \\" for row in _marked_up(each, escape, r"\textbf{{{}}}")
+        )
+        opening = rf"\begin{{tabular}}{{{'l' * len(each.header)}}}"
+        blocks.append(
+            "\n".join(
+                [opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
+            )
+        )
+    return "\n\n".join([*blocks, *(escape(printable(line)) for line in lines)]) + "\n"
+
+
+def written(text: str, path: str | PathLike[str] | None) -> str:
+    if path is not None:
+        Path(path).write_bytes(text.encode(errors="backslashreplace"))
+    return text
