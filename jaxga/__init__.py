@@ -21,11 +21,15 @@ from jaxga.engine.profiling import profile
 from jaxga.fitting.api import fit
 from jaxga.fitting.outcome import Fit
 from jaxga.io.problem_file import load_problem
+from jaxga.loading import load
 from jaxga.problem.choice import Choice
 from jaxga.problem.definition import Problem
 from jaxga.problem.genes import Integer, Log, Real, Unbounded
 from jaxga.problem.joint_genes import Permutation, Simplex, Subset
-from jaxga.results.result import Result, load
+from jaxga.results.comparison import compare
+from jaxga.results.result import Result
+from jaxga.studies.experiments import experiment
+from jaxga.studies.tuning import tune
 
 # isort: split
 from jaxga import goset  # a front, which is written with the names above
@@ -60,7 +64,9 @@ __all__ = [
     "Unbounded",
     "benchmarks",
     "check_algorithm",
+    "compare",
     "default_algorithm",
+    "experiment",
     "fit",
     "goset",
     "load",
@@ -76,6 +82,7 @@ __all__ = [
     "read_curves",
     "solve",
     "trimga",
+    "tune",
 ]
 
 

@@ -19,7 +19,7 @@ def examples(page):
 
 
 def case(page):
-    runs_long = page.name in ("README.md", "sweep.md", "tour.md")
+    runs_long = page.name in ("README.md", "paper.md", "sweep.md", "tour.md")
     return pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * runs_long)
 
 

@@ -10,7 +10,8 @@ from tests.support import ROOT
 
 FRONTS = ("cli", "gui", "goset")
 LAYERS = [
-    (*FRONTS, "benchmarks", "models", "__main__"),
+    (*FRONTS, "benchmarks", "models", "loading", "__main__"),
+    ("studies",),
     ("domains",),
     ("fitting",),
     ("plots",),

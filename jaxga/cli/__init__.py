@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from jaxga.cli import fit, gui, run
+from jaxga.cli import experiment, fit, gui, run
 from jaxga.io import explain
 from jaxga.results import versions
 
@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxga", description="Genetic algorithms on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxga {versions()['jaxga-opt']}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (*run.register(commands), *fit.register(commands), *gui.register(commands)):
+    for command in (own for each in (run, experiment, fit, gui) for own in each.register(commands)):
         command.add_argument(
             "--traceback", action="store_true", help="show the whole traceback of an error"
         )

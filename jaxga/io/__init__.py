@@ -2,7 +2,7 @@
 
 from jaxga.io.cells import parse_range
 from jaxga.io.options import FORMATS, MOST_BYTES, ReadOptions, column_names, reworded
-from jaxga.io.problem_file import ProblemFile
+from jaxga.io.problem_file import ProblemFile, run_file
 from jaxga.io.text import csv_text, explain, output_folder, printable, to_json, write_csv
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "parse_range",
     "printable",
     "reworded",
+    "run_file",
     "to_json",
     "write_csv",
 ]

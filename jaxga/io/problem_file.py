@@ -67,22 +67,11 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
         >>> jaxga.solve(file.problem, file.algorithm, **file.options)  # doctest: +SKIP
     """
     path = Path(path)
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file")
-    source = path.read_bytes()
-    if source[:2] in (b"\xff\xfe", b"\xfe\xff"):  # as Windows PowerShell saves text
-        source = source.decode("utf-16").encode()
-    module = types.ModuleType(f"jaxga_problem_{next(_module_numbers)}")
-    module.__file__ = str(path.resolve())
-    sys.modules[module.__name__] = module
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
-    with jax.enable_x64(True):  # so that the file's own jnp constants keep their precision
-        exec(compile(source, module.__file__, "exec", dont_inherit=True), vars(module))
-
+    module = run_file(path)
     problem, options = getattr(module, "problem", None), getattr(module, "options", {})
     if not isinstance(problem, Problem):
-        raise ValueError(f"{path} must define `problem = jaxga.Problem(...)`")
+        hint = "; for its `problems`, use jaxga experiment" * hasattr(module, "problems")
+        raise ValueError(f"{path} must define `problem = jaxga.Problem(...)`{hint}")
     if not isinstance(options, Mapping):
         raise ValueError(f"{path}: `options` must be a dict of the keyword arguments of solve")
     if data is not None:
@@ -96,6 +85,22 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
         dict(options),
         *(hook if callable(hook) else None for hook in hooks),
     )
+
+
+def run_file(path: Path) -> types.ModuleType:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    source = path.read_bytes()
+    if source[:2] in (b"\xff\xfe", b"\xfe\xff"):  # as Windows PowerShell saves text
+        source = source.decode("utf-16").encode()
+    module = types.ModuleType(f"jaxga_problem_{next(_module_numbers)}")
+    module.__file__ = str(path.resolve())
+    sys.modules[module.__name__] = module
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    with jax.enable_x64(True):  # so that the file's own jnp constants keep their precision
+        exec(compile(source, module.__file__, "exec", dont_inherit=True), vars(module))
+    return module
 
 
 def read_data(path: str | PathLike[str]) -> Any:

@@ -1,0 +1,1 @@
+"""From many runs to a paper: experiments, their folders and exports, and tuning."""
