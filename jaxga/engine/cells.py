@@ -49,7 +49,7 @@ class Crew:
 
     def study(self, problem: Problem, algorithm: Algorithm | None, **changes: Any) -> Study:
         """Checked, and ready for `run`."""
-        quiet = {"progress": False, "cancel": self._cancel}
+        quiet: dict[str, Any] = {"progress": False, "cancel": self._cancel}
         return Study(problem, algorithm, dataclasses.replace(self._options, **quiet | changes))
 
     def run(
@@ -160,7 +160,7 @@ def swept(problem: Problem, algorithm: Algorithm | None, options: Options) -> Re
     ]
     shown = {key: _labels(values, is_rate=key in rates) for key, values in sweep.items()}
 
-    path = options.checkpoint and Path(options.checkpoint)
+    path = Path(options.checkpoint) if options.checkpoint else None
     saved = _saved_grid(options.resume or (path if path and path.exists() else None), shown, keys)
     beside = [path and path.with_name(f"{path.name}.cell{number}") for number in range(len(cells))]
     seed = options.seed

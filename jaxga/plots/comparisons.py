@@ -151,8 +151,8 @@ def ecdf(results: Any, ax: Any = None, *, targets: Any = None) -> Any:
     for problem, _, sign, entered in parts:
         given = targets.get(problem) if isinstance(targets, Mapping) else targets
         levels = _usual_targets(entered) if given is None else sign * np.ravel(given)
-        for index, progress in entered.items():
-            times = np.sort(np.ravel([hitting_times(*progress, each) for each in levels]))
+        for index, (spent, best) in entered.items():
+            times = np.sort(np.ravel([hitting_times(spent, best, each) for each in levels]))
             shares[index] += np.searchsorted(times, grid, "right") / len(times) / len(parts)
     for index, share in enumerate(shares):
         ax.step(grid, share, where="post", **_style(index))

@@ -153,11 +153,12 @@ def compared(source: Any, target: Any, reference: Any, *, is_timed: bool) -> Com
             left_out = ", so it is left out of the ranks" * (len(problems) > 1)
             notes.append(f"{name or 'the problem'} has no runs of {', '.join(absent)}{left_out}")
         if present:
-            own = [
+            goal, corner = [
                 each.get(name) if isinstance(each, Mapping) else each
                 for each in (target, reference)
             ]
-            parts[name] = _on_problem(*map(list, zip(*present, strict=True)), *own, is_timed)  # type: ignore[call-arg]
+            who, what = map(list, zip(*present, strict=True))
+            parts[name] = _on_problem(who, what, goal, corner, is_timed)
             notes += parts[name].notes
     if not parts:
         raise ValueError("there are no runs to compare")
@@ -234,10 +235,10 @@ def _on_dataset(
 def _over_problems(entrants: list[Any], parts: dict[str, Comparison]) -> Comparison:
     whole = {name: part for name, part in parts.items() if part.settings == entrants}
     if not whole:  # every problem lacks an entrant, so nothing can be ranked
-        blank = [np.full(len(entrants), np.nan)] * 4
+        nan = np.full(len(entrants), np.nan)
         return Comparison(
-            entrants, "rank", np.zeros((len(entrants), 0)), *blank, 0, blank[0], parts=parts
-        )  # type: ignore[arg-type,call-arg,misc]
+            entrants, "rank", np.zeros((len(entrants), 0)), nan, nan, nan, nan, 0, nan, parts=parts
+        )
     facts = _over_parts(whole) | {"parts": parts}
     return _summary(entrants, "rank", list(_ranks_of_medians(whole).T), 1, True, **facts)
 

@@ -123,8 +123,8 @@ def _require_one_problem(results: dict[str, "Result"]) -> None:
         is_same = all(one[key] == two[key] for key in ("maximize", "focus"))  # type: ignore[literal-required]
         known = [each.get("identity", {}).get("values") for each in (one, two)]
         if all(known) and (one["space"], one["dtype"]) == (two["space"], two["dtype"]):
-            values = [np.array(each, float) for each in known]
-            is_same &= len(values[0]) == len(values[1]) and np.allclose(*values, 1e-4, 0, True)
+            own, theirs = (np.array(each, float) for each in known)
+            is_same &= len(own) == len(theirs) and np.allclose(own, theirs, 1e-4, 0, True)
         if not is_same:
             raise ValueError(
                 f"{name!r} and {other!r} solved different problems, so their values cannot be "

@@ -173,7 +173,7 @@ def experiment(
     if store:
         store.require_same(named, rivals, checked)
     crew, cells = Crew(checked), [(problem, name) for problem in named for name in rivals]
-    found = {cell: store and store.result(cell) for cell in cells}
+    found = {cell: store.result(cell) if store else None for cell in cells}
     with one_look():
         studies = {
             cell: _study(crew, cell, named, rivals, checked, store, found[cell]) for cell in cells
