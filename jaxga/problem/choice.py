@@ -1,12 +1,14 @@
 """The gene that picks one of several options."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 
+from jaxga._core import trees
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.held import name_of
 from jaxga.problem.genes import Gene, OptionList, require_few_entries
@@ -21,13 +23,15 @@ class Choice(Gene):
 
     Args:
         options: The objective receives the option itself. A compiled objective needs numbers, or
-            arrays of one shape. With `host=True` any objects will do.
+            arrays of one shape. With `host=True` any objects will do. A dict is a catalogue:
+            tables show its keys, and the objective gets the entry, which may itself be a dict, a
+            named tuple or a dataclass of numbers.
         shape: Makes an array of such genes.
         chromosome: Genes with the same number cross as one string in single-point and vector
             crossovers.
     """
 
-    options: Sequence[Any]
+    options: Sequence[Any] | Mapping[str, Any]
     shape: int | tuple[int, ...] = ()
     _: KW_ONLY
     chromosome: int = 0
@@ -41,9 +45,24 @@ class Choice(Gene):
         return low.astype(dtype), high.astype(dtype)
 
     def tables(self, dtype: np.dtype, *, host: bool, in_list: bool) -> OptionList:
-        options = self.options
-        if isinstance(options, str | Mapping | set) or not hasattr(options, "__len__"):
-            raise TypeError(f"the options must be a list, got {options!r}")
+        if not isinstance(self.options, Mapping):
+            return self._tables(self.options, dtype, host, in_list)
+        labels, entries = tuple(self.options), list(self.options.values())
+        if not all(isinstance(label, str) for label in labels):
+            raise TypeError(f"the labels of a catalogue must be strings, got {list(labels)}")
+        found = self._tables(entries, dtype, host, in_list)._replace(labels=labels)
+        if not any(_is_record(entry) for entry in entries):
+            return found
+        if host:
+            return OptionList(None, np.fromiter(entries, object, len(entries)), labels)
+        if in_list:
+            raise ValueError("a catalogue whose entries have parts needs a dict space")
+        return _stacked(self.options, dtype)
+
+    @staticmethod
+    def _tables(options: Any, dtype: np.dtype, host: bool, in_list: bool) -> OptionList:
+        if isinstance(options, str | set) or not hasattr(options, "__len__"):
+            raise TypeError(f"the options must be a list or a dict, got {options!r}")
         if require_few_entries(len(options)) == 0:
             raise ValueError("a choice needs at least one option")
         if any(isinstance(each, Gene) for each in _nested(options)):
@@ -68,6 +87,8 @@ class Choice(Gene):
     @classmethod
     def unpack(cls, values: Numbers, slot: "Slot", space: "Space") -> Any:
         xp, index = module_of(values), values.astype(np.int64)
+        if slot.entry:
+            return slot.entry.filled(xp.asarray(each)[index] for each in space.options[slot.name])
         if xp is not np:
             # Compiled code, such as a stop rule, sees an option that is no number as its index.
             return index if slot.objects else space.options_of(slot, xp)[index]
@@ -83,22 +104,105 @@ class Choice(Gene):
     @classmethod
     def pack(cls, given: Any, slot: "Slot", space: "Space", batch: tuple[int, ...], xp: Any) -> Any:
         """The index of each option; NaN for one that is unknown."""
-        options = space.options_of(slot, xp)
-        if slot.objects:
+        if slot.labels and xp is np and (named := _labels_given(given, slot, batch)) is not None:
+            return named
+        if slot.entry:
+            pairs = zip(slot.entry.leaves_of(given), space.options[slot.name], strict=True)
+            matches = xp.all(xp.stack([_matches(*pair, xp) for pair in pairs]), axis=0)
+        elif slot.objects:
+            options = slot.objects.value
             is_array = batch + slot.shape or getattr(given, "dtype", None) == np.dtype(object)
             chosen = list(np.asarray(given, object).flat) if is_array else [given]
             matches = np.array([[_is_same(one, each) for each in options] for one in chosen])
         else:
-            table = options.reshape(len(options), -1)
-            given = xp.asarray(given, table.dtype if table.dtype.kind == "f" else None)
-            matches = xp.all(given.reshape(-1, 1, table.shape[1]) == table, axis=-1)
+            matches = _matches(given, space.options_of(slot, xp), xp)
         return xp.where(matches.any(axis=-1), matches.argmax(axis=-1), xp.nan)
 
     @classmethod
     def describe(cls, slot: "Slot", space: "Space") -> dict[str, Any]:
         """Options that JSON cannot hold are kept by name."""
-        options = slot.given.value if slot.given else space.options_of(slot)
-        return {"options": [_as_json(option) for option in options.tolist()]}
+        if not slot.labels:
+            return {"options": [_as_json(option) for option in options_as_given(slot, space)]}
+        entries = [
+            [[trees.path_as_json(at), _as_json(leaf)] for at, leaf in trees.by_path(entry).items()]
+            for entry in options_as_given(slot, space).values()
+        ]
+        return {"options": entries, "labels": list(slot.labels)}
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> Self:
+        rest = dict(description)
+        if labels := rest.pop("labels", None):
+            rest["options"] = {
+                label: trees.from_paths({trees.path_from_json(at): leaf for at, leaf in parts})
+                for label, parts in zip(labels, rest["options"], strict=True)
+            }
+        return super().from_description(rest)
+
+
+def options_as_given(slot: "Slot", space: "Space") -> Any:
+    if slot.entry:
+        rows = zip(*(table.tolist() for table in space.options[slot.name]), strict=True)
+        options = list(map(slot.entry.filled, rows))
+    else:
+        options = (slot.given.value if slot.given else space.options_of(slot)).tolist()
+    return dict(zip(slot.labels, options, strict=True)) if slot.labels else options
+
+
+def _is_record(entry: Any) -> bool:
+    return not trees.is_numeric(entry) and trees.opened(entry) is not None
+
+
+def _stacked(catalogue: Mapping[str, Any], dtype: np.dtype) -> OptionList:
+    """A table for each number of the entries. Compiled code gets None for a part that is text."""
+    found = {
+        label: trees.outlined(entry, trees.is_numeric, lambda _: None)
+        for label, entry in catalogue.items()
+    }
+    parts = {
+        label: dict(zip(o.paths(), leaves, strict=True)) for label, (o, leaves) in found.items()
+    }
+    first, tables = next(iter(parts)), []
+    for label, own in parts.items():
+        for path in [*parts[first], *own]:
+            name = trees.path_name(path, "entry")
+            if path not in own or path not in parts[first]:
+                raise ValueError(
+                    f"only one of the entries {first!r} and {label!r} has a number {name!r}"
+                )
+            if np.shape(own[path]) != np.shape(parts[first][path]):
+                raise ValueError(
+                    f"{name!r} has the shape {np.shape(own[path])} in entry {label!r}, but "
+                    f"{np.shape(parts[first][path])} in {first!r}; pad it, or pass host=True"
+                )
+    for path in parts[first]:
+        table = np.array([own[path] for own in parts.values()])
+        tables.append(table.astype(dtype) if table.dtype.kind == "f" else table)
+    if not tables:
+        raise ValueError("the entries hold no numbers; use the index of one, or pass host=True")
+    return OptionList(tables, None, tuple(catalogue), found[first][0])
+
+
+def _labels_given(given: Any, slot: "Slot", batch: tuple[int, ...]) -> np.ndarray | None:
+    """The index of each label, if that is what was given."""
+    if not isinstance(given, str | list | tuple | np.ndarray) or trees.is_numeric(given):
+        return None
+    words = [given] if isinstance(given, str) else list(getattr(given, "flat", given))
+    if len(words) != math.prod(batch + slot.shape) or not all(isinstance(w, str) for w in words):
+        return None
+    indices = np.array([slot.labels.index(w) if w in slot.labels else np.nan for w in words])
+    if slot.objects:  # an option may itself be text
+        own = [[_is_same(word, each) for each in slot.objects.value] for word in words]
+        return np.where(np.any(own, axis=1), np.argmax(own, axis=1), indices)
+    return indices
+
+
+def _matches(given: Any, options: Any, xp: Any) -> Any:
+    """(given, options): which is which. A NaN in an entry matches itself."""
+    table = xp.asarray(options).reshape(len(options), -1)
+    given = xp.asarray(given, table.dtype if table.dtype.kind == "f" else None)
+    rows = given.reshape(-1, 1, table.shape[1])
+    return xp.all((rows == table) | ((rows != rows) & (table != table)), axis=-1)
 
 
 class NameOnly(str):
@@ -112,7 +216,8 @@ def has_unsaved_options(slot: "Slot") -> bool:
         is_plain = option is None or isinstance(option, int | float | str | np.ndarray | np.generic)
         return is_plain and not isinstance(option, NameOnly)
 
-    return bool(slot.objects and not is_kept(slot.objects.value.tolist()))
+    options = slot.objects.value.tolist() if slot.objects else []
+    return not is_kept(list(trees.by_path(options).values()) if slot.labels else options)
 
 
 def _nested(options: Any) -> Iterator[Any]:
@@ -126,6 +231,8 @@ def _nested(options: Any) -> Iterator[Any]:
 def _is_same(one: Any, other: Any) -> bool:
     if isinstance(one, tuple | list | np.ndarray) and isinstance(other, tuple | list | np.ndarray):
         return len(one) == len(other) and all(map(_is_same, one, other))
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(_is_same(one[key], other[key]) for key in one)
     return one is other or (one == other) is True or (one == other) is np.True_
 
 

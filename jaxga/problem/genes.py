@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxga._core import checks
 from jaxga._core.arrays import Numbers, module_of
+from jaxga._core.trees import Outline
 from jaxga._former import moved_to
 
 if TYPE_CHECKING:
@@ -32,8 +33,10 @@ def require_few_entries(count: int) -> int:
 class OptionList(NamedTuple):
     """The options of a choice, in up to two forms; see `Slot`."""
 
-    numbers: np.ndarray | None = None
+    numbers: Any = None
     objects: np.ndarray | None = None
+    labels: tuple[str, ...] = ()
+    entry: Outline | None = None
 
 
 class Gene:
@@ -236,8 +239,8 @@ class Unbounded(Gene):
     The search begins within a few `scale` of the start, and can go 1e18 times as far.
 
     Args:
-        start: The first guess, or an array of them.
-        scale: The size of a useful first step.
+        start: The first guess, an array of them, or any pytree, such as a network's parameters.
+        scale: The size of a useful first step; for a pytree, one number or a pytree like it.
         shape: Makes an array of such genes.
         low: A bound below, if there is one.
         high: A bound above.
@@ -245,8 +248,8 @@ class Unbounded(Gene):
             crossovers.
     """
 
-    start: ArrayLike = 0.0
-    scale: ArrayLike = 1.0
+    start: Any = 0.0
+    scale: Any = 1.0
     shape: int | tuple[int, ...] = ()
     _: KW_ONLY
     low: ArrayLike = -np.inf

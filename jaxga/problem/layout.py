@@ -1,5 +1,7 @@
 """From a space and its starting individuals as users write them to checked arrays, and to JSON."""
 
+import contextlib
+import dataclasses
 import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, NotRequired, TypeAlias, TypedDict
@@ -8,14 +10,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxga._core import checks
+from jaxga._core import checks, trees
 from jaxga._core.held import Held
-from jaxga.problem.choice import NameOnly
+from jaxga.problem.choice import Choice, NameOnly, options_as_given
 from jaxga.problem.genes import Gene, Real, Unbounded
 from jaxga.problem.space import KINDS, Slot, Space
 
 GeneLike: TypeAlias = Gene | tuple[ArrayLike, ArrayLike] | Sequence[float]
-SpaceLike: TypeAlias = Gene | Sequence[GeneLike] | Mapping[str, GeneLike] | np.ndarray | Space
+SpaceLike: TypeAlias = Gene | Sequence[GeneLike] | Mapping[str, Any] | np.ndarray | Space | Any
 _MOST_AXES = 16
 
 
@@ -27,6 +29,8 @@ class GeneDescription(TypedDict):
     low: NotRequired[Any]
     high: NotRequired[Any]
     options: NotRequired[list[Any]]
+    labels: NotRequired[list[str]]
+    path: NotRequired[list[list[Any]]]  # its place in a tree
 
 
 class SpaceDescription(TypedDict):
@@ -35,12 +39,14 @@ class SpaceDescription(TypedDict):
 
 
 def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: bool = False) -> Space:
-    """Check a list or dict of genes, or one array-shaped gene, and lay it out flat.
+    """Check a list, a dict or any nest of genes, or one array-shaped gene, and lay it out flat.
 
     With `host`, choices unpack as the very options that were given, not as arrays of them.
     """
     with checks.fixed_numbers("the bounds"):
-        form, named = _named_genes(declared)
+        declared = _genes_of(declared) if isinstance(declared, Space) else declared
+        outline, named = _as_tree(declared)
+        form, named = ("tree", named) if outline else _named_genes(declared)
     # A list such as `[(0, 1)] * 100` repeats one object, which is checked once.
     checked: dict[int, _Checked] = {}
     slots: list[Slot] = []
@@ -61,14 +67,15 @@ def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: boo
         if numbers is not None:
             options[name] = numbers
     bounds, axes, centres = map(np.hstack, zip(*columns, strict=True))
-    return centred(Space(*bounds, *axes, options, tuple(slots), form), *centres)  # type: ignore
+    space = Space(*bounds, *axes, options, tuple(slots), form, outline=outline)  # type: ignore
+    return centred(space, *centres)
 
 
 class _Checked(NamedTuple):
     """A gene before it has a name and a place. The last three have two rows, as in `Space`."""
 
     slot: Slot
-    numbers: np.ndarray | None
+    numbers: Any
     bounds: np.ndarray
     axis: np.ndarray
     centre: np.ndarray
@@ -80,6 +87,7 @@ def _checked(written: Any, dtype: np.dtype, host: bool, in_list: bool) -> _Check
     low, high = gene.bounds(dtype)
     chromosome = checks.whole_number("chromosome", gene.chromosome)
     slot = Slot("", gene.kind, low.shape, 0, chromosome, quota=gene.quota)
+    slot = slot._replace(labels=tables.labels, entry=tables.entry)
     held = None if tables.objects is None else Held(tables.objects)
     slot = slot._replace(objects=held) if tables.numbers is None else slot._replace(given=held)
     bounds = np.stack([low.ravel(), high.ravel()])
@@ -124,9 +132,87 @@ def _axis(gene: Gene, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.stack([origin, width + 1 if gene.is_discrete else width])
 
 
+class _Tree(NamedTuple):
+    """Genes that are to stay in their containers, though they may look like a plain list."""
+
+    genes: Any
+
+
+def _as_tree(declared: Any) -> tuple[trees.Outline | None, dict[str, Any]]:
+    """The outline and the genes by name, if the space is more than one list or dict of genes."""
+    if isinstance(declared, _Tree):
+        declared = declared.genes
+    elif not _holds_containers(declared):
+        return None, {}
+    outline, genes = trees.outlined(declared, _is_one_gene, _kept)
+    expanded = outline.filled(_each_unbounded(g) if _has_tree_start(g) else g for g in genes)
+    outline, genes = trees.outlined(expanded, _is_one_gene, _kept)
+    names = list(map(trees.path_name, outline.paths()))
+    if not genes:
+        raise ValueError("the space has no genes")
+    if len(set(names)) < len(names):
+        raise ValueError(f"two genes have the name {max(names, key=names.count)!r}")
+    return outline, dict(zip(names, genes, strict=True))
+
+
+def _kept(part: Any) -> Any:
+    """Such as a network's activation function, which the objective gets as it is."""
+    return part
+
+
+def _holds_containers(declared: Any) -> bool:
+    if isinstance(declared, Gene):
+        return _has_tree_start(declared)
+    if hasattr(declared, "lb") or not (found := trees.opened(declared)):
+        return False
+    parts = {id(part): part for part in found[1]}.values()
+    return found[0].maker is not None or any(
+        _has_tree_start(part) if _is_one_gene(part) else trees.opened(part) for part in parts
+    )
+
+
+def _is_one_gene(node: Any) -> bool:
+    """Or a mistake for one. Only a container that holds genes or other containers is opened."""
+    pending, depth = [node], 0
+    while type(node) in (list, tuple) and pending and depth <= _MOST_AXES:
+        pending = [part for each in pending if type(each) in (list, tuple) for part in each]
+        if any(type(part) not in (list, tuple) and trees.opened(part) for part in pending):
+            return False
+        depth += 1
+    is_pair = type(node) in (list, tuple) or isinstance(node, np.ndarray | jax.Array)
+    return is_pair or isinstance(node, Gene) or type(node) in (int, float)
+
+
+def _has_tree_start(gene: Any) -> bool:
+    if not isinstance(gene, Unbounded) or not (found := trees.opened(gene.start)):
+        return False
+    try:
+        return found[0].kind not in ("list", "tuple") or np.asarray(gene.start).dtype == object
+    except ValueError:  # ragged
+        return True
+
+
+def _each_unbounded(gene: Unbounded) -> Any:
+    """The tree of its start, with a gene for each number or array."""
+    outline, starts = trees.outlined(gene.start, trees.is_numeric, _kept)
+    parts = {"start": starts}
+    for name in ("scale", "low", "high"):
+        given = getattr(gene, name)
+        try:
+            parts[name] = (
+                list(outline.leaves_of(given)) if trees.opened(given) else [given] * len(starts)
+            )
+        except ValueError as error:
+            raise ValueError(f"the {name} of Unbounded does not match its start: {error}") from None
+    return outline.filled(
+        start
+        if np.asarray(start).dtype == bool
+        else dataclasses.replace(gene, start=start, scale=scale, low=low, high=high)
+        for start, scale, low, high in zip(*parts.values(), strict=True)
+    )
+
+
 def _named_genes(declared: Any) -> tuple[str, dict[str, Any]]:
-    if isinstance(declared, Space):
-        declared = _genes_of(declared)
     if isinstance(declared, Gene):
         return "single", {"x": declared}
     if hasattr(declared, "lb") and hasattr(declared, "ub"):  # scipy.optimize.Bounds
@@ -152,7 +238,7 @@ def _as_gene(written: Any) -> Gene:
     while isinstance(inner, list | tuple) and inner:
         inner, depth = inner[0], depth + 1
     if depth > _MOST_AXES:
-        raise TypeError(f"it is nested {depth:,} deep; a space is one list or dict of genes")
+        raise TypeError(f"it is nested {depth:,} deep, and holds no gene")
     is_pair = isinstance(written, list | tuple) or np.ndim(written) > 0
     if not is_pair or len(written) != 2:
         *others, last = (gene.__name__ for gene in KINDS.values())
@@ -178,6 +264,8 @@ def describe_space(space: Space) -> SpaceDescription:
         | slot.gene.describe(slot, space)
         for slot in space.slots
     ]
+    for gene, path in zip(genes, space.outline.paths() if space.outline else (), strict=False):
+        gene["path"] = trees.path_as_json(path)
     return {"form": space.form, "genes": genes}
 
 
@@ -190,26 +278,42 @@ def declared_space(description: SpaceDescription, named_options: Collection[str]
                 lambda v: NameOnly(v) if isinstance(v, str) else v, each["options"]
             )
             each = each | {"options": marked}
-        genes[each["name"]] = KINDS[each["kind"]].from_description(each)
+        own = {key: value for key, value in each.items() if key != "path"}
+        genes[each["name"]] = KINDS[each["kind"]].from_description(own)
+    if description["form"] == "tree":
+        paths = (trees.path_from_json(each["path"]) for each in description["genes"])
+        return _Tree(trees.from_paths(dict(zip(paths, genes.values(), strict=True))))
+    return _in_form(description["form"], genes)
+
+
+def _in_form(form: str, genes: dict[str, Gene]) -> Any:
     listed = list(genes.values())
-    return {"dict": genes, "list": listed, "single": listed[0]}[description["form"]]
+    return {"dict": genes, "list": listed, "single": listed[0]}[form]
 
 
 def _genes_of(space: Space) -> Any:
     """As they were declared, with the very options of each choice."""
-    description = describe_space(space)
-    for gene, slot in zip(description["genes"], space.slots, strict=True):
-        if held := slot.objects or slot.given:
-            gene["options"] = held.value.tolist()
-            if any(isinstance(each, NameOnly) for each in jax.tree.leaves(gene["options"])):
-                raise ValueError(
-                    f"the options of gene {slot.name!r} were objects, of which a file keeps only "
-                    "the names; declare that Choice again"
-                )
-    return declared_space(description)
+    genes = {}
+    for described, slot in zip(describe_space(space)["genes"], space.slots, strict=True):
+        if slot.gene is not Choice:
+            own = {key: value for key, value in described.items() if key != "path"}
+            genes[slot.name] = slot.gene.from_description(own)
+            continue
+        options = options_as_given(slot, space)
+        if any(isinstance(each, NameOnly) for each in jax.tree.leaves(options)):
+            raise ValueError(
+                f"the options of gene {slot.name!r} were objects, of which a file keeps only "
+                "the names; declare that Choice again"
+            )
+        genes[slot.name] = Choice(options, slot.shape, chromosome=slot.chromosome)
+    return (
+        _Tree(space.outline.filled(genes.values()))
+        if space.outline
+        else _in_form(space.form, genes)
+    )
 
 
-def starting_values(space: Space, initial: Any) -> np.ndarray:
+def starting_values(space: Space, initial: Any, noun: str = "starting individual") -> np.ndarray:
     """Rows of values from one `x`, a list of them, or an `x` with one leading axis."""
     if is_result(initial):
         return _from_result(space, initial)
@@ -219,7 +323,7 @@ def starting_values(space: Space, initial: Any) -> np.ndarray:
             with checks.fixed_numbers("it"):
                 rows.append(_checked_start(space, space.pack(x)))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"starting individual {index}: {error}") from None
+            raise ValueError(f"{noun} {index}: {error}") from None
     return np.array(rows, space.dtype).reshape(-1, space.size)
 
 
@@ -237,6 +341,8 @@ def _from_result(space: Space, result: Any) -> np.ndarray:
 
 
 def _individuals(space: Space, initial: Any) -> list[Any]:
+    if space.is_nested:
+        return _nested_individuals(space, initial)
     single = space.unpack(space.low)
     if isinstance(initial, Mapping):
         first = space.slots[0].name
@@ -253,6 +359,20 @@ def _individuals(space: Space, initial: Any) -> list[Any]:
         return [initial]
     is_several = is_sequence and (len(initial) == 0 or np.ndim(initial[0]) >= np.ndim(single))
     return list(initial) if is_several else [initial]
+
+
+def _nested_individuals(space: Space, initial: Any) -> list[Any]:
+    """Shapes cannot tell one from several here, so each reading is tried."""
+    if _is_one(space, initial):
+        return [initial]
+    if type(initial) in (list, tuple) and all(_is_one(space, each) for each in initial[:1]):
+        return list(initial)
+    for first in list(trees.by_path(initial).values())[:1]:
+        with contextlib.suppress(TypeError, ValueError):
+            if not np.isnan(rows := space.pack(initial, (len(first),))).any():
+                return [space.unpack(row) for row in rows]
+    is_list = type(initial) is list and space.form == "dict"
+    return list(initial) if is_list else [initial]
 
 
 def _is_one(space: Space, initial: Any) -> bool:

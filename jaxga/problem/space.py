@@ -2,7 +2,7 @@
 
 genes   a vector in the unit cube, which operators work on
 values  the same vector in the user's units, with a choice held as its index
-x       what the objective receives: an array or a dict
+x       what the objective receives: an array, a dict, or any nest of containers
 """
 
 import functools
@@ -18,6 +18,7 @@ from jax import Array
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.component import Component, static
 from jaxga._core.held import Held
+from jaxga._core.trees import Outline
 from jaxga.problem.choice import Choice, WithOptions
 from jaxga.problem.genes import Gene, Integer, Log, Real, Unbounded
 from jaxga.problem.joint_genes import Permutation, Simplex, Subset
@@ -39,6 +40,8 @@ class Slot(NamedTuple):
         objects: The options of a choice, if they are not numbers.
         given: Options that are numbers, as they were written; kept for a host objective.
         quota: How many items a subset takes.
+        labels: The names of a choice's options, if it was written as a dict.
+        entry: The form of those options, if each is a container of numbers.
     """
 
     name: str
@@ -49,6 +52,8 @@ class Slot(NamedTuple):
     objects: Held | None = None
     given: Held | None = None
     quota: int = 0
+    labels: tuple[str, ...] = ()
+    entry: Outline | None = None
 
     @property
     def gene(self) -> type[Gene]:
@@ -89,8 +94,10 @@ class Space(Component):
         high: The upper bound.
         origin: Where its axis begins: at `low`, or at its logarithm.
         width: The length of that axis; for a discrete gene, the number of levels.
-        options: The options of each choice whose options are numbers.
-        form: How the space was written: "dict", "list" or "single".
+        options: The options of each choice whose options are numbers; for a slot with an `entry`,
+            a list with a table for each of its leaves.
+        form: How the space was written: "dict", "list", "single" or "tree".
+        outline: The containers of a "tree", with a leaf for each slot.
         centre: With `scale`, stretches an axis: at a place t on it, the value is
             `centre + scale * sinh(t)`. Steps are then even near the centre and relative far away.
         scale: 0 for an entry whose axis is not stretched, and None if none is.
@@ -100,11 +107,12 @@ class Space(Component):
     high: np.ndarray
     origin: np.ndarray
     width: np.ndarray
-    options: dict[str, np.ndarray]
+    options: dict[str, Any]
     slots: tuple[Slot, ...] = static()
     form: str = static()
     centre: Any = None
     scale: Any = None
+    outline: Outline | None = static(None)
 
     @property
     def size(self) -> int:
@@ -162,6 +170,11 @@ class Space(Component):
     def arrangements(self) -> tuple[Slot, ...]:
         """The orderings and subsets."""
         return tuple(s for s in self.slots if s.gene.is_joint and s.gene.is_discrete)
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether `x` holds containers, or may be given with labels."""
+        return bool(self.outline) or any(slot.labels for slot in self.slots)
 
     @property
     def variety(self) -> int | None:
@@ -280,6 +293,8 @@ class Space(Component):
 
     def unpack(self, values: Any) -> Individual:
         """`x` from values; leading axes are kept."""
+        if self.outline:
+            return self.outline.filled(self._unpack_slot(slot, values) for slot in self.slots)
         if self.form != "list":
             parts = {slot.name: self._unpack_slot(slot, values) for slot in self.slots}
             return parts if self.form == "dict" else parts[self.slots[0].name]
@@ -308,10 +323,12 @@ class Space(Component):
         return self.unpack(np.where(np.isnan(values) & self.discrete, self.low, values))
 
     def columns(self, values: np.ndarray) -> dict[str, Any]:
-        """Each entry of the flat vector by name, as integers, options or real numbers."""
+        """Each entry of the flat vector by name, as integers, labels, options or real numbers."""
         slots = [slot for slot in self.slots for _ in np.ndindex(slot.shape)]
         return {
-            name: slot.gene.unpack(values[..., index], slot._replace(given=None), self)
+            name: np.array(slot.labels)[values[..., index].astype(int)]
+            if slot.labels
+            else slot.gene.unpack(values[..., index], slot._replace(given=None), self)
             for index, (name, slot) in enumerate(zip(self.names, slots, strict=True))
         }
 
@@ -331,7 +348,9 @@ class Space(Component):
         return xp.concatenate(columns, axis=-1)
 
     def _parts(self, x: Any, batch: tuple[int, ...], xp: Any) -> Iterator[tuple[Slot, Any]]:
-        if self.form == "dict":
+        if self.outline:
+            yield from zip(self.slots, self.outline.leaves_of(x), strict=True)
+        elif self.form == "dict":
             names = [slot.name for slot in self.slots]
             if not isinstance(x, Mapping) or set(x) != set(names):
                 raise ValueError(f"expected a dict with the genes {', '.join(names)}")
@@ -339,7 +358,7 @@ class Space(Component):
         elif self.form == "single":
             yield self.slots[0], x
         else:
-            has_objects = any(slot.objects for slot in self.slots)
+            has_objects = any(slot.objects or (slot.labels and xp is np) for slot in self.slots)
             if has_objects and not batch and isinstance(x, list | tuple):
                 x = np.fromiter(x, object, len(x))  # an option may be a tuple
             x = xp.asarray(x, object if has_objects else None)

@@ -81,9 +81,8 @@ class _Ranges:
         if self._space.size != len(genes):
             raise ValueError("each setting takes one gene, with no shape")
         ends = [self._space.unpack(each) for each in (self._space.low, self._space.high)]
-        values = {
-            key: list(getattr(genes[key], "options", [end[key] for end in ends])) for key in genes
-        }
+        listed = {key: getattr(genes[key], "options", [e[key] for e in ends]) for key in genes}
+        values = {k: list(v.values() if isinstance(v, Mapping) else v) for k, v in listed.items()}
         self.shaping = shaping_keys(algorithm, values)
         self._is_shaping = np.isin(list(genes), self.shaping)
         if (self._is_shaping & ~self._space.discrete).any():
