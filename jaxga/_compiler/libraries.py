@@ -29,7 +29,8 @@ WHOLE_TRANSFORMS = {"xla_cpu_multi_thread_eigen": False}
 _MOST_WORK = 150_000
 # These versions share out a batch without ever hanging.
 _SHARE_SAFELY = ("0.12.1",)
-_MOST_SWAPS_WRITTEN_OUT = 64
+# Written-out swaps never finish compiling in 0.11.0 to 0.12.0, so only known versions get them.
+_MOST_SWAPS_WRITTEN_OUT = 64 if jaxlib.__version__ in ("0.10.2", "0.12.1") else 0
 
 
 def with_small_batches(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
