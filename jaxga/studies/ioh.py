@@ -33,12 +33,20 @@ def write(source: Any, folder: str | PathLike[str]) -> None:
 
 def _files(number: int, problem: str, algorithm: str, runs: Runs) -> dict[str, str]:
     result, stem, lines, listed = runs.result, f"f{number}_{slug(problem)}", [], []
-    facts = zip(*runs.progress(), runs.column(result.values), runs.index("dataset"), strict=True)
-    for spent, costs, x, dataset in facts:
+    facts = zip(
+        *runs.progress(),
+        runs.column(result.values),
+        runs.index("dataset"),
+        runs.column(result.statistics.median[..., 0]),
+        strict=True,
+    )
+    for spent, costs, x, dataset, typical in facts:
         values = runs.sign * np.clip(costs, -_WORST, _WORST)
         gains = np.flatnonzero(costs < np.r_[np.inf, costs[:-1]])
         # One line for each count of evaluations, and always the last.
-        kept = {int(spent[at]): float(values[at]) for at in (*gains, -1)}
+        # Readers know a new run by its first evaluation, which a typical first member stands for.
+        first = runs.sign * np.clip(np.fmax(runs.sign * typical, costs[0]), -_WORST, _WORST)
+        kept = {1: float(first)} | {int(spent[at]): float(values[at]) for at in (*gains, -1)}
         lines += ["evaluations raw_y", *(f"{count} {value!r}" for count, value in kept.items())]
         best = {
             "evals": int(spent[gains[-1] if len(gains) else -1]),

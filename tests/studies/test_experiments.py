@@ -95,6 +95,7 @@ def test_the_export_for_iohanalyzer(done, tmp_path):
         assert (
             (spent[-1], values[-1]) == (run.nfev, run.fun) == (listed["evals"], listed["best"]["y"])
         )
+        assert spent[0] == 1 and np.all(np.diff(values) <= 0)
         assert np.all(np.diff(spent) > 0) and listed["best"]["evals"] == run.nfev_to_best
 
 
