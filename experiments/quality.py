@@ -1,6 +1,6 @@
 """How good the default algorithms' answers are. Needs the `peers` extra.
 
-python experiments/quality.py [bbob] [bbob_other_sizes] [design] [fronts]
+python experiments/quality.py [bbob] [bbob_more_instances] [bbob_other_sizes] [design] [fronts]
 """
 
 import functools
@@ -73,6 +73,10 @@ def bbob() -> None:
     bbob_table([10], range(6, 11), ["default", "GA()", "SciPy"])
 
 
+def bbob_more_instances() -> None:
+    bbob_table([10], range(11, 21), ["default"])
+
+
 def bbob_other_sizes() -> None:
     bbob_table([2, 30], range(1, 3), ["default", "GA()"])
 
@@ -134,4 +138,10 @@ def fronts() -> None:
 
 
 if __name__ == "__main__":
-    run_script({}, {each.__name__: each for each in (bbob, bbob_other_sizes, design, fronts)})
+    run_script(
+        {},
+        {
+            each.__name__: each
+            for each in (bbob, bbob_more_instances, bbob_other_sizes, design, fronts)
+        },
+    )

@@ -8,9 +8,10 @@ from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxga._core.component import count, probability
+from jaxga._core.component import count, number, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import largest_size
@@ -18,6 +19,7 @@ from jaxga.algorithms.base import Algorithm, Offspring, require_real_values
 from jaxga.operators.base import Context, Variation, apply, part
 from jaxga.operators.covariance import Cloud, Covariance, anywhere, scaled
 from jaxga.operators.differential import Differential, Rates
+from jaxga.operators.hopping import Hopping
 from jaxga.operators.random_search import distances_from_best, supplant_best
 from jaxga.problem.space import Space
 
@@ -73,6 +75,10 @@ class Adaptive(Algorithm[Memory]):
     )
 
     late_share: float = probability(1.0, "The same share, once the cloud has restarted.")
+    first_growth: float = number(
+        1.0, "The first cloud has this many times the usual samples.", low=1
+    )
+    restart_spread: float = probability(1.0, "A restart's spread, as a share of the first cloud's.")
 
     usual_stall = 300
     weighs_constraints = True
@@ -81,6 +87,12 @@ class Adaptive(Algorithm[Memory]):
     @property
     def has_spare_rows(self) -> bool:
         return True
+
+    def usual_length(self, space: Space) -> int | None:
+        """Hops go one after another, so they need generations for each bit that is to be chosen."""
+        if not isinstance(self.descent, Hopping):
+            return super().usual_length(space)
+        return int(np.clip(150 * np.log2(space.width[space.discrete]).sum(), 500, 4000))
 
     def check(self, space: Space, objectives: int | None) -> None:
         super().check(space, objectives)
@@ -96,7 +108,8 @@ class Adaptive(Algorithm[Memory]):
             spread = jnp.clip(jnp.median(distances[:8]), 1e-9, spread)
             is_bunched = jnp.median(distances) < 0.01
         fewest = self.covariance.fewest_samples(context.space.size)
-        cloud = self._cloud(members.genes[0], spread, fewest, context.space)
+        samples = jnp.asarray(self.first_growth * fewest).astype(jnp.int32)
+        cloud = self._cloud(members.genes[0], spread, samples, context.space)
         return members, Memory(rates, cloud, zero, no, zero, zero, is_bunched)
 
     def ask(
@@ -176,7 +189,7 @@ class Adaptive(Algorithm[Memory]):
             near = jnp.where(begins_finish, 0.01, 0.01 ** random.uniform(spread_key))
             return self._cloud(
                 jnp.where(is_local, population.genes[0], anywhere(place_key, space)),
-                self.covariance.spread * jnp.where(is_local, near, 1),
+                self.covariance.spread * jnp.where(is_local, near, self.restart_spread),
                 jnp.where(is_local, fewest, fewest << jnp.minimum(memory.restarts // 2 + 2, 10)),
                 space,
             )

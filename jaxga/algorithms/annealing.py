@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import count, number
+from jaxga._core.component import count, number, option
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import lowest, positions, read, select_rows
@@ -72,6 +72,9 @@ class Annealing(Algorithm[Memory]):
     _: KW_ONLY
     heat: float = number(0.2, "Uphill moves that are open at first, for each discrete gene.")
     cooling: float = number(15.0, "The factor by which they dwindle over the run.", low=1)
+    keeps_sums: bool = option(
+        False, "Also try moves that keep the sums of a table's rows and columns."
+    )
 
     weighs_constraints = True
 
@@ -97,7 +100,7 @@ class Annealing(Algorithm[Memory]):
         if context.excess is not None:
             blank = jnp.zeros(context.excess.shape[1])
             penalty = Penalty(blank + jnp.nan, blank, blank, jnp.float64(1))
-        usefulness = jnp.full(len(discrete_kinds(context.space)), 0.01)
+        usefulness = jnp.full(len(discrete_kinds(context.space, self.keeps_sums)), 0.01)
         kinds = jnp.zeros(members.size, jnp.int32)
         return members, Memory(jnp.float64(0), usefulness, kinds, jnp.bool_(False), penalty)
 
@@ -109,7 +112,9 @@ class Annealing(Algorithm[Memory]):
         ends = jnp.cumsum(0.8 * shares / shares.sum() + 0.2 / len(shares))
         draws = random.uniform(kind_key, (size, 1))
         kinds = jnp.sum(draws > ends[None, :-1], axis=1, dtype=jnp.int32)
-        genes = neighbours(move_key, context.population.genes[1], kinds, context.space)
+        genes = neighbours(
+            move_key, context.population.genes[1], kinds, context.space, self.keeps_sums
+        )
         walker = context.population.take(jnp.ones(size, jnp.int32))
         return Offspring(genes, walker), memory._replace(kinds=kinds)
 
@@ -128,7 +133,7 @@ class Annealing(Algorithm[Memory]):
         if penalty is not None and context.excess is not None:
             rises += _penalties(penalty, context.excess, temperature)
         rises = jnp.where(offspring.valid & ~jnp.isnan(rises), rises, jnp.inf)
-        is_discrete = jnp.asarray(discrete_kinds(context.space))[memory.kinds]
+        is_discrete = jnp.asarray(discrete_kinds(context.space, self.keeps_sums))[memory.kinds]
         allowed = jnp.where(is_discrete & ~is_late, temperature, 0)
         scores = rises + allowed * jnp.log(random.uniform(key, rises.shape) + 1e-300)
         is_moved = jnp.any(offspring.genes != walker.genes, axis=1)
@@ -139,7 +144,7 @@ class Annealing(Algorithm[Memory]):
         walker = select_rows(is_open.any(), offspring.take(choice[None]), walker)
 
         # The temperature follows the share of uphill moves that should pass by now.
-        is_typical = jnp.asarray(typical_kinds(context.space))[memory.kinds]
+        is_typical = jnp.asarray(typical_kinds(context.space, self.keeps_sums))[memory.kinds]
         is_uphill = is_typical & (rises > 0) & (rises < jnp.inf)
         passing = jnp.where(rises > 0, jnp.exp(-rises / (temperature + 1e-300)), 1)
         uphill = jnp.maximum(is_uphill.sum(), 1)

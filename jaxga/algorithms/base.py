@@ -103,8 +103,9 @@ class Algorithm(Keywords, Generic[Memory]):
         for _, operator in walk(self):
             if isinstance(operator, Operator):
                 operator.check(space, self)
-        if self.refiners and (objectives or 1) > 1 and self.focus is None:
-            raise ValueError(f"{next(iter(self.refiners))}= needs a single objective to follow")
+        for name, refiner in self.refiners.items():
+            if (objectives or 1) > 1 and self.focus is None and refiner.focus(None, 1) is None:
+                raise ValueError(f"{name}= needs a single objective to follow")
         if objectives and (self.focus or 0) >= objectives:
             raise ValueError(
                 f"objective={self.focus} counts from 0, and there are {objectives} objectives"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import probability
+from jaxga._core.component import option, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga._kernels.arrays import positions, select_rows, take
@@ -20,12 +20,20 @@ from jaxga.problem.space import Space
 _PATIENCE = 15
 
 
+class Scales(NamedTuple):
+    """The usual excess of each constraint, 0 until it is seen; and each member's sum of shares."""
+
+    sizes: Array
+    violation: Array
+
+
 class Memory(NamedTuple):
     """`stale` counts the generations since the least violation last fell by a tenth, to `least`."""
 
     scouts: Population
     least: Array
     stale: Array
+    scales: Scales | None = None
 
 
 class CCMO(NSGA2):
@@ -48,6 +56,13 @@ class CCMO(NSGA2):
     line_share: float = probability(
         0.0, "Share of the children made along the line between two parents, which keeps to planes."
     )
+    scales_constraints: bool = option(
+        False, "Rank infeasible members by each excess as a share of its usual size."
+    )
+
+    @property
+    def weighs_constraints(self) -> bool:  # type: ignore[override]
+        return self.scales_constraints
 
     def check(self, space: Space, objectives: int | None) -> None:
         super().check(space, objectives)
@@ -58,7 +73,10 @@ class CCMO(NSGA2):
         members, _ = super().init(key, context)
         scouts = _blind(members)
         scouts = invoke(self.survival, key, scouts, scouts.part(0, 0), context=context)
-        return members, Memory(scouts, _least_violation(members), jnp.int32(0))
+        scales = None
+        if context.excess is not None:  # the first members' own excesses were not kept
+            scales = Scales(jnp.zeros(context.excess.shape[1]), _unscaled(members))
+        return members, Memory(scouts, _least_violation(members), jnp.int32(0), scales)
 
     def ask(  # type: ignore[override]
         self, key: Array, memory: Memory, context: Context, stage: int
@@ -96,10 +114,38 @@ class CCMO(NSGA2):
     ) -> tuple[Population, Memory]:
         among_scouts = context._replace(population=memory.scouts)
         scouts = steps.survive(self.survival, key, _blind(offspring), among_scouts, "scouts")
-        members = steps.survive(self.survival, key, offspring, context)
-        has_fallen = _least_violation(members) < 0.9 * memory.least
-        least = jnp.where(has_fallen, _least_violation(members), memory.least)
-        return members, Memory(scouts, least, jnp.where(has_fallen, 0, memory.stale + 1))
+        if memory.scales is None:
+            members, scales = steps.survive(self.survival, key, offspring, context), None
+        else:
+            members, scales = self._survivors_on_scale(key, memory.scales, offspring, context)
+        now = _least_violation(members) if scales is None else scales.violation.min()
+        has_fallen = (now < 0.9 * memory.least) | ((context.generation == 1) & (scales is not None))
+        least = jnp.where(has_fallen, now, memory.least)
+        return members, Memory(scouts, least, jnp.where(has_fallen, 0, memory.stale + 1), scales)
+
+    def _survivors_on_scale(
+        self, key: Array, scales: Scales, offspring: Population, context: Context
+    ) -> tuple[Population, Scales]:
+        members, excess = context.population, jnp.maximum(context.excess, 0)  # type: ignore[arg-type]
+        is_broken = (excess > 0) & (excess < jnp.inf)
+        usual = jnp.exp(jnp.log(jnp.where(is_broken, excess, 1)).sum(0) / is_broken.sum(0))
+        sizes = jnp.where(scales.sizes > 0, scales.sizes, jnp.nan_to_num(usual))
+        shares = jnp.sum(excess / jnp.where(sizes > 0, sizes, 1), axis=1)
+        shares = jnp.where((shares > 0) & offspring.valid, shares, _unscaled(offspring))
+        # Each row carries its place as its age, which shows who survived.
+        places = positions(members.size + offspring.size)
+        pool = members.join(offspring)
+        ranked = pool._replace(violation=jnp.concatenate([scales.violation, shares]), age=places)
+        among = context._replace(population=ranked.part(0, members.size))
+        kept = steps.survive(self.survival, key, ranked.part(members.size), among)
+        assert kept.violation is not None and pool.violation is not None
+        own = {"violation": take(pool.violation, kept.age), "age": take(pool.age, kept.age)}
+        return kept._replace(**own), Scales(sizes, kept.violation)
+
+
+def _unscaled(individuals: Population) -> Array:
+    """For those whose single constraints are unknown: an infeasible one ranks after all others."""
+    return jnp.where(individuals.feasible, 0, jnp.where(individuals.valid, 1e300, jnp.inf))
 
 
 def _least_violation(members: Population) -> Array:

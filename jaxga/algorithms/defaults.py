@@ -19,9 +19,11 @@ from jaxga.algorithms.gaot import GAOT
 from jaxga.algorithms.goset import GOSET
 from jaxga.algorithms.nsga import NSGA2, NSGA3
 from jaxga.algorithms.vgga import VGGA
+from jaxga.operators.arrangements import Transfer
 from jaxga.operators.axis_search import AxisSearch
 from jaxga.operators.covariance import Covariance
-from jaxga.operators.descent import Descent
+from jaxga.operators.descent import Descent, EndDescent
+from jaxga.operators.hopping import Hopping
 from jaxga.operators.pareto_survival import PrunedCrowding, ShiftedDensity
 from jaxga.operators.projection import Projection
 from jaxga.problem.space import Space
@@ -36,8 +38,11 @@ _MOST_GENES_FOR_COVARIANCE = 200
 # For each entry of the covariance. A smaller budget ends before a restart with more samples could
 # pay, so no generation carries the spare rows for one.
 _EVALUATIONS_TO_LEARN = 30
-# Up to this many real genes the cloud finishes a point within the usual generations.
-_GENES_THE_CLOUD_FINISHES = 10
+# Likewise: what a cloud of the usual size needs in a hard valley.
+_EVALUATIONS_TO_CONVERGE = 65
+# Up to this many real genes the cloud finishes a point within the usual generations, or within so
+# many evaluations for each entry of the covariance.
+_GENES_THE_CLOUD_FINISHES, _EVALUATIONS_TO_FINISH = 10, 100
 # With more switches and choices than this, single flips do better than differences.
 _MOST_SWITCHES = 30
 # Beyond this many constraints, the quadratic program of each step costs too much.
@@ -85,12 +90,24 @@ class Traits(NamedTuple):
         return self.space.size > _MOST_GENES_FOR_COVARIANCE
 
     @property
-    def is_combinatorial(self) -> bool:
+    def switches(self) -> int:
         space = self.space
-        switches = np.sum(space.discrete & (space.unordered | (space.width <= 4)))
-        return bool(space.arrangements) or (
-            switches > _MOST_SWITCHES and 2 * switches >= space.size
-        )
+        return int(np.sum(space.discrete & (space.unordered | (space.width <= 4))))
+
+    @property
+    def has_many_switches(self) -> bool:
+        is_most = self.switches > _MOST_SWITCHES and 2 * self.switches >= self.space.size
+        return is_most and not self.space.arrangements
+
+    @property
+    def is_combinatorial(self) -> bool:
+        is_on_sums = self.has_equalities and self.switches == self.space.size
+        return bool(self.space.arrangements) or self.has_many_switches or is_on_sums
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether a change of a discrete gene may break constraints that real genes can mend."""
+        return bool(self.constraints) and 0 < self.reals < self.space.size
 
     @property
     def has_slopes(self) -> bool:
@@ -98,7 +115,8 @@ class Traits(NamedTuple):
 
     @property
     def is_slow_to_finish(self) -> bool:
-        return not self.is_compiled or self.reals > _GENES_THE_CLOUD_FINISHES
+        is_short = self.budget is not None and self.budget < _EVALUATIONS_TO_FINISH * self.reals**2
+        return not self.is_compiled or is_short or self.reals > _GENES_THE_CLOUD_FINISHES
 
     def share_of_budget(self, parts: int, fewest: int, most: int, usual: int | None = None) -> int:
         """One of so many parts; without a budget `usual`, or else the most."""
@@ -121,10 +139,18 @@ def _needs_descent(p: Traits) -> bool:
     return is_apt and bool(is_special or p.is_slow_to_finish)
 
 
+def _needs_end_descent(p: Traits) -> bool:
+    is_apt = p.has_front and p.is_compiled and p.is_steady and not p.is_noisy and p.reals > 0
+    is_hard = p.constraints or p.reals > _GENES_THE_CLOUD_FINISHES
+    return bool(is_apt and is_hard and p.constraints <= _MOST_CONSTRAINTS)
+
+
 def _descent(p: Traits) -> Descent:
     """Its share of the evaluations is larger where slopes must be paid for."""
+    if p.is_mixed:
+        return Hopping()
     if not p.is_compiled:
-        return Descent(0.5 if p.constraints or p.is_large else 0.1)
+        return Descent(0.5 if p.constraints or p.is_large else 0.15)
     return Descent(0.02 if p.budget is None else 0.1 if p.constraints else 0.05)
 
 
@@ -134,6 +160,8 @@ def _averaging_cloud(p: Traits, **parts: Any) -> Algorithm:
 
 
 def _annealing(p: Traits, **parts: Any) -> Algorithm:
+    is_table = any(len(slot.shape) > 1 for slot in p.space.slots)
+    parts["keeps_sums"] = bool(p.has_equalities or (p.constraints and is_table))
     return Annealing(
         min(p.size, p.share_of_budget(4000, 8, 48)), initial_population=p.size, **parts
     )
@@ -143,6 +171,11 @@ def _adaptive(p: Traits, **parts: Any) -> Algorithm:
     if p.budget is not None:  # the cloud, which learns faster, gets most of the evaluations
         # The axis search does what the population is best at.
         parts |= {"early_share": 0.1, "late_share": 0.25 if "axis_search" in parts else 1.0}
+        if "axis_search" in parts and p.reals == p.space.size and not p.starts:
+            # Descents see to smooth valleys, so the cloud is free to average over ripples.
+            growth = float(np.clip(p.budget / (_EVALUATIONS_TO_CONVERGE * p.reals**2), 1, 3))
+            parts |= {"first_growth": growth, "restart_spread": 0.3}
+            parts |= {"early_share": 0.03, "late_share": 0.06}
         if p.budget < _EVALUATIONS_TO_LEARN * p.space.size**2:
             parts["covariance"] = Covariance(most_samples=Covariance().fewest_samples(p.space.size))
     return Adaptive(min(p.size, _ADAPTIVE_SIZE), initial_population=p.size, **parts)
@@ -175,6 +208,16 @@ _ADDITIONS: list[tuple[Callable[[Traits], Any], Callable[[Traits], dict[str, Any
         lambda p: p.has_front and p.has_equalities and p.reals,
         lambda p: {"line_share": 0.3, "projection": Projection()},
     ),
+    # A stress in pascals would otherwise drown a length in metres.
+    (lambda p: p.has_front and p.constraints > 1, lambda p: {"scales_constraints": True}),
+    # Half of a thousand switches is seldom near the answer, and single flips mostly add to it.
+    (
+        lambda p: p.has_front and p.has_many_switches,
+        lambda p: {"many_switches": True, "mutation": Transfer()},
+    ),
+    # Blind to a limit on their sum, scouts would only turn them all on.
+    (lambda p: p.has_front and p.has_many_switches and p.constraints, lambda p: {"scout_share": 0}),
+    (_needs_end_descent, lambda p: {"descent": EndDescent()}),
     (_needs_axis_search, lambda p: {"axis_search": AxisSearch()}),
     (_needs_descent, lambda p: {"descent": _descent(p)}),
 ]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._core.component import count, probability
+from jaxga._core.component import count, option, probability
 from jaxga._core.population import Population
 from jaxga._kernels import random
 from jaxga.algorithms import steps
@@ -49,6 +49,18 @@ class NSGA2(Algorithm):
     mutation_share: float | None = probability(
         None, "Make children by crossover or, with this probability, by mutation, never by both."
     )
+    many_switches: bool = option(
+        False, "Begin with sparse and full choices too, and run longer by default."
+    )
+
+    def sample(self, key: Array, space: Space) -> Array:
+        genes = super().sample(key, space)
+        return arrangements.of_every_density(genes, space) if self.many_switches else genes
+
+    def usual_length(self, space: Space) -> int | None:
+        if not self.many_switches:
+            return super().usual_length(space)
+        return min(max(6 * int(space.discrete.sum()), 250), 10_000)
 
     def init(self, key: Array, context: Context) -> tuple[Population, Array]:
         """Sort the first population. The memory is the index of each child's parent."""

@@ -1,6 +1,6 @@
 """The parts that algorithms are made of. See docs/operators.md."""
 
-from jaxga.operators.arrangements import OrderCrossover, Rearrangement
+from jaxga.operators.arrangements import OrderCrossover, Rearrangement, Transfer
 from jaxga.operators.axis_search import AxisSearch
 from jaxga.operators.base import (
     Clip,
@@ -17,12 +17,13 @@ from jaxga.operators.base import (
 )
 from jaxga.operators.covariance import Covariance
 from jaxga.operators.crossover import SBX, Blend, Heuristic, SinglePoint, Switching
-from jaxga.operators.descent import Descent
+from jaxga.operators.descent import Descent, EndDescent
 from jaxga.operators.differential import Differential
 from jaxga.operators.digits.crossover import DigitCrossover, UniformCrossover
 from jaxga.operators.digits.encoding import Digits
 from jaxga.operators.digits.mutation import BitFlip, DigitMutation
 from jaxga.operators.diversity import NeighbourCount, Proximity, RandomBins, Sharing
+from jaxga.operators.hopping import Hopping
 from jaxga.operators.local_search import SLSQP, GradientSteps, LocalSearch
 from jaxga.operators.migration import Migration
 from jaxga.operators.mutation import (
@@ -94,6 +95,7 @@ __all__ = [
     "Digits",
     "Diversity",
     "Elitism",
+    "EndDescent",
     "FitnessDeath",
     "GaussianMutation",
     "Generational",
@@ -101,6 +103,7 @@ __all__ = [
     "GosetMutation",
     "GradientSteps",
     "Heuristic",
+    "Hopping",
     "IntegerMutation",
     "LinearRanking",
     "LinearScaling",
@@ -139,6 +142,7 @@ __all__ = [
     "Survival",
     "Switching",
     "Tournament",
+    "Transfer",
     "UniformCrossover",
     "UniformMutation",
     "VectorMutation",

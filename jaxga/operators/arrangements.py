@@ -25,6 +25,8 @@ FAR_MOVES, ORDER_MOVES = 4, 8
 # `(key, genes, kinds) -> rows`, with the kinds numbered within one family of moves.
 _Family = Callable[[Array, Array, Array], Array]
 _REAL_MOVES, _LEVEL_MOVES = 2, 3
+# In a table: round a rectangle, round three rows, along a row, and along a column.
+_TABLE_MOVES, _MOST_ROW_LENGTHS = 4, 12
 
 
 class OrderCrossover(Crossover):
@@ -94,6 +96,41 @@ class Rearrangement(Mutation):
             chosen = jnp.where(random.bernoulli(rate_key, self.rate, (count, 1)), moved, levels)
             mutants = _with_levels(mutants, chosen, slot, space)
         return mutants
+
+
+class Transfer(Mutation):
+    """For many switches or small integers: one goes a level down, another a level up, or both.
+
+    Independent flips nearly always add to a sparse choice, and so break a limit on its sum.
+    """
+
+    rate: float = probability(0.8, "Chance that a gene goes down, and that one goes up.")
+    others: Mutation = part(PolynomialMutation(), "Mutates the genes of other kinds.", Mutation)
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        space, (other_key, place_key, rate_key) = context.space, random.split(key, 3)
+        is_own = space.discrete & ~space.is_kind(Permutation.kind, "subset")
+        others = genes if is_own.all() else invoke(self.others, other_key, genes, context=context)
+        level = jnp.clip(jnp.floor(genes * space.width), 0, space.width - 1)
+        scores, place = random.uniform(place_key, genes.shape, jnp.float32), positions(space.size)
+        moves = random.bernoulli(rate_key, self.rate, (2, len(genes), 1))
+        for step, has_room, is_made in zip(
+            (-1, 1), (level > 0, level < space.width - 1), moves, strict=True
+        ):
+            chosen = materialize(
+                jnp.argmax(jnp.where(has_room & is_own, step * scores, -2), axis=1)
+            )
+            level += step * (is_made & has_room & (place == chosen[:, None]))
+        return jnp.where(is_own, (level + 0.5) / space.width, others)
+
+
+def of_every_density(uniform: Array, space: Space) -> Array:
+    """Rows in which any share of the discrete genes, from one to all, is above its lowest level."""
+    odds = float(space.discrete.sum()) ** np.linspace(-1, 1, len(uniform))[:, None]
+    draws, levels = uniform * (1 + 1 / odds), jnp.maximum(space.width, 1)
+    genes = jnp.where(draws < 1, 1 + (levels - 1) * draws, 0.5) / levels
+    is_own = space.discrete & ~space.is_kind(Permutation.kind, "subset")
+    return jnp.where(is_own, genes, uniform).astype(uniform.dtype)
 
 
 def suited(algorithm: Any, space: Space) -> Any:
@@ -179,27 +216,34 @@ def order_child(first: Array, second: Array, is_kept: Array, holds_places: Array
     return jnp.where(is_kept, first, jnp.where(stays, second, filling))
 
 
-def discrete_kinds(space: Space) -> np.ndarray:
+def discrete_kinds(space: Space, in_tables: bool = False) -> np.ndarray:
     """For each kind of move in this space, whether it changes discrete genes."""
-    return np.concatenate([[is_discrete] * count for count, is_discrete, _ in _families(space)])
+    return np.concatenate(
+        [[is_discrete] * count for count, is_discrete, _ in _families(space, in_tables)]
+    )
 
 
-def typical_kinds(space: Space) -> np.ndarray:
+def typical_kinds(space: Space, in_tables: bool = False) -> np.ndarray:
     """The discrete kinds, but for those between near places, which pass more often in a tour."""
-    is_far = [np.arange(count) < FAR_MOVES for count, _, _ in _families(space)]
-    return discrete_kinds(space) & np.concatenate(is_far)
+    is_far = [
+        (np.arange(count) < FAR_MOVES) | (getattr(move, "func", None) is not _reordered)
+        for count, _, move in _families(space, in_tables)
+    ]
+    return discrete_kinds(space, in_tables) & np.concatenate(is_far)
 
 
-def neighbours(key: Array, genes: Array, kinds: Array, space: Space) -> Array:
+def neighbours(
+    key: Array, genes: Array, kinds: Array, space: Space, in_tables: bool = False
+) -> Array:
     rows, first = jnp.broadcast_to(genes, (len(kinds), len(genes))), 0
-    for index, (count, _, move) in enumerate(_families(space)):
+    for index, (count, _, move) in enumerate(_families(space, in_tables)):
         moved = move(random.fold_in(key, index), genes, jnp.clip(kinds - first, 0, count - 1))
         rows = jnp.where((kinds >= first)[:, None], moved.astype(genes.dtype), rows)
         first += count
     return rows
 
 
-def _families(space: Space) -> Iterator[tuple[int, bool, _Family]]:
+def _families(space: Space, in_tables: bool) -> Iterator[tuple[int, bool, _Family]]:
     is_plain = space.discrete.copy()
     for slot in space.arrangements:
         is_plain[slot.columns] = False
@@ -209,6 +253,8 @@ def _families(space: Space) -> Iterator[tuple[int, bool, _Family]]:
             yield 1, True, partial(_exchanged, slot)
     if is_plain.any():
         yield _LEVEL_MOVES, True, partial(_relevelled, space, is_plain)
+    for columns, lengths in _tables(space, is_plain) if in_tables else ():
+        yield _TABLE_MOVES * len(lengths), True, partial(_transferred, space, columns, lengths)
     if not space.discrete.all():
         yield _REAL_MOVES, False, partial(_nudged, space)
 
@@ -245,6 +291,48 @@ def _relevelled(space: Space, is_own: np.ndarray, key: Array, genes: Array, kind
         place, new = materialize((jnp.where(kinds >= turn, place, -1), new))
         rows = jnp.where(positions(len(genes))[None] == place[:, None], new[:, None], rows)
     return rows
+
+
+def _tables(space: Space, is_plain: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The entries of each table, and its row lengths. For a flat one, any divisor may be meant."""
+    is_left = is_plain.copy()
+    for slot in space.slots:
+        if len(slot.shape) > 1 and is_plain[slot.start]:
+            is_left[slot.columns] = False
+            yield np.arange(space.size)[slot.columns], np.cumprod(slot.shape[:0:-1])
+    lengths = np.arange(2, is_left.sum() // 2 + 1)
+    lengths = lengths[is_left.sum() % lengths == 0]
+    if len(lengths):
+        squarest = np.argsort(np.abs(np.log(lengths**2 / is_left.sum())), kind="stable")
+        yield np.flatnonzero(is_left), lengths[squarest[:_MOST_ROW_LENGTHS]]
+
+
+def _transferred(
+    space: Space, columns: np.ndarray, lengths: np.ndarray, key: Array, genes: Array, kinds: Array
+) -> Array:
+    """Units move between a table's entries, and keep the sums of its rows, columns, or both."""
+    count, width = len(kinds), space.width[columns]
+    level = jnp.floor(genes[columns] * width)
+    length, move = take(jnp.asarray(lengths), kinds // _TABLE_MOVES), kinds % _TABLE_MOVES
+    source_key, other_key = random.split(key)
+    a, b, c = any_of(source_key, level > 0, 3 * count).reshape(3, count)
+    other = random.integers(other_key, (count,), len(columns))
+
+    def at(row_of: Array, column_of: Array) -> Array:
+        return row_of - row_of % length + column_of % length
+
+    first = jnp.where(move < 2, at(a, b), jnp.where(move == 2, at(a, other), at(other, a)))
+    second = jnp.where(move == 0, at(b, a), jnp.where(move == 1, at(b, c), b))
+    ends = materialize(((a, first), (b, second), (c, jnp.where(move == 1, at(c, a), c))))
+    place = positions(len(columns))[None]
+    moved = level + sum(
+        (place == to[:, None]).astype(int) - (place == source[:, None]) for source, to in ends
+    )
+    has_room = jnp.all((moved >= 0) & (moved < width), axis=1, keepdims=True)
+    rows = jnp.broadcast_to(genes, (count, len(genes)))
+    return rows.at[:, columns].set(
+        jnp.where(has_room, (moved + 0.5) / width, genes[columns]).astype(genes.dtype)
+    )
 
 
 def _nudged(space: Space, key: Array, genes: Array, kinds: Array) -> Array:

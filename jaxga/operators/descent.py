@@ -1,6 +1,7 @@
 """Local descents along slopes, which run beside an algorithm and share its evaluations."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxga.operators.refiner import Refiner, Scene, Trials
 from jaxga.solvers import quasi_newton
 
 # What a descent does in a generation.
-_IDLE, _BEGIN, _DIFFERENCE, _PLAN, _SEARCH = range(5)
+IDLE, _BEGIN, _DIFFERENCE, _PLAN, _SEARCH = range(5)
 # The multiples of the planned step that are tried together.
 _FREE_LENGTHS, _CONSTRAINED_LENGTHS = (1.0, 0.35, 0.1, 3.0), (1.0, 0.5, 0.2, 0.05)
 _MOST_DIFFERENCES = 64
@@ -22,7 +23,9 @@ _MOST_DIFFERENCES = 64
 _MOST_SLOW_STEPS = 4
 _FREE_STEPS = 50
 _OTHERS_TURN, _MOST_SHARE = 0.3, 0.6
-_FINISH = 0.9
+FINISH = 0.9
+# The shares of a run after which the ends of a front are descended from, and for how long.
+_END_ROUNDS, _MOST_END_STEPS = (0.1, 0.55), 50
 
 
 class Walk(NamedTuple):
@@ -99,7 +102,7 @@ class Descent(Refiner):
 
     def init(self, scene: Scene) -> Descents:
         zero, worst = jnp.int32(0), jnp.float64(jnp.inf)
-        walk = _walk_from(scene.best.genes[0], scene)._replace(phase=jnp.int32(_IDLE))
+        walk = walk_from(scene.best.genes[0], scene)._replace(phase=jnp.int32(IDLE))
         return Descents(
             walk, jnp.int64(0), jnp.int64(0), zero, zero, jnp.float64(0.5), worst, worst
         )
@@ -110,8 +113,16 @@ class Descent(Refiner):
         has_credit = memory.spent * (1 + doubt) <= self.share * scene.nfev
         has_credit |= _is_worth_more(memory, scene)
         memory = _begun_if_due(key, memory, has_credit, scene)
+        return self._trials(memory, has_credit, scene, lambda walk: walk)
+
+    def _trials(
+        self, memory: Descents, has_credit: Array, scene: Scene, amended: Callable[[Walk], Walk]
+    ) -> tuple[Trials, Descents]:
+        """Of the walk that is under way. `amended` sees each new plan."""
         is_planning = memory.walk.phase == _PLAN
-        walk = lax.cond(is_planning, lambda: _planned(memory.walk, scene), lambda: memory.walk)
+        walk = lax.cond(
+            is_planning, lambda: amended(_planned(memory.walk, scene)), lambda: memory.walk
+        )
 
         reals, rows = _reals(scene), positions(self.rows(scene))
         lengths = _CONSTRAINED_LENGTHS if scene.constraints else _FREE_LENGTHS
@@ -129,15 +140,15 @@ class Descent(Refiner):
         memory = memory._replace(walk=walk, asked=is_meant.sum())
         if scene.measure:
             return Trials(genes, is_meant, is_planning.astype(int)), memory
-        return Trials(genes, is_meant, 0, has_credit & (walk.phase != _IDLE)), memory
+        return Trials(genes, is_meant, 0, has_credit & (walk.phase != IDLE)), memory
 
     def tell(self, memory: Descents, trials: Population, excess: Array, scene: Scene) -> Descents:
         walk = memory.walk
         values = jnp.concatenate([trials.objectives[:, scene.focus, None], excess], axis=1)
-        measuring = jnp.int32(_PLAN if scene.measure else _DIFFERENCE)
+        measuring = measuring_phase(scene)
 
         def begin() -> Walk:
-            phase = jnp.where(jnp.isfinite(values[0]).all(), measuring, _IDLE)
+            phase = jnp.where(jnp.isfinite(values[0]).all(), measuring, IDLE)
             return walk._replace(
                 phase=phase, genes=trials.genes[0], values=values[0], first_cost=values[0, 0]
             )
@@ -151,7 +162,7 @@ class Descent(Refiner):
         phase = (
             walk.phase
             if scene.measure
-            else jnp.where(self._is_paused(memory, scene), _IDLE, walk.phase)
+            else jnp.where(self._is_paused(memory, scene), IDLE, walk.phase)
         )
         walk = lax.switch(phase, [lambda: walk, begin, difference, lambda: walk, search])
         first = trials.take(trials.best(scene.focus)[None])
@@ -160,7 +171,7 @@ class Descent(Refiner):
         leads = beats(cost, violation, scene.cost, scene.violation)
         is_news = beats(cost + 1e-6 * jnp.abs(cost), violation, scene.cost, scene.violation)
         fall, lag = walk.first_cost - scene.cost, walk.values[0] - scene.cost
-        is_judged = (phase != _IDLE) & (walk.phase == _IDLE) & (fall > 0)
+        is_judged = (phase != IDLE) & (walk.phase == IDLE) & (fall > 0)
         promise = memory.promise + is_judged * 0.15 * ((lag < 0.3 * fall) - memory.promise)
         return memory._replace(
             walk=walk,
@@ -178,6 +189,49 @@ class Descent(Refiner):
         return is_dear & ~_is_worth_more(memory, scene)
 
 
+class EndDescent(Descent):
+    """Descents from the ends of a front, one objective after another, twice in a run.
+
+    Crossover finds the middle of a front well, but its ends are optima of one objective, and are as
+    hard to reach as those.
+    """
+
+    def focus(self, memory: Descents | None, objectives: int) -> Any:
+        return 0 if memory is None else memory.begun % objectives
+
+    def ask(self, key: Array, memory: Descents, scene: Scene) -> tuple[Trials, Descents]:
+        rounds = jnp.sum(scene.progress > np.array(_END_ROUNDS))
+        is_due = (memory.walk.phase == IDLE) & (
+            memory.begun < rounds * scene.best.objectives.shape[1]
+        )
+        walk = select_rows(is_due, walk_from(scene.best.genes[0], scene), memory.walk)
+        has_credit = memory.spent <= self.share * scene.nfev
+        return self._trials(memory._replace(walk=walk), has_credit, scene, lambda walk: walk)
+
+    def tell(self, memory: Descents, trials: Population, excess: Array, scene: Scene) -> Descents:
+        """Here `begun` counts the descents that have ended, and `fruitless` this one's steps."""
+        after = super().tell(memory, trials, excess, scene)
+        steps = memory.fruitless + (memory.walk.phase == _SEARCH)
+        has_ended = ((after.walk.phase == IDLE) & (after.walk.slow >= 0)) | (
+            steps >= _MOST_END_STEPS
+        )
+        idle = after.walk._replace(phase=jnp.int32(IDLE), slow=jnp.int32(-1))
+        return after._replace(
+            walk=select_rows(has_ended, idle, after.walk),
+            begun=memory.begun + has_ended,
+            fruitless=jnp.where(has_ended, 0, steps),
+        )
+
+    def init(self, scene: Scene) -> Descents:
+        memory = super().init(scene)
+        return memory._replace(walk=memory.walk._replace(slow=jnp.int32(-1)))  # none has begun
+
+
+def measuring_phase(scene: Scene) -> Array:
+    """What follows once a walk knows the values at its point."""
+    return jnp.int32(_PLAN if scene.measure else _DIFFERENCE)
+
+
 def _is_worth_more(memory: Descents, scene: Scene) -> Array | np.bool_:
     """Among smooth basins, trying many of them pays once the other searches have had a turn."""
     if scene.measure or scene.constraints:
@@ -192,7 +246,7 @@ def _reals(scene: Scene) -> np.ndarray:
     return np.flatnonzero(~scene.space.discrete)
 
 
-def _narrowed(rows: Array, scene: Scene) -> Array:
+def narrowed(rows: Array, scene: Scene) -> Array:
     return rows[..., _reals(scene)] if scene.space.discrete.any() else rows
 
 
@@ -202,13 +256,13 @@ def _widened(moves: Array, scene: Scene) -> Array:
     return jnp.zeros((len(moves), scene.space.size)).at[:, _reals(scene)].set(moves)
 
 
-def _walk_from(genes: Array, scene: Scene) -> Walk:
+def walk_from(genes: Array, scene: Scene) -> Walk:
     n, m, zero = len(_reals(scene)), scene.constraints, jnp.int32(0)
     scale = jnp.where(scene.space.movable, scene.space.step_scale(genes), 0)
     return Walk(
         phase=jnp.int32(_BEGIN),
         genes=genes,
-        scale=_narrowed(scale, scene),
+        scale=narrowed(scale, scene),
         values=jnp.zeros(1 + m),
         first_cost=jnp.float64(0),
         slopes=jnp.zeros((1 + m, n)),
@@ -228,7 +282,7 @@ def _begun_if_due(key: Array, memory: Descents, has_credit: Array, scene: Scene)
     """Starts take turns between a new best point and a random one. The end is for the best."""
     violation = jnp.float64(0) if scene.violation is None else scene.violation
     is_new = beats(scene.cost, violation, memory.cost, memory.violation)
-    is_late = (scene.progress >= _FINISH) & (scene.progress < 1)
+    is_late = (scene.progress >= FINISH) & (scene.progress < 1)
     from_best = is_new & (is_late | (memory.begun % 2 == 0))
 
     def begun() -> Descents:
@@ -237,7 +291,7 @@ def _begun_if_due(key: Array, memory: Descents, has_credit: Array, scene: Scene)
         anywhere = space.drawn(random.uniform(place_key, best.shape, best.dtype))
         # Where the objective jumps along one gene, every step is cut short unless that is held.
         holds_one = ~from_best & (memory.begun % 3 == 2) & bool(scene.constraints)
-        walk = _walk_from(jnp.where(from_best | holds_one | space.discrete, best, anywhere), scene)
+        walk = walk_from(jnp.where(from_best | holds_one | space.discrete, best, anywhere), scene)
         is_held = positions(len(walk.scale)) == random.integers(gene_key, (), len(walk.scale))
         return memory._replace(
             walk=walk._replace(scale=jnp.where(holds_one & is_held, 0, walk.scale)),
@@ -248,19 +302,19 @@ def _begun_if_due(key: Array, memory: Descents, has_credit: Array, scene: Scene)
         )
 
     is_due = (has_credit & ~is_late) | (is_late & is_new & (memory.fruitless % 4 < 3))
-    return lax.cond((memory.walk.phase == _IDLE) & is_due, begun, lambda: memory)
+    return lax.cond((memory.walk.phase == IDLE) & is_due, begun, lambda: memory)
 
 
 def _nudges(walk: Walk, scene: Scene) -> Array:
     """The step of each forward difference, which points away from the nearer bound."""
     eps = float(jnp.finfo(walk.genes.dtype).eps)
     sizes = jnp.where(walk.scale > 0, jnp.maximum(eps**0.5 * walk.scale / 10, 1e3 * eps), 0)
-    return jnp.where(_narrowed(walk.genes, scene) > 0.5, -sizes, sizes)
+    return jnp.where(narrowed(walk.genes, scene) > 0.5, -sizes, sizes)
 
 
 def _differenced(walk: Walk, genes: Array, values: Array, scene: Scene) -> Walk:
     columns = walk.cursor + positions(len(genes))
-    steps = _narrowed(genes - walk.genes[None], scene).sum(axis=1) / take(walk.scale, columns)
+    steps = narrowed(genes - walk.genes[None], scene).sum(axis=1) / take(walk.scale, columns)
     slopes = scatter(walk.slopes.T, columns, (values - walk.values[None]) / steps[:, None]).T
     is_done = columns[-1] + 1 >= len(walk.scale)
     return walk._replace(
@@ -274,12 +328,12 @@ def _planned(walk: Walk, scene: Scene) -> Walk:
     """With the slopes at the present point: learn from the last step, and plan the next."""
     slopes = walk.slopes
     if scene.measure:
-        slopes = _narrowed(scene.measure(walk.genes)[1], scene) * walk.scale[None]
+        slopes = narrowed(scene.measure(walk.genes)[1], scene) * walk.scale[None]
     slopes = jnp.where(jnp.isfinite(slopes) & (walk.scale > 0)[None], slopes, 0)
     change = slopes[0] + walk.multipliers @ slopes[1:] - walk.gradient
     known = quasi_newton.learned(walk.curvature, walk.moved, change)
 
-    here, is_free = _narrowed(walk.genes, scene), walk.scale > 0
+    here, is_free = narrowed(walk.genes, scene), walk.scale > 0
     low, high = (jnp.where(is_free, (end - here) / walk.scale, 2 * end - 1) for end in (0, 1))
     if scene.constraints:
         low, high = jnp.maximum(low, -10), jnp.minimum(high, 10)
@@ -290,7 +344,7 @@ def _planned(walk: Walk, scene: Scene) -> Walk:
         step, multipliers = quasi_newton.free_step(known, slopes[0], low, high), walk.multipliers
     can_move = jnp.abs(step * walk.scale).max() > jnp.finfo(walk.genes.dtype).eps
     return walk._replace(
-        phase=jnp.where(can_move, _SEARCH, _IDLE).astype(jnp.int32),
+        phase=jnp.where(can_move, _SEARCH, IDLE).astype(jnp.int32),
         slopes=slopes,
         step=jnp.where(can_move, step, 0),
         length=jnp.float64(1),
@@ -316,7 +370,7 @@ def _searched(walk: Walk, genes: Array, values: Array, measuring: Array, scene: 
     pace = 1e-3 if scene.constraints else 1e-2
     is_slow = gain < 1e-14 * jnp.abs(now) + pace * jnp.maximum(merits[row] - record, 0)
     slow = jnp.where(is_slow, walk.slow + 1, 0)
-    moved = _narrowed(genes[row] - walk.genes, scene) / jnp.where(walk.scale > 0, walk.scale, 1)
+    moved = narrowed(genes[row] - walk.genes, scene) / jnp.where(walk.scale > 0, walk.scale, 1)
     onward = walk._replace(
         phase=measuring, genes=genes[row], values=values[row], moved=moved, slow=slow
     )
@@ -324,11 +378,11 @@ def _searched(walk: Walk, genes: Array, values: Array, measuring: Array, scene: 
     is_guess = walk.curvature.updates == 0
     is_hopeless = walk.length < jnp.where(is_guess, 1e-7, 1e-3)
     forgetful = walk._replace(
-        phase=jnp.where(is_guess, _IDLE, _PLAN).astype(jnp.int32),
+        phase=jnp.where(is_guess, IDLE, _PLAN).astype(jnp.int32),
         moved=jnp.zeros_like(moved),
         curvature=walk.curvature._replace(updates=jnp.int32(0)),
         slow=walk.slow + 2,
     )
     nearer = walk._replace(length=walk.length * 0.02)
     walk = select_rows(gain > 0, onward, select_rows(is_hopeless, forgetful, nearer))
-    return walk._replace(phase=jnp.where(walk.slow >= _MOST_SLOW_STEPS, _IDLE, walk.phase))
+    return walk._replace(phase=jnp.where(walk.slow >= _MOST_SLOW_STEPS, IDLE, walk.phase))

@@ -27,7 +27,7 @@ class Scene(NamedTuple):
 
     space: Space
     best: Population
-    focus: int
+    focus: Any
     constraints: int
     nfev: Array
     progress: Array
@@ -63,6 +63,10 @@ class Refiner(Operator):
     def check(self, space: Space, algorithm: Any) -> None:
         if space.discrete.all() or algorithm.encoding is not None:
             raise ValueError(f"{type(self).__name__} needs real genes, without an encoding")
+
+    def focus(self, memory: Any, objectives: int) -> Any:
+        """The objective whose turn it is on a front; None for a refiner that needs a single one."""
+        return None
 
     def rows(self, scene: Scene) -> int:
         raise NotImplementedError

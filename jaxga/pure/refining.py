@@ -94,7 +94,7 @@ class Helpers(NamedTuple):
             start += size
         members, memory = after
         if sizes:
-            members = supplant_best(members, offspring.part(own), algorithm.focus or 0)
+            members = supplant_best(members, offspring.part(own), self._focus)
         njev = None if state.njev is None else state.njev + pending.derivatives
         return state.replace(population=members, memory=memory, refiners=memories, njev=njev)
 
@@ -131,12 +131,19 @@ class Helpers(NamedTuple):
     def _memories(self) -> dict[str, Any]:
         return self.state.refiners or {}
 
+    @property
+    def _focus(self) -> Any:
+        algorithm, count = self.algorithm, self.state.population.objectives.shape[1]
+        if count == 1 or algorithm.focus is not None or algorithm.descent is None:
+            return algorithm.focus or 0
+        return algorithm.descent.focus(self._memories.get("descent"), count)
+
     def _measure(self, focus: int | None) -> Measure | None:
         bound = functools.partial(linearised, self.derivatives, focus, self.objective, self.space)
         return bound if self.derivatives else None
 
     def _scene(self) -> Scene:
-        members, focus = self.state.population, self.algorithm.focus or 0
+        members, focus = self.state.population, self._focus
         best, count = members.take(members.best(focus)[None]), self.objective.seen_constraints
         nfev = self.state.nfev
         return Scene(self.space, best, focus, count, nfev, self.progress, self._measure(focus))
@@ -177,7 +184,7 @@ def linearised(
         found = objective(space, _decoded(space, genes)[None], None)
         parts: list[Any] = [found.excess[0]] if objective.is_constrained else []
         if focus is not None:
-            parts.insert(0, found.fun[0, focus, None] * objective.signs[focus])
+            parts.insert(0, found.fun[0, focus, None] * jnp.asarray(objective.signs)[focus])
         return (jnp.concatenate(parts),) * 2
 
     slopes, values = _TRANSFORMS[mode](numbers, has_aux=True)(genes.astype(space.dtype))
