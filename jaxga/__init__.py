@@ -18,6 +18,7 @@ from jaxga.engine.conformance import check_algorithm
 from jaxga.engine.host.asktell import AskTell
 from jaxga.engine.polishing import trimga
 from jaxga.engine.profiling import profile
+from jaxga.engine.sensitivity import sensitivity
 from jaxga.fitting.api import fit
 from jaxga.fitting.outcome import Fit
 from jaxga.io.problem_file import load_problem
@@ -80,6 +81,7 @@ __all__ = [
     "profile",
     "pure",
     "read_curves",
+    "sensitivity",
     "solve",
     "trimga",
     "tune",

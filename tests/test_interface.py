@@ -14,7 +14,7 @@ PROMISED = {
     "fit goset load maximize minimize models operators pareto plots "
     "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga read_curves "
     "Annealing CCMO CMAES DE Permutation Simplex Subset Unbounded "
-    "check_algorithm compare experiment tune",
+    "check_algorithm compare experiment tune sensitivity",
     "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model "
     "Circuit DoubleDiode DoubleSolarCell ThermalDiode Lorentzian",
     "goset": "GAP gaoptimize gapdefault reportplot distplot paretoplot trimga",

@@ -74,7 +74,7 @@ def opened(node: Any) -> tuple[Outline, list[Any]] | None:
     if node is None or isinstance(node, (*_NUMBERS, str, np.ndarray, jax.Array)):
         return None
     pairs, level = jax.tree.flatten_with_path(node, lambda each: each is not node)
-    if level.node_data() is not None:
+    if [path for path, _ in pairs] != [()]:
         names = tuple(getattr(path[0], "name", None) for path, _ in pairs)
         kind, keys = ("fields", names) if all(names) else ("list", tuple(range(len(pairs))))
         return Outline(kind, keys, maker=level), [part for _, part in pairs]
@@ -160,5 +160,5 @@ def _container(kind: str, keys: tuple[Any, ...], parts: list[Any]) -> Any:
 @functools.cache
 def _record_type(keys: tuple[str, ...]) -> Any:
     made: Any = collections.namedtuple("Fields", keys, rename=True)  # type: ignore[misc]
-    made.__reduce__ = lambda self: (_container, ("fields", keys, list(self)))
+    setattr(made, "__reduce__", lambda self: (_container, ("fields", keys, list(self))))  # noqa: B010
     return made

@@ -16,12 +16,13 @@ from jaxga._core.arrays import one_row
 from jaxga._core.modes import usual_jax, warn_user, without_warnings
 from jaxga.engine.host.point_function import PointFunction, plain_context
 from jaxga.engine.integers import integer_fault_at
-from jaxga.pure.objective import Evaluation, ObjectiveContext, for_plain_call
+from jaxga.pure.objective import ObjectiveContext, for_plain_call
+from jaxga.pure.returns import Evaluation
 from jaxga.results.drafts import stored, with_doubt
 from jaxga.results.result import Result
 from jaxga.results.views import member_values
 
-_NUDGES, _FEW = 4, 12
+_NUDGES, FEW = 4, 12
 # Where a wrapped 64-bit integer ends up when it is minimised or maximised.
 _NEAR_OVERFLOW = (0.9 * 2**63, 2**63)
 
@@ -142,7 +143,7 @@ def disagreement(result: Result, plain: PlainObjective, with_members: bool) -> s
 def _rows_to_call(reported: _Reported, plain: PlainObjective, regions: range) -> list[int]:
     """A few, or all of a few. One program goes over the others, and adds those furthest off."""
     values, numbers, datasets = reported
-    if len(values) <= _FEW:
+    if len(values) <= FEW:
         return list(range(len(values)))
     costs, gaps = numbers[:, 0] * plain.objective.signs[0], np.full(len(values), np.inf)
     with np.errstate(invalid="ignore"):
@@ -155,7 +156,7 @@ def _rows_to_call(reported: _Reported, plain: PlainObjective, regions: range) ->
                 again == numbers, 0, np.abs(again - numbers) - plain.rounding**0.4 * sizes
             )
             gaps = np.minimum(gaps, np.nan_to_num(apart, nan=np.inf).max(axis=1))
-    doubted = np.argsort(-gaps, kind="stable")[: min(np.sum(gaps > 0), _FEW)]
+    doubted = np.argsort(-gaps, kind="stable")[: min(np.sum(gaps > 0), FEW)]
     return list(dict.fromkeys([0, len(values) - 1, int(costs.argmin()), *doubted.tolist()]))
 
 

@@ -105,7 +105,7 @@ class CompiledRunner(Runner):
         steps = max(until - int(self.table.generation[rows].min()), 1)
         self._executor.run(advance, rows, chunks, self.table.write, steps, should_halt)
 
-    def evaluate(self, points: Sequence[Point]) -> list[Any]:
+    def evaluate(self, points: Sequence[Point], run: int | None = None) -> list[Any]:
         return [self._function(*point) for point in points]
 
 

@@ -25,7 +25,8 @@ from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Datasets
 from jaxga.engine.host.point_function import evaluate_point, plain_context
 from jaxga.problem.space import Space
-from jaxga.pure.objective import Evaluation, Objective
+from jaxga.pure.objective import Objective
+from jaxga.pure.returns import Evaluation
 
 _POINTS = 64
 _DATA = "the data"

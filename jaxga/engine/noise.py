@@ -13,7 +13,7 @@ from jaxga._kernels import random
 from jaxga.engine.host.point_function import PointFunction, plain_context
 from jaxga.engine.plan import MOST_FOR_ESTIMATES, Plan, target_of
 from jaxga.engine.runner import Runner
-from jaxga.pure.objective import Evaluation
+from jaxga.pure.returns import Evaluation
 from jaxga.pure.stopping import NO_LIMIT, Status
 from jaxga.results.drafts import Draft, stored
 from jaxga.results.result import Result
@@ -25,11 +25,11 @@ _FINALISTS = 8
 def estimated(result: Result, runner: Runner, plan: Plan) -> Result:
     """The result with `x` chosen by repeated evaluation, and `fun` estimated afresh."""
     options, draft = plan.options, Draft.of(result)
-    compiled = None if plan.problem.host else plan.point_function()
+    compiled = None if plan.needs_host else plan.point_function()
     draft.expect_errors()
-    for run in draft.runs():
+    for row, run in enumerate(draft.runs()):
         unspent = int(options.max_evaluations or NO_LIMIT) - int(run.nfev)
-        sampler = _Sampler(run, runner, compiled)
+        sampler = _Sampler(run, row, runner, compiled)
         (_estimate_front if run.is_pareto else _estimate_best)(
             run, sampler, min(unspent, MOST_FOR_ESTIMATES, max(int(run.nfev) // 4, 40))
         )
@@ -43,8 +43,10 @@ def estimated(result: Result, runner: Runner, plan: Plan) -> Result:
 class _Sampler:
     """Evaluates points of one run, each time with a key that nothing else has used."""
 
-    def __init__(self, run: Draft, runner: Runner, compiled: PointFunction | None) -> None:
-        self._run, self._runner, self._compiled = run, runner, compiled
+    def __init__(
+        self, run: Draft, row: int, runner: Runner, compiled: PointFunction | None
+    ) -> None:
+        self._run, self._row, self._runner, self._compiled = run, row, runner, compiled
         self._objective = runner.task.search.objective
         self.signs = np.array(self._objective.signs)
 
@@ -73,7 +75,7 @@ class _Sampler:
             return found.fun if found.excess is None else np.hstack([found.fun, found.excess])
         calls = zip(values, keys, strict=True)
         outcomes = self._runner.evaluate(
-            [(row, dataset, context and context._replace(key=key)) for row, key in calls]
+            [(row, dataset, context and context._replace(key=key)) for row, key in calls], self._row
         )
         rows = {
             row: np.append(each.fun, [] if each.excess is None else each.excess)

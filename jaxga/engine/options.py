@@ -48,6 +48,7 @@ class Options:
     polish: bool = False
     cache: bool = False
     archive: bool = False
+    record: bool = False
     derivatives: bool = True
 
     checkpoint: str | PathLike[str] | None = None
@@ -75,7 +76,7 @@ class Options:
                 given[name] = checks.whole_number(name, given[name], 1)
         for name in ("progress", "history_x"):
             checks.one_of(name, given[name], (None, False, True))
-        for name in ("polish", "allow_changes", "cache", "archive", "derivatives"):
+        for name in ("polish", "allow_changes", "cache", "archive", "record", "derivatives"):
             checks.one_of(name, given[name], (False, True))
         for name in ("max_time", "timeout", "checkpoint_seconds"):
             if given[name] is not None:
@@ -191,6 +192,9 @@ class SolveKeywords(SearchKeywords, total=False):
     archive: bool
     """For several objectives, make the front of every non-dominated point that was found, and not
     only of those in the last population."""
+    record: bool
+    """Keep every point, value and failure in `result.evaluations`. The host then makes each call,
+    even of a compiled objective."""
     derivatives: bool
     """With False, the search uses the objective's values alone, so `nfev` is its whole cost."""
     checkpoint: FilePath | None

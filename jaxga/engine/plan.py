@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +28,9 @@ from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT
 from jaxga.results.drafts import stored
 from jaxga.results.history import slot_of
+from jaxga.results.outputs import RECORD
 from jaxga.results.result import Result
 from jaxga.results.settings import RunFacts, Settings, StudySettings, describe, rebuild, versions
-
-if TYPE_CHECKING:
-    pass
-
 
 _MOST_ARCHIVED = 200_000
 MOST_FOR_ESTIMATES = 2000
@@ -62,6 +59,9 @@ class Plan:
             )
         if options.cache and getattr(self._algorithm, "local_search", None):
             raise ValueError("cache=True cannot follow a local search, which makes its own calls")
+        self.records = options.record or bool(saved and RECORD + "count" in stored(saved))
+        if self.records and getattr(self._algorithm, "local_search", None):
+            raise ValueError("record=True cannot follow a local search, which makes its own calls")
         if (options.polish or options.archive) and problem.noisy:
             name = "polish" if options.polish else "archive"
             raise ValueError(f"{name}=True would chase the noise of a noisy=True objective")
@@ -98,7 +98,7 @@ class Plan:
 
     @property
     def needs_host(self) -> bool:
-        return self.problem.host or self._is_hosted
+        return self.problem.host or self._is_hosted or self.records
 
     @property
     def _is_hosted(self) -> bool:
@@ -150,6 +150,7 @@ class Plan:
             "host": problem.host,
             "polish": options.polish,
             "noisy": problem.noisy,
+            "has_aux": problem.has_aux,
             "default": self._is_default,
             "constraint_count": search.objective.constraint_count,
             "starts": search.starts.tolist(),

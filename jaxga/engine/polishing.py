@@ -15,15 +15,18 @@ from jaxga.engine.host.neighbourhood import (
     Neighbourhood,
     OutOfBudget,
     descend,
+    slide,
 )
-from jaxga.engine.host.point_function import PointFunction, plain_context
+from jaxga.engine.host.notebook import Notebook, completed
+from jaxga.engine.host.point_function import PointFunction, Variant, plain_context
 from jaxga.engine.host.workers import attempt
 from jaxga.engine.integers import with_sound_integers
 from jaxga.engine.resuming import tolerances, witnesses_of
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
 from jaxga.pure.assembly import bound_objective
-from jaxga.pure.objective import Evaluation
+from jaxga.pure.returns import Evaluation
+from jaxga.results.choosing import aim_of
 from jaxga.results.drafts import Draft, with_doubt
 from jaxga.results.result import Result, as_searched
 from jaxga.results.views import members_best_first
@@ -49,7 +52,8 @@ def trimga(
     refined point has rejoined the population, so `resume=` or `initial=` carries on from it.
 
     Args:
-        result: Of one objective.
+        result: Of one objective, or a point from `Result.pick`. That keeps to its limits, and gains
+            in what it was picked for; one picked by index or as the knee loses in no objective.
         problem: Needed only for a result that was loaded from a file.
         max_evaluations: For each run; by default 1000 for each gene. They are added to `nfev`.
         tolerance: The size of the final simplex, as a share of each gene's range.
@@ -63,45 +67,106 @@ def trimga(
         >>> round(float(trimga(rough).x[0]), 6)
         0.3
     """
+    if result.is_pareto:
+        raise ValueError(
+            "trimga refines one objective or one point; this result is a Pareto front, so choose "
+            "a point with result.pick()"
+        )
+    function, doubt = function_of(result, problem, "trimga")
+    limit = EVALUATIONS_PER_GENE * result.space.size if max_evaluations is None else max_evaluations
+    tolerance = checks.real_number("tolerance", tolerance, 0)
+    start, notebook = Draft.of(result, problem=problem or result.problem), Notebook.of(result)
+    trimmed = polished(start.finished(), function, limit, notebook, tolerance)
+    trimmed = with_doubt(trimmed, doubt or trimmed.settings.get("doubt", ""))
+    plain = None if function.is_host else PlainObjective(function)
+    return verified(completed(trimmed, plain, notebook, function), plain)
+
+
+def function_of(result: Result, problem: Problem | None, caller: str) -> tuple[PointFunction, str]:
+    """The objective that a result came from, ready to be called, and any doubt about it."""
     problem = problem or result.problem
     if problem is None:
         raise ValueError(
-            "a loaded result does not hold its objective: call trimga(result, problem)"
+            f"a loaded result does not hold its objective: call {caller}(result, problem)"
         )
-    if result.is_pareto:
-        raise ValueError("trimga refines one objective; this result is a Pareto front")
     dtype = result.space.dtype
     datasets = datasets_of(problem, dtype)
     objective, space = bound_objective(problem, datasets[0] if datasets else problem.data, dtype)
     if describe_space(space) != result.settings["space"]:
         raise ValueError("the problem's genes are not those of the result")
     if result.settings.get("noisy"):
-        raise ValueError("trimga would chase the noise of a noisy=True objective")
+        raise ValueError(f"{caller} would chase the noise of a noisy=True objective")
     space = as_searched(space, result.settings)
     signs = tuple(-1.0 if sense else 1.0 for sense in result.settings["maximize"])
-    objective, doubt = objective.replace(signs=signs), ""
+    names = tuple(result.settings.get("objective_names", ()))
+    objective, doubt = objective.replace(signs=signs, names=names), ""
     if not problem.host:
         objective, doubt = with_sound_integers(objective, space, datasets)
-    function = PointFunction(objective, space, problem, datasets)
-    limit = EVALUATIONS_PER_GENE * space.size if max_evaluations is None else max_evaluations
-    tolerance = checks.real_number("tolerance", tolerance, 0)
-    trimmed = polished(Draft.of(result, problem=problem).finished(), function, limit, tolerance)
-    trimmed = with_doubt(trimmed, doubt or trimmed.settings.get("doubt", ""))
-    return verified(trimmed, None if problem.host else PlainObjective(function))
+    return PointFunction(objective, space, problem, datasets), doubt
 
 
 def polished(
-    result: Result, function: PointFunction, budgets: Any, tolerance: float = 1e-10
+    result: Result,
+    function: PointFunction,
+    budgets: Any,
+    notebook: Notebook | None,
+    tolerance: float = 1e-10,
 ) -> Result:
     """`trimga`, on an objective that is already bound."""
     tolerance = max(tolerance, float(np.finfo(result.space.dtype).eps))
-    draft = Draft.of(result, space=function.space)
+    draft, aim = Draft.of(result, space=function.space), aim_of(result)
+    budgets = [
+        checks.whole_number("max_evaluations", each)
+        for each in np.broadcast_to(budgets, result.shape).flat
+    ]
     with contextlib.suppress(KeyboardInterrupt):  # the runs not yet reached keep their results
-        for run, budget in zip(
-            draft.runs(), np.broadcast_to(budgets, result.shape).flat, strict=True
-        ):
-            _trim_run(run, function, checks.whole_number("max_evaluations", budget), tolerance)
+        for row, run in enumerate(draft.runs()):
+            is_noted = notebook and (function.is_host or notebook.record)
+            own: Any = (
+                notebook.watching(function, row, int(run.nit))
+                if notebook and is_noted
+                else function
+            )
+            if aim:
+                _trim_choice(run, own, budgets[row], tolerance, aim)
+            else:
+                _trim_run(run, own, budgets[row], tolerance)
     return draft.finished()
+
+
+def _trim_choice(
+    run: Draft, function: PointFunction, budget: int, tolerance: float, aim: dict[str, np.ndarray]
+) -> None:
+    """Improve the weighted sum that a point was picked by, with its limits as constraints."""
+    signs, sizes = np.array(function.objective.signs), aim["sizes"]
+
+    def judged(found: Evaluation) -> Evaluation:
+        costs = np.asarray(found.fun) * signs
+        beyond = np.append(costs - aim["ceilings"], aim["floors"] - costs) / np.tile(sizes, 2)
+        beyond = beyond[np.isfinite(np.append(aim["ceilings"], aim["floors"]))]
+        violation = (found.violation or 0.0) + np.maximum(beyond, 0).sum()
+        excess = np.append([] if found.excess is None else found.excess, beyond)
+        # The costs ride along as the outputs.
+        total = np.array([aim["weights"] @ costs])
+        return Evaluation(total, violation, found.values, None, excess, outputs=costs)
+
+    objective = function.objective.replace(signs=(1.0,))
+    weighted = Variant(
+        objective, function.space, function.is_host, lambda *at: judged(function(*at))
+    )
+    dataset, context = (
+        int(run.coordinates.get("dataset", 0)),
+        plain_context(function.objective, int(run.nit)),
+    )
+    near = Neighbourhood(weighted, run.values, dataset, context, None, budget)
+    before = near.consider(judged(Evaluation(run.fun, None, run.values)))
+    try:
+        slide(near)
+        descend(near, tolerance)
+    finally:
+        run.count(near.spent, near.failures)
+        if near.best_standing < before:
+            run.set_point(near.best.values, near.best.outputs)
 
 
 def _trim_run(run: Draft, function: PointFunction, budget: int, tolerance: float) -> None:

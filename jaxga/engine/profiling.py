@@ -25,7 +25,7 @@ from jaxga.engine.task import CHUNK, Chunk, Task, advance
 from jaxga.io.text import table
 from jaxga.operators.base import invoke, stage_log
 from jaxga.problem.definition import Problem
-from jaxga.pure.objective import Evaluation
+from jaxga.pure.returns import Evaluation
 from jaxga.pure.search import Search
 from jaxga.pure.state import State
 

@@ -16,7 +16,8 @@ from jaxga.engine.checking import PlainObjective, numbers_of
 from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.runner import Point, RunTable
 from jaxga.problem.definition import Problem
-from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
+from jaxga.pure.objective import Objective, ObjectiveContext
+from jaxga.pure.returns import Evaluation
 from jaxga.pure.search import Search
 from jaxga.results.drafts import stored
 from jaxga.results.result import CannotResume, Result
@@ -26,7 +27,7 @@ _CHANGEABLE = ("algorithm", "sweep", "starts")
 _GOLDEN = 0.6180339887498949
 OTHER_VALUES = "the objective or the constraints give other values"
 # An `Evaluation` for each point, or something else where the call failed.
-Evaluate = Callable[[Sequence[Point]], list[Any]]
+Evaluate = Callable[..., list[Any]]
 _REPEATS = 2
 
 
@@ -219,7 +220,7 @@ def rescore(table: RunTable, search: Search, datasets: np.ndarray, evaluate: Eva
         contexts = (plain_context(objective, table.generation[run], each) for each in regions)
         points = [(row, int(dataset), each) for row, each in zip(values, contexts, strict=True)]
         costs, violations = np.full((len(values), count), np.inf), np.full(len(values), np.inf)
-        for row, outcome in enumerate(evaluate(points)):
+        for row, outcome in enumerate(evaluate(points, run)):
             if isinstance(outcome, Evaluation):
                 *fun, violation = numbers_of(outcome)
                 values[row] = values[row] if outcome.values is None else outcome.values

@@ -183,8 +183,8 @@ class Runner(Protocol):
         """Bring the table up to date, if the states are kept elsewhere."""
         return
 
-    def evaluate(self, points: Sequence[Point]) -> list[Any]:
-        """An `Evaluation` for each point, or a `Failure`."""
+    def evaluate(self, points: Sequence[Point], run: int | None = None) -> list[Any]:
+        """An `Evaluation` for each point, or a `Failure`. With a `run`, they count as its own."""
         ...
 
     def salvage(self) -> None:

@@ -19,6 +19,7 @@ from jaxga.engine import noise
 from jaxga.engine.checking import PlainObjective, disagreement, verified
 from jaxga.engine.compiled import CompiledRunner
 from jaxga.engine.host.neighbourhood import EVALUATIONS_PER_GENE
+from jaxga.engine.host.notebook import Notebook, completed
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.host.runner import HostRunner
 from jaxga.engine.host.workers import attempt
@@ -60,6 +61,11 @@ class Study:
         if source is None and driver.checkpoint and driver.checkpoint.exists():
             source = driver.checkpoint
         self._saved = source if source is None or isinstance(source, Result) else load(source)
+        if self._saved and "choice" in self._saved.settings:
+            raise ValueError(
+                "a merged front or a picked point cannot be resumed; resume the result that it "
+                "came from, or pass it as initial="
+            )
         self._plan = plan = Plan(problem, algorithm, options, self._saved)
 
         self._doubt = plan.doubt
@@ -118,7 +124,7 @@ class Study:
                 runner.wait()
                 if self._saved:
                     self._restore(self._saved)
-            driver.measure, driver.write = self._progress, lambda path: self._result().save(path)
+            driver.measure, driver.write = self._progress, self._write
             self._ready, ending = time.perf_counter(), Status.INTERRUPTED
             with driver.interruptible():
                 ending = self._evolve()
@@ -144,11 +150,20 @@ class Study:
             function = PointFunction(
                 search.objective, search.space, plan.problem, plan.batch.datasets
             )
-            result = polished(result, function, np.clip(unspent, 0, limit))
+            result = polished(result, function, np.clip(unspent, 0, limit), self._notebook)
         if runner.is_stuck:
             warn_user(_STUCK)
             return result
-        return verified(result, self._plain)
+        again = None if np.any(result.interrupted) else self._plan.point_function()
+        return verified(completed(result, self._plain, self._notebook, again), self._plain)
+
+    @property
+    def _notebook(self) -> Notebook | None:
+        return self._runner.notebook if isinstance(self._runner, HostRunner) else None
+
+    def _write(self, path: Any) -> None:
+        plain = None if self._runner.is_stuck else self._plain
+        completed(self._result(), plain, self._notebook).save(path)
 
     def _open(self) -> Runner:
         plan, options = self._plan, self._options
@@ -213,7 +228,10 @@ class Study:
 
     def _copy_of_result(self) -> Result:
         """One that later generations will not change."""
-        return self._result(np.copy)
+        result = self._result(np.copy)
+        if not self._plan.problem.has_aux:
+            return result
+        return completed(result, self._plain, self._notebook, with_record=False)
 
     def _result(self, keep: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Result:
         runner = self._runner
@@ -228,5 +246,8 @@ class Study:
             identity=self._identity | witnesses,
             doubt=self._doubt,
         )
+        legend = self._plain and self._plain.traced.result.legend
+        if names := legend.objectives if legend else self._notebook and self._notebook.names:
+            facts["objective_names"] = list(names)
         cached = {} if keep is np.copy else runner.cached()  # too dear for every callback
         return self._plan.result(runner.task, runner.table, facts, keep, cached)

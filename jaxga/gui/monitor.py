@@ -207,9 +207,7 @@ class Monitor:
                     f"{best.front_size} points on the front; its best in each objective:"
                 ).classes("text-xs")
             columns = best.space.columns(leaders)
-            header = (
-                [f"objective {i}" for i in range(len(leading))] if best.is_pareto else ["value"]
-            )
+            header = best.objective_names if best.is_pareto else ["value"]
             grid(
                 ["gene", *header],
                 [(name, *values) for name, values in columns.items()][:_MOST_GENES],

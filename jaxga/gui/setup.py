@@ -171,6 +171,7 @@ class SetupPanel:
                 about = (
                     f"one of {len(gene['options'])} options" if "options" in gene else gene["kind"]
                 )
+                about = ", ".join(gene.get("labels", ())) or about
                 ui.label(about).classes("col-span-4 self-center")
                 return
             inputs: dict[str, Any] = {

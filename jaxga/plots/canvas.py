@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxga._core import checks
 from jaxga.io.text import printable
+from jaxga.results.choosing import objective_number
 from jaxga.results.result import Result
 
 __all__ = ["figure_of", "literal", "save"]
@@ -54,7 +55,9 @@ def save(
     figure_of(draw, size).savefig(path, dpi=130)
 
 
-def objective_index(result: Result, objective: int | None) -> int:
+def objective_index(result: Result, objective: int | str | None) -> int:
+    if isinstance(objective, str):
+        return objective_number(result, objective)
     count = len(result.settings["maximize"])
     index = (result.settings["focus"] or 0) if objective is None else objective
     if not 0 <= index < count:

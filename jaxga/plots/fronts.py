@@ -15,7 +15,7 @@ def pareto(
     result: Result,
     ax: Any = None,
     *,
-    objectives: Sequence[int] | None = None,
+    objectives: Sequence[int | str] | None = None,
     labels: Sequence[str] | None = None,
     reference: Any = None,
     region: int | None = None,
@@ -23,7 +23,7 @@ def pareto(
     """The front over the last population, in 2-D or 3-D; of the first run, for a batch.
 
     Args:
-        objectives: Which two or three to show; by default the first three.
+        objectives: Which two or three to show, by name or number; by default the first three.
         labels: Their axis labels.
         reference: Points of the true front, drawn underneath.
         region: Show only the members of this one, counted from 0.
@@ -31,8 +31,8 @@ def pareto(
     if not result.is_pareto:
         raise ValueError("a Pareto plot needs a result with several optimised objectives")
     run = one_run(result)
-    shown = range(min(run.fun.shape[1], 3)) if objectives is None else objectives
-    shown = [objective_index(run, index) for index in shown]
+    wanted = range(min(run.fun.shape[1], 3)) if objectives is None else objectives
+    shown = [objective_index(run, each) for each in wanted]
     if len(shown) not in (2, 3):
         raise ValueError(f"a Pareto plot shows two or three objectives, got {len(shown)}")
     ax = axes(ax, solid=len(shown) == 3)
@@ -59,7 +59,7 @@ def pareto(
         alpha=0.45,
     )
     draw(front, f"front ({len(front)} points)", 3, s=18, color="C0")
-    names = labels or [f"objective {index}" for index in shown]
+    names = labels or [run.objective_names[index] for index in shown]
     ax.set(
         **{
             f"{axis}label": literal(name)

@@ -22,7 +22,7 @@ def genes(
     result: Result,
     ax: Any = None,
     *,
-    objective: int | None = None,
+    objective: int | str | None = None,
     most: int = 100,
     region: int | None = None,
 ) -> Any:
@@ -48,7 +48,7 @@ def gene_histograms(
     result: Result,
     ax: Any = None,
     *,
-    objective: int | None = None,
+    objective: int | str | None = None,
     bins: int = 20,
     most: int | None = None,
     region: int | None = None,
@@ -83,7 +83,7 @@ def gene_histograms(
 
 
 def population(
-    result: Result, ax: Any = None, *, gene: int = 0, objective: int | None = None
+    result: Result, ax: Any = None, *, gene: int = 0, objective: int | str | None = None
 ) -> Any:
     """The value of each member against one of its genes, counted from 0, with the best marked."""
     run, ax = one_run(result), axes(ax)
@@ -93,14 +93,21 @@ def population(
     best = _ranking(run, objective, None)[0]
     ax.scatter(across, values, s=18, color="C0", alpha=0.6, linewidths=0, label="members")
     ax.scatter(across[best], values[best], s=70, color="C3", marker="*", label="best")
-    ax.set(xlabel=literal(run.space.names[gene]), ylabel="objective")
-    ax.set_xscale("log" if run.space.logarithmic[gene] else "linear")
+    ax.set(
+        xlabel=literal(run.space.names[gene]),
+        ylabel=literal(run.objective_names[objective_index(run, objective)]),
+    )
+    slot = next(each for each in run.space.slots if gene < each.columns.stop)
+    if slot.labels:
+        ax.set_xticks(range(len(slot.labels)), [literal(label, 20) for label in slot.labels])
+    else:
+        ax.set_xscale("log" if run.space.logarithmic[gene] else "linear")
     ax.set_title(literal(run.settings["title"]))
     ax.legend(frameon=False)
     return ax
 
 
-def _ranking(run: Result, objective: int | None, region: int | None) -> np.ndarray:
+def _ranking(run: Result, objective: int | str | None, region: int | None) -> np.ndarray:
     ranking = members_best_first(run, objective_index(run, objective))
     return ranking[in_region(run, region)[ranking]]
 
@@ -120,6 +127,17 @@ def _finish(ax: Any, run: Result) -> Any:
     ax.set_xticks(
         ticks, [literal(names[i], 20) for i in ticks], rotation=90 if len(names) > 8 else 0
     )
+    for slot in run.space.slots:
+        for level, label in enumerate(slot.labels if len(slot.labels) <= 12 else ()):
+            place = slot.start, (level + 0.5) / len(slot.labels)
+            ax.annotate(
+                literal(label, 12),
+                place,
+                (0, 5),
+                textcoords="offset points",
+                ha="center",
+                fontsize="small",
+            )
     ax.set(xlim=(-0.6, len(names) - 0.4), ylim=(-0.03, 1.03), ylabel="position within the bounds")
     ax.set_title(literal(run.settings["title"]), pad=24)
     ax.legend(

@@ -13,7 +13,7 @@ _GRID_POINTS = 300
 
 
 def history(
-    result: Result, ax: Any = None, *, log: bool | None = None, objective: int | None = None
+    result: Result, ax: Any = None, *, log: bool | None = None, objective: int | str | None = None
 ) -> Any:
     """Best, median and mean of the population by generation; of the best run, for a batch.
 
@@ -37,7 +37,7 @@ def band(
     ax: Any = None,
     *,
     log: bool | None = None,
-    objective: int | None = None,
+    objective: int | str | None = None,
     label: str | None = None,
 ) -> Any:
     """Best so far against evaluations: the median of the runs, their quartiles and their range.
@@ -88,4 +88,4 @@ def _statistics(result: Result) -> History:
 
 
 def _label(result: Result, index: int) -> str:
-    return f"objective {index}" if len(result.settings["maximize"]) > 1 else "objective"
+    return literal(result.objective_names[index])

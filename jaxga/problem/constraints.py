@@ -1,13 +1,23 @@
 """Equalities and SciPy's constraints, each as a function that is at most 0 where it is met."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga._core import trees
+from jaxga._core.arrays import module_of
 from jaxga._core.held import name_of
+
+
+class Sides(NamedTuple):
+    """What a constraint with limits gives: the excess on each side, and the worse of the two."""
+
+    excess: list[Any]
+    worse: Any
 
 
 class Between:
@@ -40,7 +50,7 @@ class Between:
         self.__name__ = self.__qualname__ = name_of(function)
         self.__code__ = getattr(function, "__code__", None)  # a resumed run knows it by this
 
-    def __call__(self, x: Any, *extra: Any) -> Any:
+    def __call__(self, x: Any, *extra: Any) -> Sides:
         returned = self.function(x, *(extra if self.arguments is None else self.arguments))
         values = _flat(returned, self.vectorized, f"the constraint {self.__name__}")
         if len(self.low) not in (1, values.shape[-1]):
@@ -52,10 +62,24 @@ class Between:
             np.broadcast_to(each, values.shape[-1:]) for each in (self.low, self.high, self.slack)
         )
         above, below = np.flatnonzero(high < np.inf), np.flatnonzero(low > -np.inf)
-        return [
+        excess = [
             values[..., above] - high[above] - slack[above],
             low[below] - values[..., below] - slack[below],
         ]
+        worse = module_of(values).maximum(values - high, low - values) - slack
+        return Sides(excess, _by_name(returned, worse) if type(returned) is dict else worse)
+
+
+def _by_name(returned: dict[str, Any], flat: Any) -> dict[str, Any]:
+    """`flat` in the form of the dict that `_flat` made it from."""
+    leaves, structure = jax.tree.flatten(returned)
+    parts, at = [], 0
+    for shape in map(np.shape, leaves):
+        size = math.prod(shape[flat.ndim - 1 :])
+        parts.append(flat[..., at : at + size].reshape(shape))
+        at += size
+    named = jax.tree.unflatten(structure, parts)
+    return {name: named[name] for name in returned}
 
 
 class _Linear:
@@ -67,7 +91,7 @@ class _Linear:
         self.vectorized, self.__name__ = vectorized, "LinearConstraint"
 
     def __call__(self, x: Any) -> Any:
-        parts = list(x.values()) if isinstance(x, Mapping) else x
+        parts = list(trees.by_path(x).values())
         genes = _flat(parts, self.vectorized, None)
         return genes if self.matrix is None else genes @ self.matrix.T
 

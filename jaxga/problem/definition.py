@@ -53,6 +53,9 @@ class ProblemKeywords(TypedDict, total=False):
     random `key`."""
     repairs: bool
     """The objective also returns, last, a repaired or improved `x` to keep."""
+    has_aux: bool
+    """The objective returns `(value, aux)`, as for `jax.grad`. `result.aux` then has whatever else
+    it computed at `result.x`."""
     noisy: bool
     """The objective gives another value at each call. The search then averages over the noise, and
     `fun` is the mean of fresh evaluations at `x`."""
@@ -65,10 +68,10 @@ class Problem:
     """An objective over a space of genes.
 
     Args:
-        objective: `f(x)`, returning a number or a vector of objectives.
+        objective: `f(x)`, returning a number, a vector of objectives, or a dict of them by name.
         space: A list or dict of genes, each `(low, high)` or a kind such as `Log` or `Integer`.
-            `x` is then an array, or a dict with the same keys.
-        maximize: Whether higher is better: one flag, or one for each objective.
+            `x` is then an array, or a dict with the same keys. Containers may be nested.
+        maximize: Whether higher is better: one flag, or a list or dict of one for each objective.
 
     Example:
         >>> import jaxga
@@ -80,7 +83,7 @@ class Problem:
     objective: Function
     space: SpaceLike
     _: KW_ONLY
-    maximize: bool | Sequence[bool] = False
+    maximize: bool | Sequence[bool] | Mapping[str, bool] = False
     constraints: Constraints = None
     equalities: Function | Sequence[Function] | None = None
     equality_tolerance: float = 1e-6
@@ -92,6 +95,7 @@ class Problem:
     context: bool = False
     repairs: bool = False
     noisy: bool = False
+    has_aux: bool = False
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -99,7 +103,7 @@ class Problem:
             raise TypeError(f"the objective must be a function, got {self.objective!r}")
         if self.data is not None and self.datasets is not None:
             raise ValueError("give either data or datasets, not both")
-        for flag in ("host", "vectorized", "context", "repairs", "noisy"):
+        for flag in ("host", "vectorized", "context", "repairs", "noisy", "has_aux"):
             checks.one_of(flag, getattr(self, flag), (False, True))
         for sense in self.senses:
             checks.one_of("maximize", sense, (False, True))
@@ -123,6 +127,8 @@ class Problem:
 
     @property
     def senses(self) -> tuple[Any, ...]:
+        if isinstance(self.maximize, Mapping):
+            return tuple(self.maximize.values())
         several = np.ndim(self.maximize) > 0
         return tuple(self.maximize) if several else (self.maximize,)  # type: ignore[arg-type]
 

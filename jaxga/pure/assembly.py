@@ -1,5 +1,6 @@
 """From a `Problem` and options to a checked `Search`."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -170,6 +171,8 @@ def bound_objective(problem: Problem, data: Any, dtype: Any) -> tuple[Objective,
         vectorized=problem.vectorized,
         context=problem.context,
         repairs=problem.repairs,
+        has_aux=problem.has_aux,
+        names=tuple(problem.maximize) if isinstance(problem.maximize, Mapping) else (),
         traces=Traces(),
     )
     return objective, build_space(problem.space, dtype, host=problem.host)
@@ -180,7 +183,8 @@ def _require_numeric_options(space: Space) -> None:
         if slot.objects:
             raise TypeError(
                 f"gene {slot.name!r}: a compiled objective can only receive options that are "
-                "numbers, or arrays of one shape; choose among indices, or pass host=True"
+                "numbers, or arrays of one shape; write them as a catalogue, "
+                "Choice({label: {name: number}}), or pass host=True"
             )
 
 

@@ -31,7 +31,8 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.operators.base import is_users
 from jaxga.operators.local_search import Scored
 from jaxga.problem.space import Space
-from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext
+from jaxga.pure.objective import Objective, ObjectiveContext
+from jaxga.pure.returns import Evaluation
 from jaxga.pure.state import State, Stream, key_of
 
 _LONG_ENOUGH = 128

@@ -1,6 +1,5 @@
-"""Calling the user's functions, and putting what they return into the engine's form."""
+"""Calling the user's functions, with their data."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,18 @@ from jaxga._core.held import Held
 from jaxga._core.modes import usual_jax
 from jaxga._kernels.random import to_key
 from jaxga.pareto.ranking import failures_last
+from jaxga.problem.constraints import Sides
 from jaxga.problem.space import Space
+from jaxga.pure.returns import (
+    Evaluation,
+    Legend,
+    ReturnError,
+    as_outputs,
+    constraint_values,
+    each_excess,
+    named_objectives,
+    total_violation,
+)
 
 # Unlike any likely number of objectives, so that a transposed block is caught.
 _UNUSUAL_ROWS = 13
@@ -42,29 +52,12 @@ class ObjectiveContext(NamedTuple):
     key: Any
 
 
-class Evaluation(NamedTuple):
-    """What is known about a block of individuals, in the user's signs.
-
-    Attributes:
-        fun: (n, objectives).
-        violation: (n,), the summed excess of the constraints, or None.
-        values: (n, genes) if the individuals were repaired or improved.
-        spent: The evaluations used, if not one for each changed individual.
-        excess: (n, constraints), the value of each constraint, at most 0 where it is met.
-    """
-
-    fun: Any
-    violation: Any = None
-    values: Any = None
-    spent: Any = None
-    excess: Any = None
-
-
 class Objective(Component):
     """The functions of a `Problem`, with its data.
 
     Attributes:
         signs: 1 for each minimised objective and -1 for each maximised one.
+        names: The order that named objectives are put in, if it is not as they are written.
         constraint_count: How many values the constraints return; 0 if that is not known.
         as_reals: The integer genes that the functions get as floats, since their own arithmetic
             would go wrong in integers.
@@ -79,9 +72,11 @@ class Objective(Component):
     vectorized: bool = False
     context: bool = False
     repairs: bool = False
+    has_aux: bool = False
     function: Held = static(None)
     constraints: tuple[Held, ...] = static(())
     signs: tuple[float, ...] = static((1.0,))
+    names: tuple[str, ...] = static(())
     as_reals: tuple[str, ...] = static(())
     constraint_count: int = 0
     has_wide_integers: bool = False
@@ -113,10 +108,25 @@ class Objective(Component):
             each = jnp.zeros((len(changed), count)).at[:, 0].set(evaluation.violation)
         return jnp.where(changed[:, None], each, jnp.nan)
 
-    def __call__(self, space: Space, values: Array, context: ObjectiveContext | None) -> Evaluation:
-        """Evaluate the rows of `values` in compiled code."""
+    def __call__(
+        self,
+        space: Space,
+        values: Array,
+        context: ObjectiveContext | None,
+        *,
+        with_outputs: bool = False,
+    ) -> Evaluation:
+        """Evaluate the rows of `values` in compiled code.
+
+        One program serves functions that differ only in names, so the legend is left to `trace`.
+        """
         owner = self.replace(has_scalar_loops=False)
-        evaluate: Any = functools.partial(call_user, _traceable_call, owner, space)
+
+        def bare(values: Array, context: Any) -> Evaluation:
+            found = call_user(_traceable_call, owner, space, values, context)
+            return found._replace(legend=None, outputs=found.outputs if with_outputs else None)
+
+        evaluate: Any = bare
         if self.has_wide_integers:
             evaluate = widened(evaluate)
         if self.has_scalar_loops:
@@ -146,25 +156,43 @@ class Objective(Component):
         extra = (data,) * self.has_data + (context,) * self.context
         unpack = space.with_reals(self.as_reals).unpack
         returned = self.function.value(unpack(values.copy()), *extra)
-        fun, excess, repaired = self._split(returned)
+        parts = self._split(returned)
         if self.repairs:
-            packed = space.pack(repaired, batch, xp).astype(values.dtype)
+            packed = space.pack(parts["x"], batch, xp).astype(values.dtype)
             values = xp.where(xp.isnan(packed), values, space.legal(packed))
-        excess += [g.value(unpack(values.copy()), *extra) for g in self.constraints]
-        return Evaluation(
-            as_objectives(xp, fun, batch),
-            total_violation(xp, excess, batch) if self.is_constrained else None,
-            values if self.repairs else None,
-            excess=each_excess(xp, excess, batch) if self.is_constrained else None,
-        )
+        limits = [parts["constraints"]] if self.returns_constraints else []
+        limits += [g.value(unpack(values.copy()), *extra) for g in self.constraints]
+        fun, names = named_objectives(xp, parts["value"], batch)
+        if self.names and not names and (xp is not np or np.isfinite(fun).all()):
+            raise ReturnError(
+                f"maximize names {list(self.names)}, so the objective must return a dict"
+            )
+        found = Evaluation(fun, values=values if self.repairs else None)
+        shown = {"aux": parts["aux"]} if self.has_aux else {}
+        if self.is_constrained:
+            sides = [each.excess if isinstance(each, Sides) else each for each in limits]
+            found = found._replace(
+                violation=total_violation(xp, sides, batch), excess=each_excess(xp, sides, batch)
+            )
+            shown["constraints"] = constraint_values(xp, limits, found.excess)
+        if not (shown or names):
+            return found
+        outputs = as_outputs(xp, shown, batch)
+        legend = Legend(names, tuple(outputs))
+        return found._replace(outputs=tuple(outputs.values()), legend=legend).in_order(self.names)
 
-    def _split(self, returned: Any) -> tuple[Any, list[Any], Any]:
+    def _split(self, returned: Any) -> dict[str, Any]:
         names = ["value"] + ["constraints"] * self.returns_constraints + ["x"] * self.repairs
+        names += ["aux"] * self.has_aux
         if len(names) == 1:
-            return returned, [], None
-        if not isinstance(returned, tuple | list) or len(returned) != len(names):
+            return {"value": returned}
+        is_sequence = isinstance(returned, tuple | list)
+        if is_sequence and self.has_aux and len(returned) == 2 < len(names):  # ((value, g), aux)
+            first, aux = returned
+            returned = (*first, aux) if isinstance(first, tuple | list) else returned
+        if not is_sequence or len(returned) != len(names):
             raise ReturnError(f"the objective must return the tuple ({', '.join(names)})")
-        return returned[0], list(returned[1 : 1 + self.returns_constraints]), returned[-1]
+        return dict(zip(names, returned, strict=True))
 
     def sign_vector(self, objectives: int) -> np.ndarray:
         """1 for each minimised objective and -1 for each maximised one."""
@@ -189,64 +217,6 @@ class Objective(Component):
 def _traceable_call(objective: Objective, space: Space, values: Array, context: Any) -> Evaluation:
     with explain_tracing_errors("the objective"):
         return objective.call(jnp, space, values, as_given(objective.data), context)
-
-
-class ReturnError(ValueError):
-    """A user's function returned something of the wrong form: a mistake, not a failed point."""
-
-
-def as_objectives(xp: Any, returned: Any, batch: tuple[int, ...]) -> Any:
-    """(*batch, objectives) from a number, a vector, or a tuple with one entry for each."""
-    is_block_list = bool(batch) and isinstance(returned, list) and len(returned) == batch[0]
-    if is_block_list and any(map(np.ma.is_masked, returned)):
-        returned = np.ma.stack(returned)
-    if isinstance(returned, tuple | list) and returned and not is_block_list:
-        return xp.concatenate([as_objectives(xp, each, batch) for each in returned], axis=-1)
-    array = _real_array(xp, "the objective", returned, batch)
-    own_shape = array.shape[len(batch) :]
-    if array.size == 0 or sum(length > 1 for length in own_shape) > 1:
-        raise ReturnError(
-            f"the objective must return a number or a vector of objectives, got shape {own_shape}"
-        )
-    return array.reshape(*batch, -1)
-
-
-def total_violation(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
-    """The sum of the positive constraint values of each individual."""
-    total = xp.zeros(batch)
-    for excess in jax.tree.leaves(excesses, is_leaf=lambda node: node is None):
-        if getattr(excess, "dtype", type(excess)) in (bool, np.bool_):
-            raise ReturnError(
-                "constraints must return numbers, at most 0 where feasible, not True or False"
-            )
-        array = _real_array(xp, "a constraint", excess, batch)
-        total = total + xp.maximum(array, 0).sum(axis=tuple(range(len(batch), array.ndim)))
-    return total
-
-
-def each_excess(xp: Any, excesses: Any, batch: tuple[int, ...]) -> Any:
-    """(*batch, constraints), from what `total_violation` has accepted."""
-    arrays = [_real_array(xp, "a constraint", each, batch) for each in jax.tree.leaves(excesses)]
-    columns = [each.reshape(*batch, -1) for each in arrays if each.size]
-    return xp.concatenate([xp.zeros((*batch, 0)), *columns], axis=-1)
-
-
-def _real_array(xp: Any, source: str, returned: Any, batch: tuple[int, ...]) -> Any:
-    if np.ma.isMaskedArray(returned):  # a masked value is a failed one
-        returned = np.ma.filled(returned.astype(np.result_type(returned.dtype, float)), np.nan)
-    try:
-        array = None if returned is None else xp.asarray(returned)
-    except (TypeError, ValueError):
-        array = None
-    if array is None or array.dtype.kind in "cOSU":
-        found = type(returned).__name__ if array is None else array.dtype
-        raise ReturnError(f"{source} must return real numbers, got {found}")
-    if array.shape[: len(batch)] != batch:
-        raise ReturnError(
-            f"with vectorized=True {source} must return one row for each of the {batch[0]} "
-            f"individuals, got shape {array.shape}"
-        )
-    return array.astype(xp.float64)
 
 
 class Constant(Component):

@@ -29,15 +29,9 @@ from jaxga.operators.random_search import probes_around
 from jaxga.operators.survival import downsize
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.evaluation import LongRows, evaluate, evaluate_changed, objective_context
-from jaxga.pure.objective import (
-    Evaluation,
-    Objective,
-    ObjectiveContext,
-    as_objectives,
-    each_excess,
-    total_violation,
-)
+from jaxga.pure.objective import Objective, ObjectiveContext
 from jaxga.pure.refining import Helpers
+from jaxga.pure.returns import Evaluation, each_excess, named_objectives, total_violation
 from jaxga.pure.state import (
     UNEVALUATED,
     Archive,
@@ -146,7 +140,7 @@ class Search(Component):
         batch = candidates.changed.shape
         if (constraints is not None) != self.objective.is_constrained:
             raise ValueError("tell takes constraints exactly when the problem has them")
-        evaluation = Evaluation(as_objectives(jnp, fun, batch))
+        evaluation = Evaluation(named_objectives(jnp, fun, batch)[0])
         if constraints is not None:
             evaluation = evaluation._replace(
                 violation=total_violation(jnp, constraints, batch),

@@ -22,6 +22,16 @@ def with_doubt(result: Result, doubt: str) -> Result:
     return Result(result._arrays, settings, result.space, result.problem, result._algorithms)
 
 
+def with_arrays(
+    result: Result, prefix: str, columns: Mapping[str, np.ndarray], **facts: Any
+) -> Result:
+    """With these in place of all whose names have the prefix. They have a row for each run."""
+    arrays = {name: a for name, a in result._arrays.items() if not name.startswith(prefix)}
+    arrays |= {prefix + name: a.reshape(result.shape + a.shape[1:]) for name, a in columns.items()}
+    settings: Any = result.settings | facts
+    return Result(arrays, settings, result.space, result.problem, result._algorithms)
+
+
 def as_grid(
     cells: list[Result], sweep: dict[str, list[Any]], keys: list[str], **facts: Any
 ) -> Result:
@@ -79,6 +89,11 @@ class Draft(Result):
         self._write("best", row, values=values, objectives=costs, violation=violation)
         if error is not None:
             self._arrays["fun_error"][...] = error
+
+    def set_point(self, values: np.ndarray, costs: np.ndarray) -> None:
+        """Of a point that was picked from a front, which is all that such a result holds."""
+        self._write("best", ..., values=values, objectives=costs)
+        self.set_member(..., values, costs, 0)
 
     def set_member(self, place: Any, values: np.ndarray, costs: np.ndarray, violation: Any) -> None:
         self._write(

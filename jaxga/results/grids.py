@@ -5,6 +5,7 @@ kept as a row of bytes. So the batch is saved like any other, and a cell comes o
 """
 
 import collections
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,6 +25,12 @@ def joined(
     lead, order = len(inner), [[*sizes, *inner].index(axis) for axis in axes]
     is_level = len({settings["history"] for _, settings in cells}) == 1
     tables = [{"njev": np.zeros_like(own["nfev"])} | own for own, _ in cells]
+    texts = [text for _, settings in cells for text in settings.get("error_texts", ())]
+    before = itertools.accumulate((len(s.get("error_texts", ())) for _, s in cells), initial=0)
+    for table, offset in zip(tables, before, strict=False):
+        if (errors := table.get("evaluations.error")) is not None:
+            table["evaluations.error"] = np.where(errors, errors + offset, 0)
+    shared = {"error_texts": texts} if "error_texts" in first else {}
     common = [
         name
         for name in tables[0]
@@ -42,11 +49,11 @@ def joined(
         parts = [table[name] for table in tables]
         is_cost, is_float = name.endswith(("objectives", "violation")), parts[0].dtype.kind == "f"
         shape = tuple(map(max, zip(*(each.shape for each in parts), strict=True)))
-        whole = np.full(
-            (len(parts), *shape), np.inf if is_cost else np.nan if is_float else 0, parts[0].dtype
-        )
+        whole = np.zeros((len(parts), *shape), np.result_type(*{each.dtype for each in parts}))
+        if is_cost or is_float:
+            whole[...] = np.inf if is_cost else np.nan
         for index, each in enumerate(parts):
-            whole[(index, *map(slice, each.shape))] = each
+            whole[index : index + 1][(slice(None), *map(slice, each.shape))] = each
         whole = whole.reshape(*sizes.values(), *shape)
         return whole.transpose(*order, *range(len(order), whole.ndim))
 
@@ -54,8 +61,8 @@ def joined(
     arrays["cell"] = np.ravel_multi_index(
         [arrays[f"index.{key}"] for key in keys], [*sizes.values()]
     )
-    every = [settings for _, settings in cells]
-    return arrays, first | {
+    every = [settings | shared for _, settings in cells]
+    return arrays, every[0] | {
         "axes": axes,
         "sweep": dict(sweep),
         "history": first["history"] * is_level,
@@ -78,7 +85,7 @@ def narrowed(arrays: Arrays, settings: Any) -> tuple[Arrays, Any]:
     own = {name: each for name, each in arrays.items() if name.startswith("index.")}
     for name, (dtype, shape) in cell["layout"].items():
         if name in arrays:
-            own[name] = arrays[name][(..., *map(slice, shape))]
+            own[name] = arrays[name][(*[slice(None)] * len(lead), *map(slice, shape))]
             continue
         end = at + math.prod(shape) * np.dtype(dtype).itemsize
         own[name], at = arrays["own"][..., at:end].copy().view(dtype).reshape((*lead, *shape)), end

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxga.io.text import html_table, printable, table
 from jaxga.pure.stopping import IDLE_GENERATIONS, Status
-from jaxga.results import tables
+from jaxga.results import outputs, tables
 from jaxga.results.comparison import compared
 from jaxga.results.contests import label_of
 from jaxga.results.settings import StoppingSettings
@@ -56,6 +56,8 @@ def summarise(result: "Result") -> str:
         lines += ["", tables.as_text(compared(result, None, None, is_timed=False), is_brief=True)]
     if not result.is_pareto:
         lines += ["", "best genes", table(_shortened(named_genes(result.best()).items()))]
+        if others := _named_outputs(result.best()):
+            lines += ["", "at that point", table(_shortened(others.items()))]
     return "\n".join(lines)
 
 
@@ -69,9 +71,11 @@ def summarise_as_html(result: "Result") -> str:
     if not result.is_pareto:
         genes = _shortened(named_genes(result.best()).items())
         parts.append(html_table(genes, ("gene", "best value")))
+        if others := _named_outputs(result.best()):
+            parts.append(html_table(_shortened(others.items()), ("at that point", "value")))
     elif not result.shape and (count := len(result.fun)):
         shown = np.unique(np.linspace(0, count - 1, _MOST_POINTS).astype(int))
-        columns = {f"objective {index}": each for index, each in enumerate(result.fun[shown].T)}
+        columns = dict(zip(result.objective_names, result.fun[shown].T, strict=True))
         genes = list(result.space.columns(result.values[shown]).items())[:_MOST_POINTS]
         names, values = zip(*columns.items(), *genes, strict=True)
         caption = f"{len(shown)} of the {count} points of the front"
@@ -84,9 +88,11 @@ def _title(result: "Result") -> str:
     algorithm = settings["algorithm"]
     is_swept = "cells" in settings and "population" in settings["sweep"]
     size = f"population {algorithm['population']:,}, " * (not is_swept)
+    choice = settings.get("choice", {})
+    runs, origin = choice.get("runs", runs), "merged from " if result.is_pareto else "picked from "
     return (
-        f"{printable(settings['title'])}: {runs:,} run{'s' * (runs != 1)} of {algorithm['type']}, "
-        f"{size}seed {settings['seed']}"
+        f"{printable(settings['title'])}: {origin * bool(choice)}"
+        f"{runs:,} run{'s' * (runs != 1)} of {algorithm['type']}, {size}seed {settings['seed']}"
     )
 
 
@@ -110,6 +116,14 @@ def _is_whole_sweep(result: "Result") -> bool:
 def named_genes(run: "Result") -> dict[str, Any]:
     """The best point of one run, with an entry for each scalar gene."""
     return run.space.columns(run.values)
+
+
+def _named_outputs(run: "Result") -> dict[str, Any]:
+    """The aux and the named constraints, with an entry for each number and a row for each point."""
+    own = {name: each if run.is_pareto else each[None] for name, each in run._outputs.items()}
+    return {
+        name: each if run.is_pareto else each[0] for name, each in outputs.table_of(own).items()
+    }
 
 
 def optimised_values(result: "Result") -> np.ndarray:
@@ -136,6 +150,11 @@ def _value_facts(result: "Result") -> list[tuple[str, str]]:
     notes = [place] * bool(place) + [f"infeasible by {best.violation:.3g}"] * (not best.feasible)
     notes += [f"standard error {np.max(best.fun_error):.2g}"] * bool(np.any(best.fun_error))
     facts = [("best", f"{optimised_values(best):.7g}" + "".join(f" ({note})" for note in notes))]
+    if names := result.settings.get("objective_names"):
+        facts[0] = (f"best {printable(names[best.settings['focus'] or 0])}", facts[0][1])
+    if "choice" in result.settings:
+        pairs = zip(result.objective_names, result.fun, strict=True)
+        return [(printable(name), f"{value:.7g}") for name, value in pairs]
     values = optimised_values(result)[result.feasible]
     if values.size > 1:
         spread = spread_of(values)
@@ -146,10 +165,10 @@ def _value_facts(result: "Result") -> list[tuple[str, str]]:
 
 def _front_facts(result: "Result") -> list[tuple[str, str]]:
     facts = [("front", f"{_span(result.front_size)} points")]
-    for index, column in enumerate(np.moveaxis(result.fun, -1, 0)):
+    for name, column in zip(result.objective_names, np.moveaxis(result.fun, -1, 0), strict=True):
         column = column[~np.isnan(column)]
         if len(column):
-            facts.append((f"objective {index}", f"{column.min():.6g} to {column.max():.6g}"))
+            facts.append((printable(name), f"{column.min():.6g} to {column.max():.6g}"))
     return facts
 
 
@@ -183,14 +202,11 @@ def columns(result: "Result") -> dict[str, Any]:
         return np.repeat(np.ravel(column), per_run)[is_point]
 
     table: dict[str, Any] = {axis: spread_out(at) for axis, at in result.coordinates.items()}
-    for index, column in enumerate(fun[is_point].T):
-        table["fun" if objectives == 1 else f"fun[{index}]"] = column
+    table = outputs.with_objectives(table, result, fun[is_point], OUTCOME)
     table |= {name: spread_out(getattr(result, name)) for name in OUTCOME}
-    for name, column in result.space.columns(values[is_point]).items():
-        while name in table:  # a gene may be called "run" or "status"
-            name = f"x.{name}"
-        table[name] = column if column.ndim == 1 else [str(row.tolist()) for row in column]
-    return table
+    axes = len(result.shape) + result.is_pareto
+    others = {n: a.reshape(len(fun), *a.shape[axes:])[is_point] for n, a in result._outputs.items()}
+    return outputs.with_genes(table, result, values[is_point]) | outputs.table_of(others)
 
 
 def document(result: "Result") -> dict[str, Any]:
@@ -208,7 +224,8 @@ def document(result: "Result") -> dict[str, Any]:
 
 def _run_document(run: "Result") -> dict[str, Any]:
     outcome = {name: getattr(run, name) for name in (*OUTCOME, "message")}
-    return {**run.coordinates, "fun": run.fun, "x": named_genes(run), **outcome}
+    others = {"outputs": found} if (found := _named_outputs(run)) else {}
+    return {**run.coordinates, "fun": run.fun, "x": named_genes(run), **outcome, **others}
 
 
 def messages(stopping: StoppingSettings, doubt: str) -> list[list[str]]:

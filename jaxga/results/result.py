@@ -1,7 +1,7 @@
 """What a call returns."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,7 +17,7 @@ from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space, declared_space
 from jaxga.problem.space import Individual, Space
 from jaxga.pure.stopping import Status
-from jaxga.results import grids, reports, storage
+from jaxga.results import choosing, grids, outputs, reports, storage
 from jaxga.results.comparison import Comparison, compare
 from jaxga.results.history import History, unpack
 from jaxga.results.reports import messages, summarise, summarise_as_html
@@ -123,6 +123,42 @@ class Result:
     def fun(self) -> Floats:
         """The objective at `x`. In a batch, fronts are padded with NaN to one length."""
         return self._front[1] if self.is_pareto else self._reported(self._of_best("objectives"))
+
+    @property
+    def objective_names(self) -> list[str]:
+        """The keys of the dict that the objective returned; otherwise "objective 0" and so on."""
+        plain = [f"objective {index}" for index in range(len(self._signs))]
+        return self.settings.get("objective_names") or (plain if plain[1:] else ["objective"])
+
+    @property
+    def labels(self) -> dict[str, Words]:
+        """For each gene that is a catalogue, the label of its entry in `x`."""
+        values, slots = np.nan_to_num(self.values).astype(int), self.space.slots
+        return {
+            s.name: np.array(s.labels)[values[..., s.columns].reshape(values.shape[:-1] + s.shape)]
+            for s in slots
+            if s.labels
+        }
+
+    @property
+    def aux(self) -> Any:
+        """Under `has_aux=True`, what else the objective returned at `x`, with the same axes."""
+        return outputs.tree_of(self._outputs, "aux")
+
+    @property
+    def constraints(self) -> Any:
+        """The value of each constraint at `x`, at most 0 where it is met.
+
+        They come by name if they were returned in dicts, and otherwise along a last axis.
+        """
+        return outputs.tree_of(self._outputs, "constraints")
+
+    @property
+    def evaluations(self) -> outputs.Evaluations:
+        """Under `record=True`, every point that was evaluated, with its value or its failure."""
+        if not (columns := outputs.under(self._arrays, outputs.RECORD)):
+            raise ValueError("this result has no record of evaluations; pass record=True")
+        return outputs.Evaluations(self, columns)
 
     @property
     def front_size(self) -> Counts:
@@ -349,6 +385,36 @@ class Result:
         index = np.asarray(self._measure(lambda costs, _: pareto.knee(costs), 0))[..., None, None]
         values, fun = (np.take_along_axis(each, index, -2)[..., 0, :] for each in self._front)
         return self.space.unpack(values), fun
+
+    def merged(self) -> "Result":
+        """One front, of the points that no other point of any run dominates."""
+        return Result(*choosing.merged(self), self.space, self.problem)
+
+    def pick(
+        self,
+        index: int | None = None,
+        *,
+        limits: Mapping[str | int, Any] | None = None,
+        weights: Mapping[str | int, float] | Sequence[float] | None = None,
+    ) -> "Result":
+        """One point of the front, as a result that `trimga` and `sensitivity` take.
+
+        The fronts of a batch are merged first. Without arguments the knee is picked.
+
+        Args:
+            index: The point's place on the front.
+            limits: For objectives by name or number, the worst value allowed, or `(low, high)`. If
+                just one objective has no limit, the best point in that one is picked.
+            weights: How much each objective counts, after scaling it to its range on the front.
+        """
+        front = self.merged() if self.shape else self
+        return Result(*choosing.picked(front, index, limits, weights), self.space, self.problem)
+
+    @property
+    def _outputs(self) -> outputs.Columns:
+        rows = slice(self.fun.shape[-2]) if self.is_pareto else 0
+        own = outputs.under(self._arrays, outputs.AT_POINTS)
+        return {name: a[(*[slice(None)] * len(self.shape), rows, ...)] for name, a in own.items()}
 
     def _starting_individuals(self) -> list[Individual]:
         """What `initial=` takes from a result: its best run's answer, then its other members."""

@@ -37,6 +37,7 @@ class StudySettings(TypedDict):
     host: NotRequired[bool]
     polish: bool
     noisy: NotRequired[bool]
+    has_aux: NotRequired[bool]
     default: NotRequired[bool]  # the caller named no algorithm
     constraint_count: NotRequired[int]  # the values that the algorithm sees one by one, or 0
     starts: list[list[float]]
@@ -61,6 +62,7 @@ class RunFacts(TypedDict):
     setup_seconds: float  # of those, the ones before the first evaluation
     identity: NotRequired[dict[str, Any]]  # by which a resumed run knows the problem again
     doubt: NotRequired[str]  # why the values cannot be trusted, or ""
+    objective_names: NotRequired[list[str]]  # if the objective returned a dict
 
 
 class Settings(StudySettings, RunFacts):
@@ -68,6 +70,8 @@ class Settings(StudySettings, RunFacts):
     history_x: bool
     cell_keys: NotRequired[list[str]]  # the sweep keys whose values each had their own program
     cells: NotRequired[list[dict[str, Any]]]  # see `grids`
+    error_texts: NotRequired[list[str]]  # which the record of evaluations counts from 1
+    choice: NotRequired[dict[str, Any]]  # how a merged front or a picked point came about
     project: NotRequired[dict[str, Any]]  # what the dashboard keeps
 
 

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxga._core.modes import warn_user
+
 FORMAT_VERSION = 1
 _HEADER = "jaxga"
 _KIND_NAMES = {
@@ -27,7 +29,8 @@ def write(
     """Replace the file in one step, so that a kill or a full disk leaves the old one whole."""
     path = Path(path).resolve()
     header = json.dumps({"format": FORMAT_VERSION, "kind": kind, "settings": settings})
-    contents: dict[str, Any] = arrays | {_HEADER: np.frombuffer(header.encode(), np.uint8)}
+    contents: dict[str, Any] = {name: _without_objects(each) for name, each in arrays.items()}
+    contents |= {_HEADER: np.frombuffer(header.encode(), np.uint8)}
     draft = path.with_name(f".{path.name}.partial")
     try:
         with open(draft, "wb") as file:
@@ -38,6 +41,15 @@ def write(
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _without_objects(array: np.ndarray) -> np.ndarray:
+    if getattr(array, "dtype", None) != np.dtype(object):
+        return array
+    warn_user(
+        "the aux holds objects that are neither numbers nor text; the file keeps them as text"
+    )
+    return np.array([str(each) for each in array.flat]).reshape(array.shape)
 
 
 @contextlib.contextmanager

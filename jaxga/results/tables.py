@@ -86,7 +86,8 @@ def _cells(comparison: "Comparison", index: int, is_brief: bool) -> dict[str, st
 
 
 def _table(parts: list[tuple[dict[str, Any], "Comparison"]], is_brief: bool) -> _Table:
-    rows, best = [], []
+    rows: list[Any] = []
+    best: list[Any] = []
     for place, part in parts:
         best.append(len(rows) + part.best)
         for index in range(len(part.settings)):

@@ -60,7 +60,7 @@ def test_untraceable_objective(objective):
         ({"target": [1, 2]}, "target needs 1"),
         ({"max_evaluations": 10}, "max_evaluations=10 is less than the first population"),
         ({"sweep": {"crosover.eta": [1]}}, "Did you mean 'crossover.eta'.*mutation.rate"),
-        ({"sweep": {"population": [10]}}, "cannot be swept.*crossover.eta"),
+        ({"sweep": {"around_start": [True]}}, "cannot be swept"),
         ({"sweep": {"mutation.rate": [0.1, 2]}}, "'mutation.rate' must be between 0 and 1"),
         ({"sweep": {"mutation.rate": 0.1}}, "non-empty list"),
         ({"datasets": {"a": np.zeros(3), "b": np.zeros(4)}}, r"leading axis.*\(3,\), \(4,\)"),

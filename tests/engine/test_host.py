@@ -121,9 +121,12 @@ def test_an_objective_that_always_raises_shows_its_own_traceback():
 
     with pytest.raises(ZeroDivisionError) as caught:
         solve(broken_simulator, generations=1000)
-    assert len(calls) == 8 and "broken_simulator" in "".join(
+    assert len(calls) == 10 * 8 and "broken_simulator" in "".join(
         traceback.format_exception(caught.value)
     )
+    with pytest.raises(AttributeError, match="misspelt"):  # which no other point would cure
+        solve(lambda x: calls.append(x) or x.misspelt)
+    assert len(calls) == 11 * 8
     with pytest.raises(ValueError, match="real numbers, got NoneType"):
         solve(lambda x: None)
 

@@ -1,26 +1,33 @@
 """A search that is driven by hand, for objectives that are experiments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxga._core import checks
 from jaxga._core.arrays import one_row
 from jaxga._core.docstrings import meanings_in, spelt_out, with_arguments
 from jaxga.algorithms.base import Algorithm
 from jaxga.engine.host.evaluator import Request
+from jaxga.engine.host.measurements import Measurements, fill_first, ranked, with_measurements
 from jaxga.engine.host.point_function import individuals
 from jaxga.engine.host.stepper import Stepper, Turn
 from jaxga.engine.options import DEFAULTS, Options, SearchKeywords, require_known
 from jaxga.engine.plan import Plan
 from jaxga.engine.runner import RunTable, named_leaves
 from jaxga.problem.definition import Problem
-from jaxga.problem.layout import SpaceLike, build_space, declared_space
+from jaxga.problem.layout import SpaceLike, build_space, declared_space, starting_values
 from jaxga.problem.space import Individual
-from jaxga.pure.objective import Evaluation, as_objectives, total_violation
+from jaxga.pure.returns import (
+    Evaluation,
+    Legend,
+    ReturnError,
+    named_objectives,
+    total_violation,
+)
 from jaxga.pure.state import UNEVALUATED
 from jaxga.pure.stopping import Status
 from jaxga.results import storage
@@ -29,11 +36,30 @@ from jaxga.results.result import Result
 from jaxga.results.settings import RunFacts, rebuild
 
 _OPTIONS = tuple(SearchKeywords.__annotations__)
+# An entry for each individual, or a dict of such columns.
+Values: TypeAlias = Sequence[Any] | np.ndarray | Mapping[str, Any] | float
 _ROW = np.zeros(1, int)
 
 
 def experiment(x: Any) -> None:
     """Stands for the objective, which the user evaluates."""
+
+
+def _one_for_each(given: Any, count: int, need: str, width: int | None) -> Any:
+    """For a single individual, the list around its numbers may be left out."""
+    if count == 1 and (
+        isinstance(given, Mapping) or np.isscalar(given) or getattr(given, "ndim", 1) == 0
+    ):
+        return [given]
+    if count == 1 and hasattr(given, "__len__") and len(given) == (width or len(given)) > 1:
+        return [given]
+    if isinstance(given, Mapping) and all(
+        np.shape(each)[:1] == (count,) for each in given.values()
+    ):
+        return [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)]
+    if isinstance(given, Mapping) or not hasattr(given, "__len__") or len(given) != count:
+        raise ValueError(f"{need} for each of the {count} individuals")
+    return given
 
 
 def _starts_of(settings: Any) -> list[Individual] | None:
@@ -50,9 +76,10 @@ class AskTell:
     Args:
         space: A list or dict of genes, as for `minimize`.
         algorithm: Such as `jaxga.GA()`; by default one that suits the number of objectives.
-        objectives: How many values each individual gets.
+        objectives: How many values each individual gets, or their names. Values may then be told
+            as dicts.
         constraints: Whether each also gets constraint values, feasible where all are at most 0.
-        maximize: Whether higher is better: one flag, or one for each objective.
+        maximize: Whether higher is better: one flag, or a list or dict of one for each objective.
         initial: Starting individuals: one `x`, a list of them, or an `x` with a leading axis.
 
     Example:
@@ -71,14 +98,21 @@ class AskTell:
         space: SpaceLike,
         algorithm: Algorithm | None = None,
         *,
-        objectives: int = 1,
+        objectives: int | Sequence[str] = 1,
         constraints: bool = False,
-        maximize: bool | Sequence[bool] = False,
+        maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
         initial: Individual | Sequence[Individual] | None = None,
         **options: Unpack[SearchKeywords],
     ) -> None:
         """The class describes the other arguments."""
         require_known(options, _OPTIONS)
+        self._names = tuple(objectives) if isinstance(objectives, list | tuple) else ()
+        if isinstance(maximize, Mapping):
+            self._names = self._names or tuple(maximize)
+            if set(maximize) != set(self._names):
+                raise ValueError(f"maximize needs a flag for each of {list(self._names)}")
+            maximize = [maximize[name] for name in self._names]
+        count = len(self._names) or checks.whole_number("objectives", objectives, 1)
         problem = Problem(
             experiment,
             space,
@@ -88,7 +122,7 @@ class AskTell:
             host=True,
         )
         self._plan = Plan(problem, algorithm, Options(**options), is_by_hand=True)
-        self._stepper = Stepper(self._plan.task_for(objectives), self._plan.batch, announces=True)
+        self._stepper = Stepper(self._plan.task_for(count), self._plan.batch, announces=True)
         self._search = self._stepper.task.search
         if self._search.algorithm.local_search is not None:
             raise ValueError(
@@ -96,6 +130,9 @@ class AskTell:
             )
         self._table: Any = None
         self._turn = self._stepper.ask(_ROW, None)
+        self._is_handed_out = False
+        # Measurements that wait for the first population to be complete.
+        self._early = self._measurements(np.zeros((0, self._search.space.size)), [], [])
 
     @property
     def done(self) -> bool:
@@ -109,48 +146,152 @@ class AskTell:
             raise ValueError("there is no result before the first tell")
         platform = self._stepper.device.platform
         facts = RunFacts(platform=platform, tile_width=1, errors={}, seconds=0.0, setup_seconds=0.0)
+        if self._names:
+            facts["objective_names"] = list(self._names)
         result = self._plan.result(self._stepper.task, self._table, facts, np.copy)
         result.problem = None
         return result
 
     def ask(self) -> list[Individual]:
-        """The individuals to evaluate, each in the form of `x`; the same until they are told."""
-        wanted = self._turn.request.wanted[:0] if self.done else self._turn.request.wanted
-        return individuals(self._search.space, self._turn.request.values[wanted])
+        """The individuals that await their values, each in the form of `x`."""
+        if self._table is None and not self._is_handed_out:
+            self._seat_early_measurements()
+        self._is_handed_out = True
+        return individuals(self._search.space, self._turn.request.values[self._awaited])
 
     def tell(
         self,
-        fun: Sequence[ArrayLike] | np.ndarray,
-        constraints: Sequence[ArrayLike] | np.ndarray | None = None,
+        fun: Values,
+        constraints: Values | None = None,
+        *,
+        points: Individual | Sequence[Individual] | None = None,
     ) -> None:
-        """Give one value, or one vector, for each individual asked; NaN marks a failure."""
-        wanted = self._turn.request.wanted
+        """Give one value, or one vector, for each individual asked; NaN marks a failure.
+
+        Args:
+            fun: In the order of `ask()`, or of `points`.
+            constraints: Likewise, if the search has any.
+            points: Some of the individuals that were asked, in any order. The search goes on once
+                all have their values, and until then `ask()` returns the others.
+        """
         if self.done:
             raise ValueError(f"the search has ended: {self.result.message}")
+        rows = self._awaited
+        if points is not None:
+            rows = self._rows_of(starting_values(self._search.space, points, "point"))
+            if (rows < 0).any():
+                raise ValueError(
+                    f"point {int(np.argmax(rows < 0))} is none of those that await a value; give "
+                    "it exactly as ask() returned it, or use add() for a point of your own"
+                )
+        self._note(rows, self._checked(self._turn.request.values[rows], fun, constraints, "tell"))
+        self._go_on()
+
+    def add(
+        self,
+        points: Individual | Sequence[Individual],
+        values: Values,
+        constraints: Values | None = None,
+    ) -> None:
+        """Give measurements that were not asked for. They do not count as evaluations.
+
+        Before the first `ask`, they fill the first population. Later, each takes the place of a
+        member that it beats.
+
+        Args:
+            points: One `x`, a list of them, or an `x` with a leading axis.
+            values: One value, or one vector, for each.
+            constraints: Likewise, if the search has any.
+        """
+        given = starting_values(self._search.space, points, "point")
+        known = self._checked(given, values, constraints, "add")
+        rows = self._rows_of(known.values) if self._is_handed_out else np.full(len(given), -1)
+        self._note(rows[rows >= 0], known.take(rows >= 0))
+        self._early = self._early.joined(known.take(rows < 0))
+        self._go_on()
+
+    @property
+    def _awaited(self) -> np.ndarray:
+        request = self._turn.request
+        return request.wanted[~np.isin(request.wanted, [*request.outcomes]) & (not self.done)]
+
+    def _rows_of(self, points: np.ndarray) -> np.ndarray:
+        """A row that awaits each point, or -1. A point that was asked twice is told twice."""
+        space, left, rows = self._search.space, self._awaited.tolist(), []
+        asked = self._turn.request.values
+        if left and not space.is_kind("real", "log", "integer").all():  # two options may be equal
+            asked = asked.copy()
+            asked[left] = starting_values(space, individuals(space, asked[left]))
+        for point in points:
+            near = 64 * np.finfo(space.dtype).eps * np.abs(point)
+            gaps = np.max(np.abs(asked[left] - point) - near, axis=1)
+            rows.append(left.pop(int(gaps.argmin())) if left and gaps.min() <= 0 else -1)
+        return np.array(rows, int)
+
+    def _checked(self, points: np.ndarray, fun: Any, constraints: Any, method: str) -> Measurements:
         if (constraints is not None) != self._search.objective.is_constrained:
             raise ValueError(
-                "tell takes constraints exactly when AskTell was given constraints=True"
+                f"{method} takes constraints exactly when AskTell was given constraints=True"
             )
-        for name, given in (
-            ("values", fun),
-            ("constraints", fun if constraints is None else constraints),
-        ):
-            if not hasattr(given, "__len__") or len(given) != len(wanted):
-                raise ValueError(
-                    f"tell needs {name} for each of the {len(wanted)} individuals asked"
+        count, names, rows = len(self._search.objective.signs), self._names, []
+        for each in _one_for_each(fun, len(points), f"{method} needs values", count):
+            own, keys = named_objectives(np, each, ())
+            names = names or keys
+            own = Evaluation(own, legend=Legend(keys)).in_order(names).fun
+            if len(own) != count and np.isfinite(own).all():
+                raise ReturnError(
+                    f"expected {count} value(s) for each individual, then got {len(own)}"
                 )
-        values = [as_objectives(np, each, ()) for each in fun]
-        excess = (
-            [None] * len(wanted)
-            if constraints is None
-            else [total_violation(np, g, ()) for g in constraints]
-        )
-        self._turn.request.outcomes = dict(
-            zip(wanted, map(Evaluation, values, excess), strict=True)
-        )
-        self._advance()
-        while not self.done and len(self._turn.request.wanted) == 0:
+            rows.append(own if len(own) == count else np.full(count, np.nan))
+        excess = [0] * len(points)
+        if constraints is not None:
+            listed = _one_for_each(constraints, len(points), f"{method} needs constraints", None)
+            excess = [total_violation(np, each, ()) for each in listed]
+        self._names = names
+        return self._measurements(points, rows, excess)
+
+    def _measurements(self, points: np.ndarray, fun: Any, violations: Any) -> Measurements:
+        shape = len(points), len(self._search.objective.signs)
+        own = np.array(fun, float).reshape(shape), np.array(violations, float)
+        return Measurements(points.astype(self._search.space.dtype), *own)
+
+    def _note(self, rows: np.ndarray, told: Measurements) -> None:
+        outcomes = map(Evaluation, told.fun, told.violation)
+        self._turn.request.outcomes |= dict(zip(rows.tolist(), outcomes, strict=True))
+
+    def _seat_early_measurements(self) -> None:
+        """The best of them take the last rows, since any starts are in the first."""
+        search, early = self._search, self._early
+        order = ranked(*early.costs(search.objective.signs), search.algorithm.focus)
+        rows = self._awaited[len(search.starts) :][::-1][: len(order)]
+        if len(rows):
+            request = fill_first(
+                self._turn.request, rows, early.take(order[: len(rows)]), search.space
+            )
+            self._turn, self._early = (
+                self._turn._replace(request=request),
+                early.take(order[len(rows) :]),
+            )
+            self._go_on()
+
+    def _go_on(self) -> None:
+        self._take_in_measurements()
+        while not self.done and len(self._awaited) == 0:
             self._advance()
+            self._take_in_measurements()
+
+    def _take_in_measurements(self) -> None:
+        search, table, (_, state, request) = self._search, self._table, self._turn
+        if state is None or not len(self._early.fun):
+            return
+        known = self._early, search.space, search.objective.signs, search.algorithm.focus
+        state, whole = (with_measurements(each, *known) for each in (state, table.read(_ROW)))
+        table.write_state(_ROW, whole)
+        self._early = self._early.take(slice(0))
+        if not self.done:
+            table.status[_ROW] = self._stepper.judge(_ROW, whole).status
+        is_out = self._is_handed_out or request.outcomes
+        self._turn = Turn(_ROW, state, request) if is_out else self._stepper.ask(_ROW, state)
 
     def _advance(self) -> None:
         report, is_first = self._stepper.tell(self._turn), self._table is None
@@ -158,14 +299,27 @@ class AskTell:
             self._table = RunTable(one_row(report), 1, 1)
         if report.state.stage == 0:
             self._table.append(_ROW, report, first=is_first)
-        self._turn = self._stepper.ask(_ROW, report.state)
+        self._turn, self._is_handed_out = self._stepper.ask(_ROW, report.state), False
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the search to one npz file, with the individuals that await their values."""
         settings: dict[str, Any] = dict(self._plan.describe(self._stepper.task))
         settings["stage"] = self._turn.state.stage if self._turn.state else UNEVALUATED
         settings["history"] = self._table.history.every if self._table else 1
-        storage.write(path, "asktell", settings, named_leaves(self._parts()))
+        settings |= {"objective_names": self._names, "is_handed_out": self._is_handed_out}
+        request = self._turn.request
+        rows = np.array([*request.outcomes], int)
+        outcomes: Any = request.outcomes.values()
+        told = self._measurements(
+            request.values[rows], [o.fun for o in outcomes], [o.violation for o in outcomes]
+        )
+        more = {
+            "told": told,
+            "early": self._early,
+            "rows": rows,
+            "free": np.isin(rows, [*request.remembered]),
+        }
+        storage.write(path, "asktell", settings, named_leaves(self._parts() | more))
 
     @classmethod
     def load(cls, path: str | PathLike[str], algorithm: Algorithm | None = None) -> "AskTell":
@@ -175,7 +329,7 @@ class AskTell:
             search = cls(
                 declared_space(settings["space"]),
                 algorithm or rebuild(settings["algorithm"]),
-                objectives=len(settings["maximize"]),
+                objectives=settings.get("objective_names") or len(settings["maximize"]),
                 constraints=settings["constrained"],
                 maximize=settings["maximize"],
                 initial=_starts_of(settings),
@@ -185,6 +339,14 @@ class AskTell:
             for _ in range(settings["stage"] + 1):
                 search._advance()
             search._restore(arrays, settings["history"])
+            search._is_handed_out = settings.get("is_handed_out", True)
+            if "rows" in arrays:
+                told, search._early = (
+                    Measurements(*(arrays[f"{part}.{name}"] for name in Measurements._fields))
+                    for part in ("told", "early")
+                )
+                search._note(arrays["rows"], told)
+                search._turn.request.remembered = set(arrays["rows"][arrays["free"]].tolist())
             return search
 
     def _parts(self) -> dict[str, Any]:

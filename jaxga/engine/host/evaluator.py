@@ -1,6 +1,7 @@
 """Evaluating the changed candidates of several runs on the host."""
 
 import collections
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,10 +22,12 @@ from jaxga.engine.host.workers import (
 )
 from jaxga.engine.resuming import as_witness
 from jaxga.engine.runner import Halt, Point
-from jaxga.pure.objective import Evaluation, Objective, ReturnError
+from jaxga.pure.objective import Objective
+from jaxga.pure.returns import Evaluation, ReturnError
 from jaxga.pure.search import Candidates
 
 _MOST_ERROR_KINDS = 20
+_MISTAKES = (NameError, AttributeError, TypeError, ImportError, SyntaxError)
 
 
 class Request:
@@ -39,6 +42,7 @@ class Request:
         self.wanted = np.flatnonzero(candidates.changed[0])
         self.outcomes: dict[Any, Evaluation | Failure] = {}
         self.remembered: set[int] = set()  # members whose outcomes cost nothing
+        self.wasted = 0  # on earlier draws of a first population, which all failed
 
     def job(self, members: Any) -> tuple[Any, ...]:
         context = self.candidates.context
@@ -57,7 +61,16 @@ class Request:
         paid = (
             outcome for member, outcome in self.outcomes.items() if member not in self.remembered
         )
-        return sum(getattr(outcome, "spent", None) or 1 for outcome in paid)
+        return self.wasted + sum(getattr(outcome, "spent", None) or 1 for outcome in paid)
+
+    @property
+    def is_worth_drawing_again(self) -> bool:
+        """Whether every call failed, and not in a way that speaks of a mistake in the code."""
+        outcomes = self.outcomes.values()
+        if any(isinstance(o, Evaluation) and not _is_lone_failure(o) for o in outcomes):
+            return False
+        are_mistakes = all(isinstance(getattr(o, "error", None), _MISTAKES) for o in outcomes)
+        return self.spent < self.allowance and not are_mistakes
 
     def answer(self, objective: Objective, can_move: bool) -> tuple[Candidates, Evaluation]:
         """What to tell the search. Only those that were reached count as changed."""
@@ -95,13 +108,19 @@ class Request:
         return reached, jax.tree.map(lambda a: a[None], evaluation)
 
 
+def _is_lone_failure(evaluation: Evaluation) -> bool:
+    """A single NaN may stand for any number of objectives."""
+    return len(evaluation.fun) == 1 and bool(np.isnan(evaluation.fun[0]))
+
+
 def count_objectives(requests: list[Request]) -> int | None:
     """The length of what the objective returns; if it always raised, that error is raised."""
     outcomes = [outcome for request in requests for outcome in request.outcomes.values()]
     lengths = [len(outcome.fun) for outcome in outcomes if isinstance(outcome, Evaluation)]
     if outcomes and not lengths and isinstance(outcomes[0], Failure):
         error = outcomes[0].error
-        error.add_note(f"The objective failed on all {len(outcomes)} of the first individuals.")
+        calls = len(outcomes) + sum(request.wasted for request in requests)
+        error.add_note(f"The objective failed on all {calls} of the first individuals.")
         raise error
     return max(lengths, default=None)
 
@@ -210,7 +229,7 @@ def _by_member(members: Any, outcome: Any) -> dict[int, Any]:
     if isinstance(outcome, Failure):
         return dict.fromkeys(members, outcome)
     return {
-        member: Evaluation(*(None if column is None else column[row] for column in outcome))
+        member: jax.tree.map(operator.itemgetter((row, ...)), outcome)
         for row, member in enumerate(members)
     }
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxga._core.modes import without_warnings
-from jaxga.engine.host.point_function import PointFunction, standing
+from jaxga.engine.host.point_function import PointFunction, Variant, standing
 from jaxga.engine.host.workers import Failure, attempt
-from jaxga.pure.objective import Evaluation
+from jaxga.pure.returns import Evaluation
 from jaxga.solvers.simplex import nelder_mead
 
 # SLSQP copes with an objective whose curvature is within these limits.
@@ -28,7 +28,7 @@ class Neighbourhood:
 
     def __init__(
         self,
-        function: PointFunction,
+        function: PointFunction | Variant,
         start: np.ndarray,
         dataset: int,
         context: Any,
@@ -45,6 +45,7 @@ class Neighbourhood:
         self.spent = self.failures = 0
         self.best = Evaluation(np.full(1, np.nan), np.inf, start)
         self.best_standing = (np.inf, np.inf)
+        self.latest: Any = None  # the outcome of the last call
         self._foreseen: dict[bytes, tuple[float, float]] = {}
 
     @property
@@ -73,7 +74,7 @@ class Neighbourhood:
     def of(self, values: np.ndarray) -> tuple[float, float]:
         if self.spent >= self._budget:
             raise OutOfBudget
-        outcome = attempt(self._function, values, *self._arguments)
+        self.latest = outcome = attempt(self._function, values, *self._arguments)
         self.spent += 1
         result = np.inf, np.inf
         if not isinstance(outcome, Failure):
@@ -145,6 +146,37 @@ def _scale(
         curvature = np.fmax(bend, np.linalg.norm(slope) / np.linalg.norm(width))
     is_usual = _USUAL_CURVATURE[0] <= curvature <= _USUAL_CURVATURE[1]
     return float(curvature) if 0 < curvature < np.inf and not is_usual else 1.0
+
+
+def slide(near: Neighbourhood) -> None:
+    """SLSQP from `near.best`, along constraints on which a simplex would stick."""
+    from scipy.optimize import minimize
+
+    if not len(start := near.best_point):
+        return
+    step = float(np.finfo(near.best.values.dtype).eps) ** 0.5
+
+    @functools.lru_cache(maxsize=2 * len(start) + 4)
+    def numbers(point: tuple[float, ...]) -> np.ndarray:
+        if not np.isfinite(near.at(np.array(point))[1]):
+            raise OutOfBudget  # SLSQP cannot go round a failure, and the simplex can
+        return np.append(near.latest.fun, near.latest.excess)
+
+    with contextlib.suppress(OutOfBudget), without_warnings(), np.errstate(all="ignore"):
+        here, steps = numbers(tuple(start)), np.diag(np.where(start > 0.5, -step, step))
+        slopes = np.array([numbers(tuple(start + each)) - here for each in steps]) / step
+        sizes = np.where(slopes.any(axis=0), np.linalg.norm(slopes, axis=0), 1)
+        # It ends on either side of a constraint, so it aims just inside.
+        inside = np.where(slopes.any(axis=0), step / 10, 0)[1:]
+        limits = {"type": "ineq", "fun": lambda p: -(numbers(tuple(p)) / sizes)[1:] - inside}
+        minimize(
+            lambda point: numbers(tuple(point))[0] / sizes[0],
+            start,
+            method="SLSQP",
+            bounds=[(0, 1)] * len(start),
+            constraints=[limits] if len(inside) else [],
+            options={"maxiter": 200, "ftol": step**1.5, "eps": step},
+        )
 
 
 def descend(near: Neighbourhood, tolerance: float) -> None:

@@ -1,5 +1,6 @@
 """Evaluating single individuals from Python, whether the objective is compiled or not."""
 
+import dataclasses
 import functools
 import operator
 import os
@@ -18,7 +19,8 @@ from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Datasets
 from jaxga.problem.definition import Problem
 from jaxga.problem.space import Space
-from jaxga.pure.objective import Evaluation, Objective, ObjectiveContext, as_objectives
+from jaxga.pure.objective import Objective, ObjectiveContext
+from jaxga.pure.returns import Evaluation, Legend, named_objectives
 
 _BLOCK = 128
 _BLOCK_BYTES, _MOST_ROWS = 2**20, 1024
@@ -59,7 +61,12 @@ class PointFunction:
             return self.objective.call(np, self.space, values, self.data(dataset), context)
         row = (values.astype(self.space.dtype), context)
         rows = jax.tree.map(lambda each: np.asarray(each)[None], row)
-        return one_row(self._compiled_for(dataset, 1)(rows))
+        return one_row(self._compiled_for(dataset, 1)(rows))._replace(legend=self.legend)
+
+    @functools.cached_property
+    def legend(self) -> Legend | None:
+        """Of a compiled objective."""
+        return self.objective.trace(self.space).result.legend
 
     def quick_calls(
         self, block: np.ndarray, dataset: int
@@ -70,6 +77,8 @@ class PointFunction:
             objective.is_constrained
             or objective.context
             or objective.repairs
+            or objective.has_aux
+            or objective.names
             or objective.vectorized
         ):
             return None
@@ -77,9 +86,10 @@ class PointFunction:
 
         def call(x: Any) -> Evaluation:
             value = function(x, *extra)
-            return Evaluation(
-                (value,) if isinstance(value, float) else as_objectives(np, value, ())
-            )
+            if isinstance(value, float):
+                return Evaluation((value,))
+            fun, names = named_objectives(np, value, ())
+            return Evaluation(fun, legend=Legend(names) if names else None)
 
         return (functools.partial(call, x) for x in individuals(self.space, block))
 
@@ -125,12 +135,25 @@ class PointFunction:
         return self._compiled[dataset, width]
 
 
+@dataclasses.dataclass
+class Variant:
+    """Stands for a `PointFunction` in a local search, and does something more in each call."""
+
+    objective: Objective
+    space: Space
+    is_host: bool
+    call: Callable[[np.ndarray, int, Any], Evaluation]
+
+    def __call__(self, values: np.ndarray, dataset: int, context: Any) -> Evaluation:
+        return self.call(values, dataset, context)
+
+
 def evaluate_point(shared: tuple[Objective, Space], row: tuple[Any, Any]) -> Evaluation:
     (objective, space), (values, context) = shared, row
     if context is not None:
         context = context._replace(key=random.to_key(context.key))
-    block = objective(space, *jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context)))
-    return one_row(block)
+    block = jax.tree.map(lambda a: jnp.expand_dims(a, 0), (values, context))
+    return one_row(objective(space, *block, with_outputs=True))
 
 
 def _evaluate_on_dataset(shared: tuple[Objective, Space], row: tuple[Any, Any, Any]) -> Evaluation:
@@ -150,7 +173,8 @@ def _revived(payload: bytes) -> PointFunction:
 
 def individuals(space: Space, block: np.ndarray) -> list[Any]:
     """Each row of `block` as the objective takes it."""
-    if any(slot.given for slot in space.slots):  # an option that is a tuple stays one only alone
+    # An option that is a tuple stays one only alone.
+    if space.is_nested or any(slot.given for slot in space.slots):
         return [space.unpack(row) for row in block.copy()]
     x = space.unpack(block.copy())
     if isinstance(x, dict):

@@ -11,16 +11,20 @@ import numpy as np
 from jaxga._core.arrays import one_row
 from jaxga._core.component import assign
 from jaxga.engine.host.evaluator import Evaluator, Request, count_constraints, count_objectives
+from jaxga.engine.host.notebook import Notebook
 from jaxga.engine.host.stepper import Stepper, Turn
 from jaxga.engine.host.workers import Failure
 from jaxga.engine.plan import Plan, saved_counts
 from jaxga.engine.runner import Halt, Point, Runner, RunTable
-from jaxga.pure.objective import Evaluation, Objective
+from jaxga.pure.objective import Objective
+from jaxga.pure.returns import Evaluation
 from jaxga.results.drafts import stored
 from jaxga.results.result import Result
 
 # Runs whose evaluations are pooled.
 _GROUP = 64
+# First populations in which every call fails, before a run gives up.
+_MOST_DRAWS = 10
 _NO_TABLE_YET: Any = None
 
 
@@ -38,7 +42,9 @@ class HostRunner(Runner):
         self.platform = self._stepper.device.platform
         self.table, self.errors, self.witnesses = _NO_TABLE_YET, self._evaluator.errors, []
         self._cache = ValueCache() if options.cache else None
+        self.notebook = Notebook(records=plan.records)
         self._unfinished: list[Turn] = []
+        self._unnoted: list[Turn] = []  # evaluated, but not yet part of the table
         self._unstarted = list(np.arange(plan.batch.size)[:, None])
 
     @property
@@ -58,12 +64,16 @@ class HostRunner(Runner):
             rows, self._unstarted = self._unstarted[:_GROUP], self._unstarted[_GROUP:]
             if not self._ask_and_evaluate(rows, [None] * len(rows), should_halt):
                 return
+            for draw in range(1, _MOST_DRAWS):
+                if not self._evaluate(self._drawn_again(draw), should_halt):
+                    return
             self._record_unfinished()
 
     def restore(self, saved: Result) -> None:
         self._make_table(*saved_counts(saved))
         self._unstarted = []
         self.errors.update(saved.errors)
+        self.notebook = Notebook.of(saved, records=self._plan.records)
         self.table.restore(saved)
 
     def recall(self, saved: Result | None) -> None:
@@ -97,9 +107,14 @@ class HostRunner(Runner):
             self._unfinished = []
             for row, report in zip(group, reports, strict=True):
                 self.table.write(row, report)
+            self._take_notes()
 
-    def evaluate(self, points: Sequence[Point]) -> list[Any]:
-        return self._evaluator.evaluate(points)
+    def evaluate(self, points: Sequence[Point], run: int | None = None) -> list[Any]:
+        outcomes = list(map(self.notebook.in_order, self._evaluator.evaluate(points)))
+        if run is not None:
+            for (values, dataset, _), outcome in zip(points, outcomes, strict=True):
+                self.notebook.note(run, dataset, self.table.generation[run], values, outcome)
+        return outcomes
 
     def salvage(self) -> None:
         if self.table is None and not any(turn.request.outcomes for turn in self._unfinished):
@@ -121,12 +136,51 @@ class HostRunner(Runner):
     def _ask_and_evaluate(self, rows: list[np.ndarray], states: list[Any], halt: Halt) -> bool:
         """False if that was cut short."""
         self._unfinished = list(map(self._stepper.ask, rows, states))
-        requests = [turn.request for turn in self._unfinished]
+        return self._evaluate(self._unfinished, halt)
+
+    def _evaluate(self, turns: list[Turn], halt: Halt) -> bool:
+        requests = [turn.request for turn in turns]
+        self._unnoted += turns
         with self._cache.sparing(requests) if self._cache else nullcontext(requests) as unknown:
-            if unknown:
-                self._evaluator.fill(unknown, halt)
-        self.witnesses = self.witnesses or self._evaluator.witnesses(requests[0])
+            try:
+                if unknown:
+                    self._evaluator.fill(unknown, halt)
+            finally:
+                for own in (request.outcomes for request in unknown):
+                    own |= {m: self.notebook.in_order(own[m]) for m in sorted(own)}
+        if requests and not self.witnesses:
+            self.witnesses = self._evaluator.witnesses(requests[0])
         return all(request.is_complete for request in requests)
+
+    def _drawn_again(self, draw: int) -> list[Turn]:
+        """New first populations, in place of those from which nothing could be learned."""
+        fresh = []
+        for place, (row, _, failed) in enumerate(self._unfinished):
+            if failed.is_worth_drawing_again:
+                self._unfinished[place] = turn = self._stepper.ask(row, None, draw)
+                left = min(len(turn.request.wanted), failed.allowance - failed.spent)
+                turn.request.wanted = turn.request.wanted[: int(left)]
+                turn.request.wasted = failed.spent
+                fresh.append(turn)
+        return fresh
+
+    def _take_notes(self) -> None:
+        """Only of whole generations, so that a checkpoint's record ends where its runs stand."""
+        turns, self._unnoted = self._unnoted, []
+        search, batch = self.task.search, self._plan.batch
+        if not (
+            self.notebook.record or search.objective.has_aux or search.objective.is_constrained
+        ):
+            return
+        for _, state, request in turns:
+            generation = 0 if state is None else int(state.generation[0]) + 1
+            for member in sorted(request.outcomes.keys() - request.remembered):
+                point = request.values[member], request.outcomes[member]
+                self.notebook.note(request.run, request.dataset, generation, *point)
+        datasets = batch.datasets_of(np.arange(batch.size)) if batch.datasets else None
+        self.notebook.prune(
+            self.table.arrays, search.space, np.array(search.objective.signs), datasets
+        )
 
     def _record_unfinished(self) -> None:
         """Close each generation that is under way with the evaluations that it has."""
@@ -139,7 +193,9 @@ class HostRunner(Runner):
             while report.state.stage > 0:
                 report = self._stepper.tell(self._stepper.ask(turn.row, report.state))
             self.table.append(turn.row, report, first=turn.state is None)
+            self.table.arrays["failures"][turn.row] += turn.request.wasted
             self._unfinished.pop()
+        self._take_notes()
 
 
 class ValueCache:

@@ -17,7 +17,8 @@ from jaxga.backend.threads import thread_devices
 from jaxga.engine.batch import Batch, RunInputs
 from jaxga.engine.host.evaluator import Request
 from jaxga.engine.task import Report, Task
-from jaxga.pure.objective import Evaluation, Objective
+from jaxga.pure.objective import Objective
+from jaxga.pure.returns import Evaluation
 from jaxga.pure.search import Candidates, Search
 from jaxga.pure.state import State
 
@@ -42,23 +43,27 @@ class Stepper:
         self._announces = announces
         objective, local_search = task.search.objective, task.search.algorithm.local_search
         self._can_move = objective.repairs or local_search is not None
-        # These programs never call the objective, so one compilation serves every function.
+        # Unless these programs differentiate the objective, one compilation serves every function.
         blank = Objective(
             returns_constraints=objective.is_constrained,
             context=objective.context,
             signs=objective.signs,
             constraint_count=objective.constraint_count,
         )
-        self._shared = assign(task, "search.objective", blank)
+        self._shared = task if task.search.derivatives else assign(task, "search.objective", blank)
         self._programs: dict[Any, LocalPrograms] = {}
         self.compiling_seconds = 0.0
 
-    def ask(self, row: np.ndarray, state: State | None) -> Turn:
+    def ask(self, row: np.ndarray, state: State | None, draw: int = 0) -> Turn:
+        """Each `draw` gives another first population."""
         budget = self.task.search.stopping.evaluations
         allowance = np.inf if budget is None else int(budget - (state.nfev[0] if state else 0))
         dataset = int(self._batch.datasets_of(row)[0])
+        inputs = self._batch.inputs(row)
+        if draw:
+            inputs = inputs._replace(key=random.run_words(draw, inputs.key))
         return Turn(
-            row, state, Request(self._call(_ask, row, state), dataset, allowance, int(row[0]))
+            row, state, Request(self._call(_ask, inputs, state), dataset, allowance, int(row[0]))
         )
 
     def tell(self, turn: Turn) -> Report:
@@ -71,14 +76,18 @@ class Stepper:
             origin = candidates.offspring.origin._replace(objectives=candidates.changed)
             candidates = candidates._replace(offspring=candidates.offspring._replace(origin=origin))
         return self._call(
-            _tell, turn.row, turn.state, candidates._replace(context=None), evaluation
+            _tell,
+            self._batch.inputs(turn.row),
+            turn.state,
+            candidates._replace(context=None),
+            evaluation,
         )
 
     def judge(self, row: np.ndarray, state: State) -> Report:
-        return self._call(_judge, row, state)
+        return self._call(_judge, self._batch.inputs(row), state)
 
-    def _call(self, function: Any, row: np.ndarray, state: State | None, *more: Any) -> Any:
-        packed = pack(np, (self._batch.inputs(row), state, *more), (1,))
+    def _call(self, function: Any, inputs: RunInputs, state: State | None, *more: Any) -> Any:
+        packed = pack(np, (inputs, state, *more), (1,))
         kind = function, state and state.stage
         if kind not in self._programs:
             began = time.perf_counter()

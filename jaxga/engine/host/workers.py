@@ -21,7 +21,7 @@ import psutil
 
 from jaxga.backend.cluster import POLL_SECONDS, Cluster, WorkersLost
 from jaxga.engine.runner import Halt
-from jaxga.pure.objective import ReturnError
+from jaxga.pure.returns import ReturnError
 
 Job = tuple[Any, ...]
 

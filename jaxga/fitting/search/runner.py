@@ -24,7 +24,8 @@ from jaxga.fitting.search.target import Recipe, Target
 from jaxga.problem.genes import Real
 from jaxga.problem.layout import build_space
 from jaxga.problem.space import Space
-from jaxga.pure.objective import Evaluation, Objective
+from jaxga.pure.objective import Objective
+from jaxga.pure.returns import Evaluation
 
 # Genetic runs in the first round, which is enough for an easy curve.
 _FIRST_ROUND = 6
@@ -173,7 +174,7 @@ class GroupRunner:
 class _Cost(Objective):
     """The objective of the simplex, whose `data` is a `Target`."""
 
-    def __call__(self, space: Space, values: Array, context: Any) -> Evaluation:
+    def __call__(self, space: Space, values: Array, context: Any, **_: Any) -> Evaluation:
         target = self.data
         return Evaluation(
             jax.vmap(lambda unit: target.cost(target.residuals(unit)))(values)[:, None]

@@ -1,0 +1,244 @@
+"""What the host's calls returned, beyond what the search keeps of them."""
+
+import collections
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxga._core.modes import warn_user
+from jaxga.engine.checking import PlainObjective
+from jaxga.engine.host.point_function import PointFunction, Variant, plain_context
+from jaxga.engine.host.workers import Failure, attempt
+from jaxga.engine.outputs import Points, computed_outputs, outputs_of, reported_points, with_outputs
+from jaxga.problem.space import Space
+from jaxga.pure.returns import Evaluation
+from jaxga.results.drafts import stored, with_arrays
+from jaxga.results.outputs import AT_POINTS, RECORD, Columns, assembled, under
+from jaxga.results.result import Result
+
+MOST_RECORDED_BYTES = 2**30
+_ROWS_IN_BLOCK, _MOST_TEXTS = 256, 1000
+_FEWEST_TO_PRUNE = 500
+# A point, and its outputs as a table of one row.
+_Entry = tuple[np.ndarray, Columns]
+
+
+class Record:
+    """Every evaluation of each run, until they fill `MOST_RECORDED_BYTES`."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[int, list[Columns]] = collections.defaultdict(list)
+        self._loose: dict[int, list[Columns]] = collections.defaultdict(list)
+        self._texts: dict[str, int] = {}
+        self._bytes = 0
+
+    def add(self, run: int, generation: int, values: np.ndarray, outcome: Any) -> None:
+        if self._bytes > MOST_RECORDED_BYTES:
+            return
+        row = {"values": np.array([values]), "generation": np.array([generation], np.int32)}
+        if isinstance(outcome, Failure):
+            has_room = outcome.text in self._texts or len(self._texts) < _MOST_TEXTS
+            text = outcome.text if has_room else "other errors"
+            row["error"] = np.array([self._texts.setdefault(text, len(self._texts) + 1)], np.int32)
+        else:
+            violation = 0.0 if outcome.violation is None else outcome.violation
+            row |= {
+                "fun": np.array([outcome.fun], float),
+                "violation": np.array([violation], float),
+            }
+            row |= outputs_of(outcome)
+        self._loose[run].append(row)
+        if len(self._loose[run]) >= _ROWS_IN_BLOCK:
+            self._bind(run)
+        self._bytes += sum(each.nbytes for each in row.values())
+        if self._bytes > MOST_RECORDED_BYTES:
+            warn_user(
+                f"the record of evaluations has filled {MOST_RECORDED_BYTES / 2**30:g} GiB, so it "
+                "ends here; the search goes on"
+            )
+
+    def restore(self, saved: Result) -> None:
+        runs, axes = math.prod(saved.shape), len(saved.shape)
+        columns = {
+            n: a.reshape(runs, *a.shape[axes:]) for n, a in under(stored(saved), RECORD).items()
+        }
+        for run, count in enumerate(columns.pop("count", ())):
+            self._blocks[run] = [{name: each[run, :count] for name, each in columns.items()}]
+            self._bytes += sum(each.nbytes for each in self._blocks[run][0].values())
+        self._texts = {text: at for at, text in enumerate(saved.settings.get("error_texts", ()), 1)}
+
+    def attached_to(self, result: Result) -> Result:
+        runs, objectives = math.prod(result.shape), len(result.settings["maximize"])
+        for run in list(self._loose):
+            self._bind(run)
+        counts = np.array([sum(len(b["values"]) for b in self._blocks[run]) for run in range(runs)])
+        longest = int(counts.max())
+        blank = {
+            "values": np.zeros((0, result.space.size), result.space.dtype),
+            "fun": np.zeros((0, objectives)),
+            "violation": np.zeros(0),
+            "generation": np.zeros(0, np.int32),
+            "error": np.zeros(0, np.int32),
+        }
+
+        def placed() -> Iterator[tuple[int, Columns]]:
+            yield 0, blank
+            for run in range(runs):
+                at = run * longest
+                for block in self._blocks[run]:
+                    yield at, block
+                    at += len(block["values"])
+
+        whole = assembled(placed(), runs * longest)
+        columns = {
+            name: each.reshape(runs, longest, *each.shape[1:]) for name, each in whole.items()
+        }
+        return with_arrays(
+            result, RECORD, columns | {"count": counts}, error_texts=list(self._texts)
+        )
+
+    def _bind(self, run: int) -> None:
+        rows = self._loose.pop(run)
+        self._blocks[run].append(assembled(enumerate(rows), len(rows)))
+
+
+class Notebook:
+    """The objectives' names, the outputs at points that may yet be reported, and any record.
+
+    A point is looked up by its objectives first, since its genes give it only to within rounding.
+    """
+
+    def __init__(self, *, records: bool) -> None:
+        self.names: tuple[str, ...] = ()
+        self.record = Record() if records else None
+        self._entries: dict[tuple[int, bytes], list[_Entry]] = collections.defaultdict(list)
+        self._count, self._room = 0, _FEWEST_TO_PRUNE
+
+    @classmethod
+    def of(cls, result: Result, *, records: bool = False) -> "Notebook":
+        """One that goes on from a result."""
+        notebook = cls(records=records or RECORD + "count" in stored(result))
+        notebook.names = tuple(result.settings.get("objective_names", ()))
+        if notebook.record:
+            notebook.record.restore(result)
+        if columns := under(stored(result), AT_POINTS):
+            points, each = reported_points(result)
+            for values, fun, dataset, _, place in zip(*points, strict=True):
+                run = np.unravel_index(place // each, result.shape)
+                row = {name: a[(*run, [place % each])] for name, a in columns.items()}
+                notebook._keep(dataset, fun, (values, row))
+        return notebook
+
+    def in_order(self, outcome: Any) -> Any:
+        """The first dict of objectives sets the order for all."""
+        if not (isinstance(outcome, Evaluation) and outcome.legend):
+            return outcome
+        self.names = self.names or outcome.legend.objectives
+        return outcome.in_order(self.names)
+
+    def note(
+        self, run: int, dataset: int, generation: int, values: np.ndarray, outcome: Any
+    ) -> None:
+        if self.record:
+            self.record.add(run, generation, values, outcome)
+        if isinstance(outcome, Evaluation) and outcome.outputs:
+            kept = np.array(values if outcome.values is None else outcome.values)
+            self._keep(dataset, outcome.fun, (kept, outputs_of(outcome)))
+
+    def watching(self, function: PointFunction, run: int, generation: int) -> Variant:
+        """The function, with each of its calls noted."""
+
+        def noted(values: np.ndarray, dataset: int, context: Any) -> Evaluation:
+            outcome = self.in_order(attempt(function, values, dataset, context))
+            self.note(run, dataset, generation, values, outcome)
+            if isinstance(outcome, Failure):
+                raise outcome.error
+            return outcome
+
+        return Variant(function.objective, function.space, function.is_host, noted)
+
+    def prune(
+        self,
+        arrays: Mapping[str, np.ndarray],
+        space: Space,
+        signs: Any,
+        datasets: np.ndarray | None,
+    ) -> None:
+        """Now and then, forget the points that are no longer in a table of runs."""
+        if self._count <= self._room:
+            return
+        kept: dict[int, Any] = {}
+        for run, values in enumerate(arrays["best.values"]):
+            groups = [(values, arrays["best.objectives"][run])]
+            if len(signs) > 1:
+                members = space.decode(arrays["population.genes"][run])
+                groups.append((members, arrays["population.objectives"][run]))
+            if "archive.found" in arrays:
+                found = arrays["archive.found"][run]
+                groups.append(
+                    (
+                        arrays["archive.values"][run, :found],
+                        arrays["archive.objectives"][run, :found],
+                    )
+                )
+            dataset = 0 if datasets is None else int(datasets[run])
+            for point, costs in (pair for group in groups for pair in zip(*group, strict=True)):
+                if entry := self._find(dataset, costs * signs, point):
+                    kept[id(entry)] = dataset, costs * signs, entry
+        self._entries.clear()
+        self._count, self._room = 0, 2 * len(kept) + _FEWEST_TO_PRUNE
+        for each in kept.values():
+            self._keep(*each)
+
+    def outputs_at(self, result: Result, function: PointFunction | None, points: Points) -> Columns:
+        """A point that a resumed run has inherited without its aux is given to `function` again."""
+        is_noisy = result.settings.get("noisy", False)  # then `fun` is a mean
+
+        def row_at(values: np.ndarray, fun: np.ndarray, dataset: int) -> Columns:
+            if entry := self._find(dataset, None if is_noisy else fun, values):
+                return entry[1]
+            if function is None or not function.objective.has_aux:
+                return {}
+            context = plain_context(function.objective, int(np.max(result.nit)))
+            outcome = attempt(function, values, int(dataset), context)
+            return outputs_of(outcome) if isinstance(outcome, Evaluation) else {}
+
+        rows = map(row_at, points.values, points.fun, points.datasets)
+        return assembled(enumerate(rows), len(points.places))
+
+    def _keep(self, dataset: int, fun: Any, entry: _Entry) -> None:
+        self._entries[int(dataset), (np.asarray(fun, float) + 0).tobytes()].append(entry)
+        self._count += 1
+
+    def _find(self, dataset: int, fun: Any, values: np.ndarray) -> _Entry | None:
+        """The latest of the nearest entries, if it is the same point. None stands for any `fun`."""
+        if fun is None:
+            found = [e for (of, _), own in self._entries.items() if of == dataset for e in own]
+        else:
+            found = self._entries.get((int(dataset), (np.asarray(fun, float) + 0).tobytes()), [])
+        if not found:
+            return None
+        gaps = np.abs(np.array([entry[0] for entry in found[::-1]]) - values)
+        gaps = np.max(gaps / np.maximum(np.abs(values), 1), axis=1)
+        is_same = gaps.min() <= np.finfo(values.dtype).eps ** 0.5
+        return found[-1 - int(gaps.argmin())] if is_same else None
+
+
+def completed(
+    result: Result,
+    plain: PlainObjective | None,
+    notebook: Notebook | None,
+    function: PointFunction | None = None,
+    *,
+    with_record: bool = True,
+) -> Result:
+    """The result with its outputs and any record. `plain` is None for a host objective."""
+    if plain:
+        result = with_outputs(result, functools.partial(computed_outputs, plain))
+    elif notebook:
+        result = with_outputs(result, functools.partial(notebook.outputs_at, result, function))
+    record = notebook.record if notebook and with_record else None
+    return record.attached_to(result) if record else result
