@@ -28,6 +28,7 @@ def refresh(page: Path) -> None:
 
     text = page.read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copytree(ROOT / "problems", "problems")
         page.write_text(EXAMPLE.sub(with_output, text), "utf-8")
         for picture in Path(folder).glob("*.png"):
             if f"images/{picture.name}" in text:

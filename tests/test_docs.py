@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shutil
 
 import pytest
 
@@ -19,13 +20,14 @@ def examples(page):
 
 
 def case(page):
-    runs_long = page.name in ("README.md", "paper.md", "sweep.md", "tour.md")
+    runs_long = page.name in ("README.md", "inductor.md", "paper.md", "sweep.md", "tour.md")
     return pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * runs_long)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "problems", "problems")
     names = {"__name__": __name__}
     for code, shown in examples(page):
         exec(compile(code, page.name, "exec"), names)
