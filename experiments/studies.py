@@ -4,6 +4,7 @@ python experiments/studies.py [cells] [tuning]
 """
 
 import itertools
+import tempfile
 import time
 from typing import Any
 
@@ -28,13 +29,16 @@ def schwefel(x: Any) -> Any:
     return jnp.sum(jnp.cumsum(x) ** 2)
 
 
+def cigar(x: Any) -> Any:
+    return x[0] ** 2 + 1e6 * jnp.sum(x[1:] ** 2)
+
+
 def eight_problems() -> dict[str, jaxga.Problem]:
     listed = [
-        getattr(benchmarks, n)
-        for n in ("sphere", "rosenbrock", "rastrigin", "ackley", "griewank", "powell")
+        getattr(benchmarks, n) for n in ("sphere", "rosenbrock", "rastrigin", "ackley", "griewank")
     ]
-    problems = [jaxga.Problem(f, f.space(12)) for f in listed]
-    problems += [jaxga.Problem(f, [(-5, 5)] * 12) for f in (ellipsoid, schwefel)]
+    problems = [jaxga.Problem(f, f.space(10)) for f in listed]
+    problems += [jaxga.Problem(f, [(-5, 5)] * 10) for f in (ellipsoid, schwefel, cigar)]
     return {each.title: each for each in problems}
 
 
@@ -55,12 +59,10 @@ def timed_experiment() -> list[float]:
 
 
 def cells() -> None:
-    title = f"8 functions in 12-D × 4 algorithms × {RUNS} runs of {EVALUATIONS:,} evaluations"
-    show(
-        title,
-        ["cold (s)", "warm (s)", "the cells one by one (s)"],
-        [in_new_process(timed_experiment)],
-    )
+    title = f"8 functions in 10-D × 4 algorithms × {RUNS} runs of {EVALUATIONS:,} evaluations"
+    with tempfile.TemporaryDirectory() as folder:  # an empty cache, as a new user has
+        seconds = in_new_process(timed_experiment, JAXGA_CACHE_DIR=folder)
+    show(title, ["cold (s)", "warm (s)", "the cells one by one (s)"], [seconds])
 
 
 def tuning() -> None:
