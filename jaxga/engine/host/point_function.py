@@ -65,8 +65,8 @@ class PointFunction:
 
     @functools.cached_property
     def legend(self) -> Legend | None:
-        """Of a compiled objective."""
-        return self.objective.trace(self.space).result.legend
+        """Of a compiled objective. One of our own, such as a fit's cost, has no user's function."""
+        return self.objective.trace(self.space).result.legend if self.objective.function else None
 
     def quick_calls(
         self, block: np.ndarray, dataset: int
