@@ -25,6 +25,7 @@ PROMISED = {
     "benchmarks": "ackley corana dtlz1 dtlz2 dtlz3 dtlz4 griewank powell rastrigin rosenbrock "
     "sphere zdt1 zdt2 zdt3 zdt4 zdt6 basemax debf1 debf2 deceptive inter_deceptive onemax x2y2",
     "operators": "AgeDeath BitFlip Blend BoundaryMutation Clip ComparisonTournament Context "
+    "EndDescent Hopping Transfer "
     "Covariance Crossover Crowding Death Differential DigitCrossover DigitMutation "
     "Digits Diversity Elitism FitnessDeath GaussianMutation Generational "
     "GeometricRanking GosetMutation GradientSteps Heuristic IntegerMutation "

@@ -54,8 +54,8 @@ def test_states_stay_on_every_device_and_are_donated():
 import json, jax
 jax.config.update("jax_num_cpu_devices", 3)
 from jaxga._core import limits
-from jaxga.backend.local import LocalPrograms
-from jaxga.engine.run_table import RunTable
+from jaxga._compiler.programs import LocalPrograms
+from jaxga.engine.runner import RunTable
 from tests.support import bowl
 limits.is_accelerator, limits.device_bytes = lambda device: True, lambda device: 2**30
 launch, write_state, calls, fetched = LocalPrograms.launch, RunTable.write_state, [], []

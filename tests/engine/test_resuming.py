@@ -90,7 +90,7 @@ def test_with_changes_allowed_the_old_values_are_not_kept(host):
 
 def test_the_default_keeps_its_cloud_when_the_budget_is_raised():
     def run(**options):
-        return jaxga.minimize(lambda x: x @ x, [(-1, 1)] * 6, **options)
+        return jaxga.minimize(lambda x: abs(x - 0.3).max(), [(-1, 1)] * 6, **options)
 
     short = run(max_evaluations=1000)
     longer = run(max_evaluations=5000, resume=short)
