@@ -77,7 +77,7 @@ def test_another_seed_rate_bound_dataset_or_length_compiles_nothing(monkeypatch)
         without_caches.setenv("JAXGA_CACHE_DIR", "off")
         without_caches.setattr(cache, "in_memory", type(cache.in_memory)())
         jaxga.minimize(lambda x: x[0], SQUARE, jaxga.GA(4), generations=1)
-    bowl()
+    bowl(runs=13)  # more than a dozen best points are checked by a small program of their own
     with compilations() as later:
         algorithm = jaxga.GA(SMALL, crossover=SBX(3, rate=0.5))
         bowl(algorithm, shape(0.2), [(0, 9), (3, 3)], seed=5, runs=70, generations=300)
