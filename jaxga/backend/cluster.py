@@ -55,7 +55,8 @@ class Cluster:
                     return False
                 if time.monotonic() > next_check:
                     next_check, _ = time.monotonic() + _PATIENCE_SECONDS, self.threads
-                with contextlib.suppress(TimeoutError):
+                # Dask's `wait` goes through the current client, and ours need not be the default.
+                with contextlib.suppress(TimeoutError), self._client.as_current():
                     wait(future, POLL_SECONDS)
         return True
 
