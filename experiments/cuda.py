@@ -80,22 +80,25 @@ def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: boo
     from jaxga._compiler.programs import bytes_of
     from jaxga._core.arrays import one_row
     from jaxga.fitting import jobs, preparation
+    from jaxga.fitting.bounds import Bounds
     from jaxga.fitting.curves import Curve, Details
     from jaxga.fitting.jobs import Conditions
     from jaxga.fitting.losses import parse_loss
+    from jaxga.fitting.parameters import parameters_of
     from jaxga.fitting.search.finish import finish
     from jaxga.fitting.search.genetic import Round, no_finding, search
 
-    loss, curves = parse_loss(loss_name or model.usual_loss), [Curve(x, y, np.ones(len(x)))]
-    space = preparation.parameter_space(model, None)
-    conditions, is_shared = (
-        Conditions.of(model, parse_loss(model.usual_loss), [Details()]),
-        np.zeros(space.size, bool),
-    )
-    bounds = jobs.Bounds(model, space, None, curves, conditions, is_shared, guesses=True)
-    (group,) = jobs.groups(curves, bounds, np.uint64(0), 1.0)
+    loss = parse_loss(loss_name or model.usual_loss)
+    usable = jobs.usable_parts([Curve(x, y, np.ones(len(x)))], model, loss)
+    parameters, conditions = parameters_of(model, None), Conditions.of(model, loss, [Details()])
+    bounds = Bounds(model, parameters, usable.curves, conditions)
+    held = np.zeros(parameters.space.size, bool)
+    bounds.close(held, guesses=True)
+    same = np.zeros(1, np.uint64), np.ones(1)
+    every = jobs.Job(None, bounds.box, conditions, bounds.starts, held[None], *same)
+    (group,) = jobs.groups(usable, every, np.ones(1, bool))
     job = one_row(group.whole)
-    recipe = preparation.plain_recipe(model, space, loss)
+    recipe = preparation.plain_recipe(model, parameters.space, preparation.Setup(loss))
     row = job if last else Round(job, one_row(no_finding(1, recipe)), np.int32(0))
     return Case(finish if last else search, recipe, row, lambda out: bytes_of((row, out)), 3)
 

@@ -20,7 +20,7 @@ from jaxga.backend.threads import TilePool, one_after_another, side_by_side, thr
 
 # `function(shared, row)`, a function at the top level of one of our modules.
 RowFunction = Callable[[Any, Any], Any]
-Read = Callable[[np.ndarray], Any]
+Read = Callable[[Any], Any]
 Write = Callable[[np.ndarray, Any], None]
 
 

@@ -13,27 +13,29 @@ from jaxga._compiler.loaded_code import one_look
 from jaxga._core import checks
 from jaxga._core.component import fields
 from jaxga._core.docstrings import without_catch_all
-from jaxga._core.modes import usual_jax
+from jaxga._core.modes import usual_jax, warn_user
 from jaxga._kernels import random
 from jaxga.backend.driver import Driver
 from jaxga.engine.options import FilePath, Submitter
-from jaxga.fitting import preparation
+from jaxga.fitting import noise
 from jaxga.fitting.batch import FitRequest, fit_request
-from jaxga.fitting.curves import NOTHING, Curve, Details, split_curves
+from jaxga.fitting.curves import NOTHING, Curves, Details, split_curves
+from jaxga.fitting.functions import Calling, with_predictors_last
 from jaxga.fitting.losses import parse_loss
 from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit
 from jaxga.fitting.search.journal import Journal, digest_of
+from jaxga.io.curves.labels import label_columns
 from jaxga.io.curves.measurement import Measurement
-from jaxga.problem.layout import GeneLike, SpaceLike, build_space, describe_space
+from jaxga.problem.layout import SpaceLike
 from jaxga.results.settings import describe
 
 # One curve's numbers, a stack of them, or a list of curves of any lengths.
 Series: TypeAlias = ArrayLike | Sequence[ArrayLike]
 _EQUIVALENTS = {
-    "p0 x0 initial guess": "it needs no starting guess, only bounds in space=",
+    "p0 x0 guess": "pass a guess as initial=, or none at all",
     "bounds": "pass them as space=, one (low, high) for each parameter",
-    "sigma": "pass weights=1 / sigma",
+    "absolute_sigma": "sigma= is always taken as known; for relative errors pass weights=1 / sigma",
     "args data": "let the model capture them, as in lambda x, p: f(x, p, extra)",
     "maxiter maxfev max_nfev popsize": "use effort=",
 }
@@ -44,10 +46,14 @@ def fit(
     model: Callable[..., Any],
     x: Series | Measurement | Sequence[Measurement],
     y: Series | None = None,
-    space: SpaceLike | Mapping[str, GeneLike | float] | None = None,
+    space: SpaceLike | Mapping[str, Any] | None = None,
     *,
+    initial: Any = None,
+    sigma: Series | None = None,
     weights: Series | None = None,
     loss: str | Callable[..., Any] | None = None,
+    host: bool = False,
+    labels: Mapping[str, ArrayLike] | None = None,
     shared: str | Sequence[str] | None = None,
     temperature: ArrayLike | None = None,
     as_measured: bool | str | Collection[str] = False,
@@ -62,20 +68,28 @@ def fit(
     checkpoint_seconds: float = 5.0,
     **unknown: Never,
 ) -> Fit:
-    """Fit `model(x, params)` to one curve or to many, with no starting guess.
+    """Fit a model to one curve or to many, with a starting guess or without.
 
     Args:
-        model: A function written with `jax.numpy`, or one of `jaxga.models`.
-        x: (points,) or (points, predictors); the same for all datasets, or one for each. One
+        model: `f(x, params)` or `f(x, a, b)`, written with `jax.numpy`; or one of `jaxga.models`.
+        x: (points,) or (points, predictors); the same for all datasets, or one for each. A tuple
+            of predictors, or a grid as from `np.meshgrid`, reaches the model in that form. One
             or several curves from `read_curves` take the place of both x and y.
         y: (points,), (datasets, points), or a list of curves of any lengths; real or complex.
             A point with NaN in it is left out.
-        space: The genes that make up `params`. A built-in model draws its own from each curve,
-            and a dict here replaces some of them. A bare number fixes a parameter.
-        weights: They multiply the residuals, so use 1 / sigma.
+        space: A range for each parameter, in which None is an open end. A bare number fixes a
+            parameter, and a formula such as "2 * width" or a function of the others ties it. A
+            built-in model draws its ranges from each curve, and a dict here replaces some.
+        initial: A guess, in the form of `params`: one for all curves, or one for each. The search
+            then runs only for the curves on which a descent from there does not convince.
+        sigma: The known standard error of y, or of each of its complex parts. The parameters'
+            errors then follow from it, and `chi2` and `probability` test the fit.
+        weights: They multiply the residuals. Only their ratios count, as the noise is estimated.
         loss: "squared", "absolute" or "robust"; "relative" or "log" residuals, squared unless
-            joined to one of those, as in "log-robust"; or a smooth function of the sizes of the
-            residuals. By default "squared", or a built-in model's own.
+            joined to one of those, as in "log-robust"; "poisson" for counts; or a smooth function
+            of the sizes of the residuals. By default "squared", or a built-in model's own.
+        host: Call the model as plain Python, so that it may use NumPy or run a simulator.
+        labels: By name, a number or a text for each curve, for its tables and its report.
         shared: The names of parameters that have one value for all curves. For a transfer
             function, "poles" names those that place its poles.
         temperature: In kelvin, for a diode model: one for all curves, or one for each.
@@ -83,7 +97,7 @@ def fit(
             or True for all.
         effort: Scales how long the search goes on before it trusts its best fit.
         seed: A curve's fit depends on this and on its own data, not on its place in the batch.
-        threads: Worker threads; by default one for each core or accelerator.
+        threads: Worker threads; by default one for each core or accelerator, or one for `host`.
         progress: Show a progress bar; by default only on a terminal.
         workers: A Dask client, to fit the curves on a cluster.
         max_time: Seconds for the whole batch, not counting compilation.
@@ -104,12 +118,17 @@ def fit(
     checks.require_known(unknown, list(inspect.signature(fit).parameters)[3:], _EQUIVALENTS)
     if isinstance(model, type) or not callable(model):
         raise TypeError(
-            f"the model must be a function or an instance such as Shockley(), got {model!r}"
+            "the model must be a function, or an instance such as Shockley() or "
+            f'Formula("a * x + b") from jaxga.models; got {model!r}'
         )
     seed = checks.whole_number("seed", seed, 0, 2**64 - 1)
     effort = checks.real_number("effort", effort, 0.01)
     driver = Driver(
-        threads=threads and checks.whole_number("threads", threads, 1),
+        threads=checks.whole_number("threads", threads, 1)
+        if threads
+        else 1
+        if host and not workers
+        else None,
         workers=workers,
         max_time=max_time and checks.real_number("max_time", max_time, 0),
         cancel=cancel,
@@ -119,20 +138,34 @@ def fit(
     )
     if _is_from_file(x) and space is None:
         y, space = None, y  # type: ignore[assignment]
-    curves, details, is_batch = _given_curves(model, x, y, weights)
+    calling, (x, y, weights, sigma) = _as_arrays(model, x, y, weights, sigma)
+    files = ([x] if isinstance(x, Measurement) else x) if _is_from_file(x) else []
+    named_loss = None if loss is None else parse_loss(loss)
+    is_counted = named_loss is not None and named_loss.kind == "poisson"
+    if sigma is None and weights is None and files and not is_counted:
+        sigma = _sigma_of(files, isinstance(x, Measurement))
+    curves, details, is_batch = _given_curves(model, x, y, weights, sigma)
     details = _with_setting("temperature", temperature, model, details)
+    if sigma is not None:
+        curves = noise.with_known_errors(curves, named_loss := named_loss or parse_loss("squared"))
+    if is_counted:
+        details = noise.of_counts(curves, details)
+    labels = _labels_of(files, labels or {}, len(curves))
     request = FitRequest(
         model,
         curves,
         details,
-        None if loss is None else parse_loss(loss),
-        preparation.with_numbers_fixed(space),
+        named_loss,
+        space,
         [shared] if isinstance(shared, str) else shared,
         as_measured,
         random.run_words(seed, np.zeros(1))[0],
         effort,
         driver,
         Journal(driver.checkpoint),
+        initial,
+        calling._replace(is_host=bool(checks.one_of("host", host, (False, True)))),
+        sigma is not None,
     )
     if driver.checkpoint:
         _require_same_request(request)
@@ -141,6 +174,7 @@ def fit(
         is_model = isinstance(model, Model)
         outcome = model.conduct(request, fit_request) if is_model else fit_request(request)  # type: ignore[attr-defined]
         driver.save()
+    outcome.labels.update(labels)
     return outcome if is_batch else outcome[0]
 
 
@@ -149,14 +183,48 @@ def _is_from_file(x: Any) -> bool:
     return bool(members) and all(isinstance(each, Measurement) for each in members)
 
 
+def _as_arrays(model: Any, x: Any, y: Any, weights: Any, sigma: Any) -> tuple[Calling, list[Any]]:
+    if weights is not None and sigma is not None:
+        raise TypeError("pass sigma= for known errors or weights= for relative ones, not both")
+    if _is_from_file(x):
+        return Calling(), [x, y, weights, sigma]
+    if y is None:
+        raise TypeError("fit needs x and y, or in their place the curves of read_curves")
+    return with_predictors_last(x, y, weights, sigma)
+
+
+def _sigma_of(files: Sequence[Measurement], is_single: bool) -> Any:
+    errors = [each.sigma for each in files]
+    if any(each is None for each in errors):
+        if any(each is not None for each in errors):
+            warn_user("only some of the curves have a column of errors, so none was used")
+        return None
+    return errors[0] if is_single else errors
+
+
+def _labels_of(
+    files: Sequence[Measurement], given: Mapping[str, Any], count: int
+) -> dict[str, Any]:
+    found = label_columns([each.labels for each in files])
+    for name, values in given.items():
+        if np.shape(values) not in ((), (count,)):
+            raise ValueError(
+                f"the label {name!r} needs a value for each of the {count} curve(s); got shape "
+                f"{np.shape(values)}"
+            )
+        found |= label_columns(
+            [{str(name): each} for each in np.broadcast_to(np.asarray(values), count)]
+        )
+    return found
+
+
 def _given_curves(
-    model: Any, x: Any, y: Any, weights: Any
-) -> tuple[list[Curve], list[Details], bool]:
-    """Last, whether they came as a batch."""
+    model: Any, x: Any, y: Any, weights: Any, sigma: Any
+) -> tuple[Curves, list[Details], bool]:
+    """Last, whether they came as a batch. A `sigma` stands in the place of their weights."""
+    column = (weights, "weights") if sigma is None else (sigma, "sigma")
     if not _is_from_file(x):
-        if y is None:
-            raise TypeError("fit needs x and y, or in their place the curves of read_curves")
-        curves, is_batch = split_curves(x, y, weights)
+        curves, is_batch = split_curves(x, y, *column)
         return curves, [NOTHING] * len(curves), is_batch
     is_batch, is_model = not isinstance(x, Measurement), isinstance(model, Model)
     members: Sequence[Measurement] = x if is_batch else [x]
@@ -166,7 +234,7 @@ def _given_curves(
     name = model.varied if is_model else ""
     outranked = {name: None} if name and getattr(model, name) != getattr(type(model), name) else {}
     details = [Details(facts=each.facts | outranked) for each in members]
-    return split_curves(xs, ys, weights)[0], details, is_batch
+    return split_curves(xs, ys, *column)[0], details, is_batch
 
 
 def _with_setting(name: str, values: Any, model: Any, details: list[Details]) -> list[Details]:
@@ -191,9 +259,8 @@ def _with_setting(name: str, values: Any, model: Any, details: list[Details]) ->
 def _require_same_request(request: FitRequest) -> None:
     """A function is told from another by its values, once it has been traced."""
     model, loss, require = request.model, request.loss, request.journal.require
-    require("data", digest_of(request.curves))
+    require("data", digest_of((request.curves.flat, request.curves.lengths)))
     require("model", describe(model) if isinstance(model, Model) else "a function")
-    require("space", request.declared is not None and describe_space(build_space(request.declared)))
     require("loss", loss.name)
     with usual_jax():
         require("loss: its values", np.asarray(loss.penalties(jnp.geomspace(1e-9, 1e9, 7))))

@@ -1,11 +1,14 @@
 """From the caller's arrays to one clean curve for each dataset, and what else is known of it."""
 
 import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxga._former import USUAL_FACTS
+
+_SHAPES_OF_Y = "y must be (points,), (datasets, points) or a list of curves; got "
 
 
 class Curve(NamedTuple):
@@ -41,40 +44,90 @@ def thinned_rows(count: int, most: int) -> np.ndarray:
     return ((np.arange(most) + offsets) * count / most).astype(int)
 
 
-def split_curves(x: Any, y: Any, weights: Any) -> tuple[list[Curve], bool]:
-    """The curves, and whether they came as a batch."""
-    y = _numbers("y", y)
+class Curves(Sequence[Any]):
+    """Curves of any lengths, end to end in `flat`, so that thousands are handled at once.
+
+    An integer index gives a `Curve`, and any other gives `Curves`.
+    """
+
+    def __init__(self, flat: Curve, lengths: np.ndarray) -> None:
+        self.flat, self.lengths, self.starts = flat, lengths, np.cumsum(lengths) - lengths
+
+    @classmethod
+    def of(cls, curves: Iterable[Curve]) -> "Curves":
+        if isinstance(curves, Curves):
+            return curves
+        xs, ys, weights = zip(*curves, strict=True)
+        return cls(Curve(*map(np.concatenate, (xs, ys, weights))), np.array([*map(len, ys)]))
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, index: Any) -> Any:
+        starts, lengths = self.starts[index], self.lengths[index]
+        if np.ndim(starts) == 0:
+            return self.flat.subset(slice(starts, starts + lengths))
+        shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        return Curves(self.flat.subset(np.arange(len(shifts)) + shifts), lengths)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The curve of each row of `flat`."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    def counts(self, is_marked: np.ndarray) -> np.ndarray:
+        """How many rows of each curve are marked."""
+        if is_marked.all():
+            return self.lengths
+        return np.bincount(self.owners[is_marked], minlength=len(self))
+
+    def keeping(self, is_kept: np.ndarray) -> "Curves":
+        return self if is_kept.all() else Curves(self.flat.subset(is_kept), self.counts(is_kept))
+
+    def places(self, indices: np.ndarray, length: int) -> np.ndarray:
+        """(curves, length) rows of `flat`; a shorter curve repeats its last."""
+        last = self.lengths[indices, None] - 1
+        return self.starts[indices, None] + np.minimum(np.arange(length), last)
+
+    def stacks(self) -> Iterator[tuple[np.ndarray, Curve]]:
+        """The curves of each length above 0: their numbers, and them along a leading axis."""
+        for length in np.unique(self.lengths[self.lengths > 0]).tolist():
+            indices = np.flatnonzero(self.lengths == length)
+            if len(indices) * length == len(self.flat.y):
+                yield indices, Curve(*(a.reshape(-1, length, *a.shape[1:]) for a in self.flat))
+            else:
+                yield indices, self.flat.subset(self.places(indices, length))
+
+
+def split_curves(x: Any, y: Any, weights: Any, name: str = "weights") -> tuple[Curves, bool]:
+    """The curves, and whether they came as a batch. `name` is what the weights are called."""
+    y = numbers("y", y)
     is_batch = isinstance(y, list) or y.ndim == 2
-    ys = list(y) if is_batch else [y]
-    if not ys or any(each.ndim != 1 for each in ys):
-        shape = "of curves that are not all 1-D" if isinstance(y, list) else y.shape
-        raise ValueError(
-            f"y must be (points,), (datasets, points) or a list of curves; got {shape}"
-        )
-    xs = _for_each_curve("x", _numbers("x", x), ys, is_batch, 2)
-    weights = _numbers("weights", 1.0 if weights is None else weights)
+    if not np.ndim(y[0] if is_batch and len(y) else y) == 1 or (is_batch and not len(y)):
+        raise ValueError(_SHAPES_OF_Y + str(np.shape(y[0]) if isinstance(y, list) else y.shape))
+    if isinstance(y, list) and any(np.ndim(each) != 1 for each in y):
+        raise ValueError(_SHAPES_OF_Y + "curves that are not all 1-D")
+    lengths = np.array([*map(len, y)] if is_batch else [len(y)])
+    weights = numbers(name, 1.0 if weights is None else weights)
     if not isinstance(weights, list) and weights.ndim == 0:
-        same = {length: np.full(length, weights) for length in set(map(len, ys))}
-        given = [same[len(each)] for each in ys]
+        weights = np.full(lengths.sum(), weights)
+    elif is_batch and getattr(weights, "shape", None) == (len(lengths), 1):
+        weights = np.repeat(weights, lengths)
     else:
-        given = _for_each_curve("weights", weights, ys, is_batch, 1)
-    if np.iscomplexobj(joined := np.concatenate(given)) or (joined < 0).any():
-        raise ValueError("weights must be real and not negative")
-    if len({each.shape[1:] for each in xs}) > 1:
-        raise ValueError("every dataset's x must have the same number of predictors")
-    x_type, y_type = (np.result_type(*{each.dtype for each in group}) for group in (xs, ys))
-    return [
-        Curve(a.astype(x_type, copy=False), b.astype(y_type, copy=False), w)
-        for a, b, w in zip(xs, ys, given, strict=True)
-    ], is_batch
+        weights = _end_to_end(name, weights, lengths, is_batch, 1)
+    if np.iscomplexobj(weights) or (weights < 0).any():
+        raise ValueError(f"{name} must be real and not negative")
+    x = _end_to_end("x", numbers("x", x), lengths, is_batch, 2)
+    y = np.concatenate(y) if isinstance(y, list) else y.ravel()
+    return Curves(Curve(x, y, weights), lengths), is_batch
 
 
-def _numbers(name: str, values: Any) -> Any:
+def numbers(name: str, values: Any) -> Any:
     """An array with NaN for None and for masked entries, or a list of arrays if ragged."""
     if isinstance(values, list | tuple) and any(hasattr(each, "__len__") for each in values):
         if any(isinstance(each, str) for each in values):
             raise TypeError(f"{name} must hold numbers, got text")
-        rows = [_numbers(name, each) for each in values]
+        rows = [numbers(name, each) for each in values]
         return np.stack(rows) if len({np.shape(row) for row in rows}) == 1 else rows
     try:
         array: Any = np.ma.asarray(values)
@@ -83,27 +136,26 @@ def _numbers(name: str, values: Any) -> Any:
         raise TypeError(f"{name} must hold numbers: {error}") from None
 
 
-def _for_each_curve(
-    name: str, values: Any, ys: list[np.ndarray], is_batch: bool, most_axes: int
-) -> list[np.ndarray]:
+def _end_to_end(
+    name: str, values: Any, lengths: np.ndarray, is_batch: bool, most_axes: int
+) -> np.ndarray:
     """`values` is either one for each dataset or shared by all."""
-
-    def fits(arrays: list[np.ndarray]) -> bool:
-        pairs = zip(arrays, ys, strict=False)
-        return len(arrays) == len(ys) and all(
-            1 <= a.ndim <= most_axes and len(a) == len(b) for a, b in pairs
-        )
-
-    is_ragged = isinstance(values, list)
-    if is_batch and (is_ragged or values.ndim > 1) and fits(list(values)):
-        return list(values)
-    if not is_ragged and fits([values] * len(ys)):
-        return [values] * len(ys)
-    found = [np.shape(each) for each in values[:5]] if is_ragged else values.shape
-    lengths = sorted({len(each) for each in ys})
+    if isinstance(values, list):
+        is_shaped = all(1 <= np.ndim(each) <= most_axes for each in values)
+        if is_batch and is_shaped and np.array_equal([*map(len, values)], lengths):
+            if len({each.shape[1:] for each in values}) > 1:
+                raise ValueError("every dataset's x must have the same number of predictors")
+            return np.concatenate(values)
+    elif np.all(lengths == lengths[0]):
+        shape = len(lengths), lengths[0]
+        if is_batch and values.shape[:2] == shape and values.ndim <= most_axes + 1:
+            return values.reshape(lengths.sum(), *values.shape[2:])
+        if values.shape[:1] == shape[1:] and values.ndim <= most_axes:
+            return np.tile(values, (len(lengths), 1)[: values.ndim])
+    found = [np.shape(each) for each in values[:5]] if isinstance(values, list) else values.shape
     raise ValueError(
-        f"{name} has shape {found}, which does not match y's {len(ys)} curve(s) "
-        f"of {', '.join(map(str, lengths[:5]))} points"
+        f"{name} has shape {found}, which does not match y's {len(lengths)} curve(s) "
+        f"of {', '.join(map(str, np.unique(lengths)[:5]))} points"
     )
 
 
@@ -166,3 +218,10 @@ class Details:
 
 
 NOTHING = Details()
+
+
+def as_fitted(curves: Curves, details: Sequence[Details]) -> Curves:
+    """`Details.applied` to each."""
+    if not any(each.left_out or each.signs != (1, 1) for each in details if each is not NOTHING):
+        return curves
+    return Curves.of(each.applied(curve) for each, curve in zip(details, curves, strict=True))

@@ -1,16 +1,13 @@
 """From curves to the padded arrays that compiled code takes, a whole batch at a time."""
 
-import collections
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxga.backend.executor import reader
-from jaxga.fitting.curves import Curve, Details, thinned_rows
+from jaxga.fitting.curves import NOTHING, Curve, Curves, Details, thinned_rows
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Model
 from jaxga.problem.space import Space
@@ -25,8 +22,11 @@ SEARCH_POINTS = 512
 class Box(NamedTuple):
     """Arrays with one entry for each parameter. The kinds of scale are data, not code.
 
-    A parameter is `origin + width * u`, its exponential times `log_sign`, or `knee` times its
-    hyperbolic sine, which is logarithmic on both sides of zero.
+    A parameter is `origin + width * u`, its exponential times `log_sign`, or `centre` plus `knee`
+    times its hyperbolic sine, which is logarithmic on both sides of the centre.
+
+    Attributes:
+        focus: None, or where ranges are open the likely and the possible part of each; see `Focus`.
     """
 
     low: Any
@@ -35,12 +35,16 @@ class Box(NamedTuple):
     width: Any
     log_sign: Any
     knee: Any
+    centre: Any
+    focus: Any = None
 
     @classmethod
-    def between(cls, space: Space, low: np.ndarray, high: np.ndarray, knee: np.ndarray) -> "Box":
+    def between(cls, space: Space, limits: np.ndarray) -> "Box":
+        """`limits` is (curves, 4, parameters): low, high, knee and centre."""
+        low, high, knee, centre = np.ascontiguousarray(limits.swapaxes(0, 1))
         near, far = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
         is_wide = (np.sign(low) == np.sign(high)) & (far >= _WIDE_RATIO * near) & (near > 0)
-        is_log = (space.logarithmic | is_wide) & ~space.discrete & (low < high)
+        is_log = (space.logarithmic | is_wide) & ~space.discrete & (low < high) & (centre == 0)
         scales = cls(
             low,
             high,
@@ -48,6 +52,7 @@ class Box(NamedTuple):
             None,
             np.where(is_log, np.sign(low), 0.0),
             np.where(is_log | (low == high), 0, knee),
+            centre,
         )
         origin, end = scales.to_axis(low, np), scales.to_axis(high, np)
         return scales._replace(origin=origin, width=end - origin + space.discrete)
@@ -55,32 +60,47 @@ class Box(NamedTuple):
     def to_axis(self, values: Any, xp: Any) -> Any:
         is_log, is_bent = self.log_sign != 0, self.knee > 0
         logarithm = xp.log(xp.abs(xp.where(is_log, values, 1)))
-        return xp.where(
-            is_log,
-            logarithm,
-            xp.where(is_bent, xp.arcsinh(values / xp.where(is_bent, self.knee, 1)), values),
-        )
+        bent = xp.arcsinh((values - self.centre) / xp.where(is_bent, self.knee, 1))
+        return xp.where(is_log, logarithm, xp.where(is_bent, bent, values))
 
     def to_unit(self, values: Any, xp: Any = jnp) -> Any:
         offset = self.to_axis(xp.clip(values, self.low, self.high), xp) - self.origin
         return xp.clip(offset / xp.where(self.width != 0, self.width, 1), 0, 1)
 
-    def to_values(self, unit: Array, space: Space) -> Array:
+    def to_values(self, unit: Any, space: Space, xp: Any = jnp) -> Any:
         axis = self.origin + unit * self.width
         if space.discrete.any():
-            axis = jnp.where(space.discrete, jnp.minimum(jnp.floor(axis), self.high), axis)
+            axis = xp.where(space.discrete, xp.minimum(xp.floor(axis), self.high), axis)
         is_curved = (self.log_sign != 0) | (self.knee > 0)
-        grown = jnp.exp(jnp.where(is_curved, axis, 0)) * (self.log_sign + self.knee / 2)
-        shrunk = jnp.exp(jnp.where(self.knee > 0, -axis, 0)) * (self.knee / 2)
-        return jnp.where(is_curved, grown - shrunk, axis)
+        grown = xp.exp(xp.where(is_curved, axis, 0)) * (self.log_sign + self.knee / 2)
+        shrunk = xp.exp(xp.where(self.knee > 0, -axis, 0)) * (self.knee / 2)
+        return xp.where(is_curved, grown - shrunk + self.centre, axis)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Of each value by its unit coordinate."""
-        bent = np.where(self.knee > 0, np.hypot(values, self.knee), 1)
+        bent = np.where(self.knee > 0, np.hypot(values - self.centre, self.knee), 1)
         return self.width * np.where(self.log_sign != 0, values, bent)
 
     def movable(self, space: Space) -> Any:
         return (self.high > self.low) & ~space.discrete
+
+    @property
+    def limits(self) -> np.ndarray:
+        return np.stack([self.low, self.high, self.knee, self.centre], axis=1)
+
+    @property
+    def likely_width(self) -> Any:
+        """The share of each axis within which the answer was expected."""
+        return 1 if self.focus is None else self.focus.likely_high - self.focus.likely_low
+
+
+class Focus(NamedTuple):
+    """Places on the unit axes. An open range is far wider than what the search need sample."""
+
+    likely_low: Any
+    likely_high: Any
+    possible_low: Any
+    possible_high: Any
 
 
 class Conditions(NamedTuple):
@@ -92,10 +112,11 @@ class Conditions(NamedTuple):
     @classmethod
     def of(cls, model: Any, loss: Loss, details: Sequence[Details]) -> "Conditions":
         name = model.varied if isinstance(model, Model) else ""
-        wanted = (name, getattr(model, name, 0.0)), (loss.varied, 0.0)
-        return cls(
-            *(np.array([d.facts.get(n) or usual for d in details], float) for n, usual in wanted)
-        )
+        found = cls(np.full(len(details), getattr(model, name, 0.0), float), np.zeros(len(details)))
+        for index in (index for index, each in enumerate(details) if each is not NOTHING):
+            for column, fact in zip(found, (name, loss.varied), strict=True):
+                column[index] = details[index].facts.get(fact) or column[index]
+        return found
 
 
 class View(NamedTuple):
@@ -114,7 +135,7 @@ class Job(NamedTuple):
         view: For a model that does not work point by point; otherwise it gets the curve's x.
     """
 
-    curve: Curve
+    curve: Any
     box: Box
     conditions: Conditions
     start: Any
@@ -136,38 +157,41 @@ class Job(NamedTuple):
 
 
 class Usable(NamedTuple):
-    """The rows to fit of each curve, in order of x; their numbers; and how many were left out."""
+    """The rows to fit of each curve, in order of x, and how many were left out.
 
-    curves: list[Curve]
-    rows: list[np.ndarray]
+    Attributes:
+        rows: For each row of `curves.flat`, its number in the curve as it was given.
+    """
+
+    curves: Curves
+    rows: np.ndarray
     missing: np.ndarray
     unusable: np.ndarray
 
+    def rows_of(self, index: int) -> np.ndarray:
+        return self.rows[self.curves.starts[index] :][: self.curves.lengths[index]]
 
-def usable_parts(given: Sequence[Curve], model: Any, loss: Loss) -> Usable:
-    """Curves of one length are sorted together, since a batch may hold thousands."""
-    counts = np.zeros((2, len(given)), int)
-    parts = Usable(list(given), [np.arange(0)] * len(given), *counts)
-    by_length = collections.defaultdict(list)
-    for index, curve in enumerate(given):
-        by_length[len(curve.y)].append(index)
-    for length, indices in by_length.items():
-        flat = Curve(*map(np.concatenate, zip(*(given[index] for index in indices), strict=True)))
-        is_present = flat.present
-        is_usable = is_present & loss.can_use(flat.y)
-        if isinstance(model, Model):
-            is_usable &= model.can_use(flat, loss)
-        first = flat.x if flat.x.ndim == 1 else flat.x[:, 0]
-        along = np.abs(first) if np.iscomplexobj(first) else first
-        keys = (flat.weights, flat.y.imag, flat.y.real, along, ~is_usable)
-        order = np.lexsort([key.reshape(len(indices), length) for key in keys])
-        x, y, weights = flat.subset(order + length * np.arange(len(indices))[:, None])
-        present, usable = (m.reshape(len(indices), length).sum(1) for m in (is_present, is_usable))
-        parts.missing[indices], parts.unusable[indices] = length - present, present - usable
-        for row, (index, count) in enumerate(zip(indices, usable.tolist(), strict=True)):
-            parts.curves[index] = Curve(x[row, :count], y[row, :count], weights[row, :count])
-            parts.rows[index] = order[row, :count]
-    return parts
+
+def usable_parts(given: Iterable[Curve], model: Any, loss: Loss) -> Usable:
+    flat = (given := Curves.of(given)).flat
+    is_present = flat.present
+    is_usable = is_present & loss.can_use(flat.y)
+    if isinstance(model, Model):
+        is_usable &= model.can_use(flat, loss)
+    kept, rows = given.keeping(is_usable), np.flatnonzero(is_usable)
+    order = np.arange(len(rows))
+    for indices, (x, y, weights) in kept.stacks():
+        along = np.atleast_3d(np.abs(x) if np.iscomplexobj(x) else x)
+        if not np.all(along[:, 1:, 0] > along[:, :-1, 0]):
+            keys = [weights, y.imag, y.real, *np.moveaxis(along, 2, 0)[::-1]]
+            order[kept.places(indices, y.shape[1])] = kept.starts[indices, None] + np.lexsort(keys)
+    present = given.counts(is_present)
+    return Usable(
+        Curves(kept.flat.subset(order), kept.lengths),
+        rows[order] - np.repeat(given.starts, kept.lengths),
+        given.lengths - present,
+        present - kept.lengths,
+    )
 
 
 def padded_length(points: int) -> int:
@@ -176,94 +200,6 @@ def padded_length(points: int) -> int:
         return 1 << (points - 1).bit_length()
     step = 8 if points <= 48 else 32 if points <= 128 else 128
     return -(-points // step) * step
-
-
-def stacked(curves: Sequence[Curve]) -> Curve:
-    """With a leading axis, and padded to one length by repeats of the last point of weight 0.
-
-    A repeated point is a real one, so a model can only fail there if it fails anyway.
-    """
-    lengths = np.array([len(curve.y) for curve in curves])
-    places = np.arange(padded_length(int(lengths.max())))
-    rows = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(places, lengths[:, None] - 1)
-    padded = Curve(*map(np.concatenate, zip(*curves, strict=True))).subset(rows)
-    return padded._replace(weights=np.where(places < lengths[:, None], padded.weights, 0))
-
-
-class Bounds:
-    """Every curve's box and first guess.
-
-    Attributes:
-        faults: For each curve, why it cannot be fitted, or "".
-    """
-
-    def __init__(
-        self,
-        model: Any,
-        space: Space,
-        declared: Any,
-        curves: Sequence[Curve],
-        conditions: Conditions,
-        is_shared: np.ndarray,
-        *,
-        guesses: bool,
-    ) -> None:
-        self._space, self.conditions = space, conditions
-        self._drawn_slots = [
-            (slot.name, slot.columns)
-            for slot in (space.slots if isinstance(model, Model) else ())
-            if slot.name not in (declared or {})
-        ]
-        self._model_at = functools.cache(getattr(model, "at", type))
-        count = len(curves)
-        low, high = np.tile(space.low, (count, 1)), np.tile(space.high, (count, 1))
-        knee, starts = np.zeros(low.shape), np.full(low.shape, np.nan)
-        self.faults = np.array(["" if len(c.y) else "no usable points" for c in curves], object)
-        with np.errstate(all="ignore"):
-            for index in (
-                np.flatnonzero(self.faults == "").tolist() if isinstance(model, Model) else ()
-            ):
-                try:
-                    self._draw(curves[index], index, low[index], high[index], knee[index])
-                except ValueError as error:
-                    self.faults[index] = str(error)
-        is_sound = np.isfinite(low) & np.isfinite(high) & (low <= high)
-        is_sound = np.all(is_sound & ((low > 0) | ~space.logarithmic), axis=1)
-        no_bounds = f"no bounds for {type(model).__name__} can be drawn from these data"
-        self.faults[~is_sound & (self.faults == "")] = no_bounds
-        low[~is_sound], high[~is_sound] = space.low, space.high
-        if (is_fine := self.faults == "").any():  # shared parameters need one scale for all
-            for limits, widest in ((low, np.min), (high, np.max), (knee, np.min)):
-                limits[:, is_shared] = widest(limits[is_fine][:, is_shared], axis=0)
-        self.box = Box.between(space, low, high, knee)
-
-        for index, free in enumerate(np.sum((high > low) & ~is_shared, axis=1).tolist()):
-            curve = curves[index]
-            if not self.faults[index] and curve.observations < free:
-                self.faults[index] = (
-                    f"{len(curve.y)} usable point(s) cannot determine {free} parameters"
-                )
-            if guesses and not self.faults[index] and isinstance(model, Model):
-                self._guess(curve, index, starts)
-        self.starts = self.box.to_unit(starts, np)
-
-    def _model(self, index: int) -> Any:
-        return self._model_at(float(self.conditions.model[index]))
-
-    def _draw(
-        self, curve: Curve, index: int, low: np.ndarray, high: np.ndarray, knee: np.ndarray
-    ) -> None:
-        drawn = self._model(index).bounds(curve)
-        for name, at in self._drawn_slots:
-            if name in drawn:
-                low[at], high[at], knee[at] = (*drawn[name], 0)[:3]
-
-    def _guess(self, curve: Curve, index: int, guesses: np.ndarray) -> None:
-        try:
-            if (guess := self._model(index).guess(curve)) is not None:
-                guesses[index] = self._space.pack(guess)
-        except ValueError as error:
-            self.faults[index] = str(error)
 
 
 class Group(NamedTuple):
@@ -275,25 +211,29 @@ class Group(NamedTuple):
 
 
 def groups(
-    curves: Sequence[Curve],
-    bounds: Bounds,
-    key: Any,
-    effort: float,
-    views: Sequence[View] | None = None,
+    usable: Usable, jobs: Job, is_wanted: np.ndarray, seen: Curves | None = None
 ) -> Iterator[Group]:
-    by_length = collections.defaultdict(list)
-    for index in np.flatnonzero(bounds.faults == "").tolist():
-        points, seen = len(curves[index].y), views and len(views[index].x)
-        by_length[points > SEARCH_POINTS and padded_length(points), seen].append(index)
-    for (is_long, _), listed in by_length.items():
-        indices, members = np.array(listed), [curves[index] for index in listed]
-        box, conditions, starts = reader((bounds.box, bounds.conditions, bounds.starts))(indices)
-        same = np.full(len(listed), key), np.full(len(listed), effort)
-        whole = Job(stacked(members), box, conditions, starts, np.zeros(starts.shape, bool), *same)
-        if views:
-            x, rows = zip(*(views[index] for index in listed), strict=True)
-            places = np.arange(whole.curve.y.shape[1])
-            padded = [each.take(places, mode="clip") for each in rows]
-            whole = whole._replace(view=View(np.stack(x), np.stack(padded)))
-        seen_rows = [thinned_rows(len(each.y), SEARCH_POINTS) for each in members if is_long]
-        yield Group(indices, whole, whole.subset(np.stack(seen_rows)) if is_long else whole)
+    """`jobs` has all but the curves. `seen` is what a model that is not pointwise must get.
+
+    A curve is padded by repeats of its last point, of weight 0. A repeated point is a real one,
+    so a model can only fail there if it fails anyway.
+    """
+    curves, lengths = usable.curves, usable.curves.lengths
+    long = {
+        each: padded_length(each) for each in np.unique(lengths[lengths > SEARCH_POINTS]).tolist()
+    }
+    kinds = np.array([long.get(each, 0) for each in lengths.tolist()] if long else 0 * lengths)
+    kinds = kinds + 1j * (0 if seen is None else seen.lengths)
+    for kind in np.unique(kinds[is_wanted]):
+        indices = np.flatnonzero(is_wanted & (kinds == kind))
+        places = curves.places(indices, length := padded_length(int(lengths[indices].max())))
+        x, y, weights = curves.flat.subset(places)
+        weights[np.arange(length) >= lengths[indices, None]] = 0
+        whole = jobs if len(indices) == len(lengths) else reader(jobs)(indices)
+        whole = whole._replace(curve=Curve(x, y, weights))
+        if seen is not None:
+            given = seen.flat.x[seen.places(indices, int(kind.imag))]
+            whole = whole._replace(view=View(given, usable.rows[places]))
+        if kind.real:
+            sample = np.stack([thinned_rows(each, SEARCH_POINTS) for each in lengths[indices]])
+        yield Group(indices, whole, whole.subset(sample) if kind.real else whole)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._core.component import Component, assign
+from jaxga._core.component import Component, assign, fields
+from jaxga._core.held import name_of
 from jaxga._core.modes import usual_jax
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
@@ -40,6 +41,13 @@ class Model(Component):
     terms: ClassVar[tuple[tuple[str, ...], ...]] = ()
     # A setting of which each curve may have its own value.
     varied: ClassVar[str] = ""
+    # `bounds` and `guess` also take curves of one length along a leading axis.
+    takes_stacks: ClassVar[bool] = False
+    # Its guess lies in the best valley whenever a descent from there leaves only noise.
+    has_sure_guess: ClassVar[bool] = False
+    # It is searched with the care that a user's function needs: for narrow features, and for
+    # places where it has no slope.
+    is_general: ClassVar[bool] = False
 
     def __call__(self, x: Any, params: Params) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, params))):
@@ -56,13 +64,13 @@ class Model(Component):
         """The kind and shape of each parameter; the bounds hold unless `bounds` gives others."""
         raise NotImplementedError
 
-    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+    def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
         """(low, high) of each parameter; a third number is the size below which a sign may turn."""
         return {}
 
     def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
         """This model with its open choices, such as the order, settled from the data."""
-        if any(curve.x.ndim != 1 or np.iscomplexobj(curve.x) for curve in curves):
+        if len(curves) and (curves[0].x.ndim != 1 or np.iscomplexobj(curves[0].x)):
             raise ValueError(f"{type(self).__name__} takes one real x for each point")
         return self
 
@@ -97,6 +105,10 @@ class Model(Component):
             for line in f.model.netlist(f.params, own)
         ]
 
+    def restated(self, fit: "Fit") -> list[tuple[np.ndarray, "Fit"]]:
+        """The rows of a batch as they were really fitted, where `conduct` changed the problem."""
+        return [(np.arange(len(fit)), fit)]
+
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray | bool:
         """Whether the model is defined at each row, for this loss; rows of many curves may come."""
         return True
@@ -128,3 +140,18 @@ class Model(Component):
                 for name in group:
                     order[:, slots[name].columns] = slots[name].start + sequence
         return order
+
+
+def model_name(model: Any, *, brief: bool = False) -> str:
+    """Settings that are left to the data are not shown; nor if `brief` those of each curve."""
+    if not isinstance(model, Model):
+        return name_of(model)
+    given = {each.name: getattr(model, each.name) for each in fields(model)}
+    if members := given.get("members"):
+        return " + ".join(type(each).__name__ for each in members)
+    settings = ", ".join(
+        f"{name}={round(value, 6) if isinstance(value, float) else value}"
+        for name, value in given.items()
+        if value is not None and not (brief and name == model.varied)
+    )
+    return type(model).__name__ + f"({settings})" * bool(settings)

@@ -1,25 +1,31 @@
 """What `fit` returns."""
 
+import collections
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, cast
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxga._core.modes import usual_jax
+from jaxga._core import checks
+from jaxga.engine.options import FilePath
 from jaxga.fitting import spice
-from jaxga.fitting.curves import NOTHING, Details
+from jaxga.fitting.curves import NOTHING, Curves, Details
+from jaxga.fitting.jobs import Conditions
 from jaxga.fitting.judging.verdict import percent
+from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Model
+from jaxga.fitting.preparation import Setup
+from jaxga.io.curves.labels import label_columns
 from jaxga.io.options import as_keyword, reworded
-from jaxga.io.text import html_table, table
+from jaxga.io.text import html_table, table, write_csv
+from jaxga.io.units import per
 from jaxga.problem.space import Individual, Space
 from jaxga.results.result import Counts, Flags, Floats, Words
 
 _MOST_ROWS = 20
-_COMMON = ("model", "loss", "space", "shared")
+_COMMON = ("model", "loss", "space", "shared", "setup")
 _STEP = 1e-6
 
 
@@ -46,9 +52,18 @@ class Fit:
         relative_error: The typical residual as a share of the data's size: 0.02 is 2% off.
         is_poor: The parameters are the best that were found, but they do not describe the data.
         observations: Those that `freedom` counts.
-        deviance: `observations * ln(rss / observations)`, on which `aic` and `bic` rest.
+        deviance: `observations * ln(rss / observations)`, or χ² where the noise is known. `aic`
+            and `bic` rest on it.
         details: What was done to the curve; `notes` says it in words.
         shared: The names of the parameters that all curves have in common.
+        probability: That noise alone gives a larger `chi2`; NaN unless the noise is known.
+        labels: By name, what sets each curve apart, such as a die's X and Y.
+        data: Each curve as it was given, with `x`, `y` and `weights`.
+        setup: For jaxga's own use, like the rest: how the problem was put.
+        limits: The box that was searched.
+        factor: A root of the covariance.
+        deviation: Of one weighted residual.
+        rise: Of the cost, at one standard error from the optimum.
     """
 
     values: np.ndarray
@@ -73,13 +88,26 @@ class Fit:
     deviance: Floats
     details: Any
     shared: tuple[str, ...]
+    probability: Floats
+    labels: dict[str, Any]
+    data: Any
+    setup: Setup
+    limits: np.ndarray
+    factor: np.ndarray
+    deviation: Floats
+    rise: Floats
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A fit that release 0.1 pickled has no verdict."""
+        """A fit that release 0.1 pickled has no verdict, and none before 0.6 has its data."""
         lacking = {"relative_error": np.nan, "is_poor": False, "details": NOTHING}
-        lacking |= {"observations": 0, "deviance": np.nan}
-        filled = {name: np.full(np.shape(state["rss"]), each)[()] for name, each in lacking.items()}
-        vars(self).update(filled | {"shared": ()} | state)
+        lacking |= {"observations": 0} | dict.fromkeys(
+            ("deviance", "probability", "deviation", "rise"), np.nan
+        )
+        filled: dict[str, Any] = {
+            name: np.full(np.shape(state["rss"]), each)[()] for name, each in lacking.items()
+        }
+        filled |= {"shared": (), "labels": {}, "setup": Setup(Loss("plain", "squared"))}
+        vars(self).update(filled | dict.fromkeys(("data", "limits", "factor")) | state)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -132,6 +160,22 @@ class Fit:
         return _figures(self)[1]
 
     @property
+    def units(self) -> dict[str, str]:
+        """Of the parameters and the derived figures, as far as the model knows them."""
+        known = dict(self.model.units) if isinstance(self.model, Model) else {}
+        known |= {
+            name: known[stem] for name in self.names if (stem := name.partition("[")[0]) in known
+        }
+        first = np.ravel(self.details)[:1]
+        per_area = first[0].facts.get("area", "") if len(first) else ""
+        return {name: per(unit, per_area) for name, unit in known.items()}
+
+    @property
+    def chi2(self) -> Floats:
+        """χ² under `sigma=`, or the deviance of counts; NaN if the noise is not known."""
+        return self.rss * (1 if self.setup.knows_noise else np.nan)
+
+    @property
     def aic(self) -> Floats:
         """Akaike's information criterion; see `bic`, which favours small models more."""
         return _information(self, lambda count: 2)
@@ -145,7 +189,10 @@ class Fit:
     def message(self) -> Words:
         """The status in words, naming the parameters."""
         if self.shape:
-            return np.array([each.message for each in self], object)
+            found = np.full(self.shape, "ok", object)
+            for index in np.flatnonzero(self.status != "ok").tolist():
+                found[index] = self[index].message
+            return found
         flagged = {"on a bound": self.at_bound, "not identifiable": ~self.identifiable}
         notes = [
             f"{what}: {', '.join(np.array(self.names)[mask])}"
@@ -154,33 +201,84 @@ class Fit:
         ]
         return cast(Words, self.fault or "; ".join(notes) or "ok")
 
-    def interval(self, level: float = 0.95) -> tuple[Individual, Individual]:
-        """Lower and upper confidence limits by Student's t; in the logarithm for a `Log` gene."""
-        from scipy import stats
+    def interval(
+        self, level: float = 0.95, method: str = "linear"
+    ) -> tuple[Individual, Individual]:
+        """The lower and the upper confidence limits, each in the form of `params`.
 
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, got {level!r}")
-        reach = self.errors * stats.t.ppf((1 + level) / 2, self.freedom)[..., None]
-        with np.errstate(all="ignore"):
-            limits = [
-                np.where(
-                    self.space.logarithmic,
-                    self.values * np.exp(side * reach / self.values),
-                    self.values + side * reach,
-                )
-                for side in (-1, 1)
-            ]
-        return self._in_form(limits[0]), self._in_form(limits[1])
+        Args:
+            level: The share of such intervals that hold the truth.
+            method: "linear" takes them from the standard errors; in the logarithm for a `Log` gene.
+                "profile" moves each parameter, fitting the others anew, until the fit is clearly
+                worse. A limit that the data do not set is then infinite, or 0 for a parameter that
+                cannot be negative.
+        """
+        from jaxga.fitting.uncertainty import intervals
 
-    def predict(self, x: ArrayLike) -> np.ndarray:
+        checks.one_of("method", method, ("linear", "profile"))
+        low, high = (intervals.linear if method == "linear" else intervals.profile)(self, level)
+        return self._in_form(low), self._in_form(high)
+
+    def band(
+        self, x: Any, level: float = 0.95, *, prediction: bool = False, sigma: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper confidence limits of the curve at `x`, in the shape of `predict`.
+
+        Args:
+            x: As for `predict`. The limits of a complex curve bound each part on its own.
+            level: The share of such bands that hold the truth, at any one x.
+            prediction: Bound a new measurement, with its noise, instead of the true curve.
+            sigma: That noise; by default what the nearest measured points had.
+        """
+        from jaxga.fitting.uncertainty import bands
+
+        return bands.band(self, x, level, prediction, sigma)
+
+    def predict(self, x: Any) -> np.ndarray:
         """The fitted model at `x`, with the data's signs; for a batch, one row for each curve."""
-        if self.shape:
-            return np.stack([each.predict(x) for each in self])
-        with usual_jax():
-            points, params = jax.numpy.asarray(x), jax.tree.map(jax.numpy.asarray, self.params)
-            x_sign, y_sign = self.details.signs
-            predicted = np.asarray(self.model(-points if x_sign < 0 else points, params))
-        return -predicted if y_sign < 0 else predicted
+        from jaxga.fitting.uncertainty import bands
+
+        return bands.predict(self, x)
+
+    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
+        """One curve's data, fit, and confidence and prediction bands, on Matplotlib's axes."""
+        from jaxga.fitting.keeping import pictures
+
+        return pictures.plot(self, ax, level)
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit and its data for `jaxga.load`. Of your own code it keeps only the name."""
+        from jaxga.fitting.keeping import files
+
+        files.save(self, path)
+
+    def to_pandas(self) -> Any:
+        """A row for each curve: its labels, verdict, parameters and standard errors."""
+        import pandas
+
+        from jaxga.fitting.keeping import tables
+
+        return pandas.DataFrame(tables.columns_of(self))
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the table of `to_pandas`, for which pandas is not needed."""
+        from jaxga.fitting.keeping import tables
+
+        found = tables.columns_of(self)
+        write_csv(path, list(found), zip(*(each.tolist() for each in found.values()), strict=True))
+
+    def report(self, path: FilePath | None = None, *, title: str = "") -> str:
+        """One HTML page that needs no other file, returned and written to `path` if there is one.
+
+        It has the counts by verdict, each parameter's distribution and outliers, its trend or map
+        against the `labels`, and the curves, the worst first.
+        """
+        from jaxga.fitting.keeping import page
+
+        text = page.page_of(page.items_of(self), title)
+        if path is not None:
+            Path(path).write_bytes(text.encode(errors="xmlcharrefreplace"))
+        return text
 
     def to_spice(
         self, name: str = "fitted", quantity: str | None = None, *, ports: int | None = None
@@ -227,6 +325,7 @@ class Fit:
 
     def __getitem__(self, index: Any) -> "Fit":
         part = {name: column[index] for name, column in columns(self).items()}
+        part["labels"] = {name: column[index] for name, column in self.labels.items()}
         if isinstance(part["details"], Details) and isinstance(self.model, Model):
             condition = part["details"].facts.get(self.model.varied)
             part["model"] = self.model.at(condition) if condition else self.model
@@ -255,7 +354,7 @@ class Fit:
             return f"fit failed: {self.fault}", (), [], []
         used = self.points - self.missing - self.unusable
         head = f"{used:,} of {self.points:,} points, {self.loss} loss, "
-        head += f"rss {self.rss:.7g}, error {percent(self.relative_error)}: {self.message}"
+        head += f"{misfit(self)}, error {percent(self.relative_error)}: {self.message}"
         values, errors = _figures(self)
         found = [
             *zip(self.names, self.values, self.errors, strict=True),
@@ -269,9 +368,58 @@ class Fit:
         return self.space.with_reals([slot.name for slot in self.space.slots]).unpack(flat)
 
 
+def misfit(fit: Fit) -> str:
+    """Of one curve, in words."""
+    if np.isnan(fit.probability):
+        return f"rss {fit.rss:.7g}"
+    return f"chi2 {fit.chi2:.6g} for {fit.freedom:,} degrees of freedom (p = {fit.probability:.2g})"
+
+
 def columns(fit: Fit) -> dict[str, Any]:
     """The fields that have an entry for each curve."""
-    return {name: each for name, each in vars(fit).items() if name not in _COMMON}
+    own = vars(fit).items()
+    return {
+        name: each for name, each in own if name not in (*_COMMON, "labels") and each is not None
+    }
+
+
+def as_batch(fit: Fit) -> Fit:
+    """With a leading axis, even for one curve."""
+    return fit if fit.shape else joined([fit])
+
+
+def joined(fits: Sequence[Fit]) -> Fit:
+    """Single fits of one model as a batch; each keeps its own value of a varied setting."""
+    part = {name: [getattr(each, name) for each in fits] for name in columns(fits[0])}
+    if varied := getattr(fits[0].model, "varied", ""):
+        part["details"] = [
+            each.details.knowing(**{varied: getattr(each.model, varied)}) for each in fits
+        ]
+    data = Curves.of(part.pop("data")) if "data" in part else None
+    arrays: dict[str, Any] = {
+        n: np.array(e, object if n == "fault" else None) for n, e in part.items()
+    }
+    return dataclasses.replace(
+        fits[0], **arrays, data=data, labels=label_columns([e.labels for e in fits])
+    )
+
+
+def figures_of_each(fits: Sequence[Fit]) -> list[list[tuple[str, float, float]]]:
+    """Name, value and error of what is derived from single fits; those of one model go together."""
+    alike, found = collections.defaultdict(list), [list[Any]() for _ in fits]
+    for index, each in enumerate(fits):
+        if isinstance(each.model, Model) and type(each.model).derived is not Model.derived:
+            alike[repr(each.model.at(0)), each.space.slots].append(index)
+    for indices in alike.values():
+        values, errors = _figures(joined([fits[index] for index in indices]))
+        for row, index in enumerate(indices):
+            found[index] = [(name, values[name][row], errors[name][row]) for name in values]
+    return found
+
+
+def conditions_of(fit: Fit) -> Conditions:
+    """Of a batch."""
+    return Conditions.of(fit.model, fit.setup.loss, fit.details)
 
 
 def _figures(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,10 +1,7 @@
-"""Checking a model and the space of its parameters."""
+"""From a model to a recipe that can be compiled, and plain calls of that."""
 
 import functools
-import inspect
-import numbers
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,107 +10,99 @@ from jaxga._compiler import cache
 from jaxga._compiler.analysis.faults import refuse_indices_out_of_bounds
 from jaxga._compiler.calls import Traces
 from jaxga._compiler.fingerprint import fingerprint
-from jaxga._core import checks
+from jaxga._core.arrays import one_row
 from jaxga._core.held import Held
 from jaxga._core.modes import usual_jax
+from jaxga.backend.executor import Executor
+from jaxga.fitting.functions import COMPLEX_FOR_REAL, Calling, OnHost, wrong_shape
+from jaxga.fitting.jobs import Box
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Model
 from jaxga.fitting.search.target import Recipe, UsersFunction, trace_model
-from jaxga.problem.genes import Gene, Real
-from jaxga.problem.layout import build_space
+from jaxga.fitting.ties import Ties
 from jaxga.problem.space import Space
 
 
-def with_numbers_fixed(declared: Any) -> Any:
-    """The space with each bare number turned into a range that holds only that number."""
+class Setup(NamedTuple):
+    """What a fit remembers of how its problem was put.
 
-    def as_range(gene: Any) -> Any:
-        is_number = isinstance(gene, numbers.Real) or getattr(gene, "ndim", None) == 0
-        return (gene, gene) if is_number else gene
+    Attributes:
+        has_sigma: The weights are the inverses of known errors.
+        is_pointwise: The model may be given any x.
+    """
 
-    if isinstance(declared, Mapping):
-        return {name: as_range(gene) for name, gene in declared.items()}
-    # A list of nothing but numbers is a starting guess or one pair of bounds, not a space.
-    if isinstance(declared, list | tuple) and any(as_range(gene) is gene for gene in declared):
-        return list(map(as_range, declared))
-    return declared
+    loss: Loss
+    calling: Calling = Calling()
+    ties: Ties = Ties()
+    has_sigma: bool = False
+    is_pointwise: bool = True
+
+    @property
+    def knows_noise(self) -> bool:
+        return self.has_sigma or self.loss.kind == "poisson"
 
 
-def parameter_space(model: Any, declared: Any) -> Space:
-    """A built-in model's genes are placeholders, except those that the caller gave."""
-    if not isinstance(model, Model):
-        if declared is None:
-            raise TypeError(
-                "fit needs the space of the model's parameters: a list or dict of bounds"
+def plain_recipe(model: Any, space: Space, setup: Setup, dtype: Any = float) -> Recipe:
+    """`dtype` is that of y."""
+    loss, calling, ties = setup[:3]
+    if isinstance(model, Model) and not calling.is_host:
+        return with_linear(Recipe(space, loss, model, ties=ties), model.linear)
+    function = calling.bound(model)
+    if calling.is_host:
+        function = OnHost(function, space, np.dtype(dtype))
+    own = UsersFunction(Held(function), Traces(), calling.is_host)
+    return Recipe(space, loss, own, not calling.is_host, ties=ties)
+
+
+def with_linear(recipe: Recipe, names: Any) -> Recipe:
+    """The search solves for these parameters, unless the loss or a tie bends their effect."""
+    ties, is_straight = recipe.ties, recipe.loss.made_linear.is_linear and not recipe.is_host
+    kept = (each for each in names if each not in ties.names and not ties.reads(each))
+    return recipe.replace(linear_names=tuple(kept) if is_straight else ())
+
+
+def predictions(recipe: Recipe, x: np.ndarray, values: np.ndarray, conditions: Any) -> np.ndarray:
+    """The model for each row of `x` and of `values`, by one small program."""
+    if recipe.is_host:
+        host, filled = recipe.model.function.value, recipe.ties.applied
+        with usual_jax():
+            return np.array(
+                [host(a, filled(recipe.space, b)) for a, b in zip(x, values, strict=True)]
             )
-        space = build_space(declared)
-        if any(slot.objects for slot in space.slots):
-            raise TypeError("the options of a Choice must be numbers to be fitted")
-        if any(slot.gene.is_joint for slot in space.slots) or space.scale is not None:
-            raise TypeError(
-                "fit needs a range for each parameter: (low, high), Real, Log, Integer or Choice; "
-                "for other kinds of gene, give the sum of squares to jaxga.minimize"
-            )
-        return space
-    genes = model.genes()
-    if declared is not None and not isinstance(declared, Mapping):
-        raise TypeError(f"for a built-in model, space is a dict with any of: {', '.join(genes)}")
-    for name, gene in (declared or {}).items():
-        if name not in genes:
-            raise ValueError(checks.unknown("parameter", name, genes))
-        given = build_space({name: gene})
-        if not given.is_kind("real", "log").all():
-            raise TypeError(
-                f"parameter {name!r} of a built-in model must be a real number in a range"
-            )
-        low, high = (bound.reshape(given.slots[0].shape) for bound in (given.low, given.high))
-        kind: Any = (
-            type(gene)
-            if isinstance(gene, Gene)
-            else type(genes[name])
-            if np.all(given.low > 0)
-            else Real
-        )
-        genes[name] = kind(low, high, genes[name].shape)
-    return build_space(genes)
+    rows = x, values, np.broadcast_to(np.asarray(conditions, float), len(x))
+    executor = Executor(recipe.replace(linear_names=()), len(x))
+    executor.prepare({_predicted: one_row(rows)})
+    return executor.map(_predicted, rows)
 
 
-def plain_recipe(model: Any, space: Space, loss: Loss) -> Recipe:
-    if isinstance(model, Model):
-        linear = model.linear if loss.is_linear else ()
-        return Recipe(space, loss, model, True, linear)
-    _require_two_arguments(model)
-    return Recipe(space, loss, UsersFunction(Held(model), Traces()))
+def _predicted(recipe: Recipe, row: tuple[Any, Any, Any]) -> Any:
+    return jax.numpy.broadcast_to(recipe.predict(*row), row[0].shape[:1])
 
 
-def _require_two_arguments(model: Any) -> None:
-    try:
-        inspect.signature(model, follow_wrapped=False).bind("x", "params")
-    except ValueError:  # it has no signature to look at
-        return
-    except TypeError:
-        raise TypeError(
-            "the model must take x and one more argument that holds all parameters; for "
-            "f(x, a, b), pass lambda x, p: f(x, *p), or f(x, **p) if the space is a dict"
-        ) from None
+def with_suitable_step(recipe: Recipe, x: np.ndarray, box: Box, unit: np.ndarray) -> Recipe:
+    """A simulator's rounding and tolerances are noise, which a difference must stand out of.
+
+    Fourth differences of the model along a line of close values show it (Moré and Wild, 2011).
+    """
+    moves = np.where(unit > 0.5, -1e-5, 1e-5) * np.arange(7)[:, None] * box.movable(recipe.space)
+    line = box.to_values(unit + moves, recipe.space, np)
+    found = predictions(recipe, np.broadcast_to(x, (len(line), *x.shape)), line, 0)
+    with np.errstate(all="ignore"):
+        noise = np.linalg.norm(np.diff(found, 4, axis=0)) / np.linalg.norm(found) / 5
+    return recipe.replace(step=float(np.clip(np.nan_to_num(noise) ** 0.5 / 10, recipe.step, 1e-3)))
 
 
 def make_recipe(recipe: Recipe, x: np.ndarray, y: np.ndarray) -> Recipe:
     """Trace a user's model on the x that it will get, which shows its faults and its gradient."""
-    if not recipe.is_users:
+    if not recipe.is_users or recipe.is_host:
         return recipe
     with usual_jax():
         found = trace_model(recipe, x)
         refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
         if found.result.shape not in ((), x.shape[:1]):
-            raise ValueError(
-                "the model must return one value for each point: for x of shape "
-                f"{x.shape} it gave {found.result.shape}"
-            )
+            raise ValueError(wrong_shape(x.shape, found.result.shape))
         if found.result.dtype.kind == "c" and y.dtype.kind != "c":
-            raise ValueError(
-                "the model is complex but y is real; pass complex y, or return a real part"
-            )
+            raise ValueError(COMPLEX_FOR_REAL)
         key = fingerprint("has a gradient", found.trace.fingerprint)
         if (verdict := cache.recall(key)) is None:
             cache.remember(key, verdict := _has_gradient(recipe, x), on_disk=not key.live)

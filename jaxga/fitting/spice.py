@@ -58,8 +58,7 @@ def to_spice(fit: "Fit", name: str, quantity: str | None, ports: int | None) -> 
     for index, each in enumerate(members):
         if each.details.is_void:
             raise ValueError(f"{f'curve {index}' if fit.shape else 'it'} is a {each.fault}")
-    if not hasattr(model := members[0].model, "netlists"):
-        raise ValueError("SPICE cannot express a Python function; fit a built-in model")
+    require_netlists(model := members[0].model)
     lines = [
         HEADING,
         *model.netlists(members, identifier(name), quantity=quantity, ports=ports),
@@ -69,6 +68,11 @@ def to_spice(fit: "Fit", name: str, quantity: str | None, ports: int | None) -> 
         warn_user(f"exporting a {poor.fault}")
         lines.insert(1, "* WARNING: this is a poor fit of its data")
     return "\n".join(lines)
+
+
+def require_netlists(model: object) -> None:
+    if not hasattr(model, "netlists"):
+        raise ValueError("SPICE cannot express a Python function; fit a built-in model")
 
 
 def members_of(fit: "Fit") -> list["Fit"]:

@@ -155,7 +155,11 @@ def likely_dialects(lines: list[str], options: ReadOptions) -> list[Dialect]:
     scored = []
     for separator in [options.separator] if options.separator else SEPARATORS:
         rows = [split(line, separator) for line in sample]
-        scores = {mark: _score(rows, CellParser(mark)) for mark in options.decimal or ".,"}
+        if all(len(row) < 2 for row in rows):
+            continue
+        # Without a comma in any cell, the point does at least as well.
+        marks = options.decimal or ".,"[: 1 + any("," in cell for row in rows for cell in row)]
+        scores = {mark: _score(rows, CellParser(mark)) for mark in marks}
         mark = max(scores, key=lambda mark: scores[mark])
         if scores[mark] > 0:
             # Splitting at spaces also splits at tabs, so it must do clearly better to win.

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import operator
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -129,6 +130,23 @@ class Table:
         numbers = filter(is_number, cells)
         first = next(numbers, None)
         return len(self.rows) > 2 and all(cell == first for cell in numbers)
+
+    def is_stepwise(self, column: int) -> bool:
+        """Whether it stays the same for long stretches, as a label of sweeps does."""
+        texts = ["".join(row.texts[column : column + 1]) for row in self.rows]
+        filled = [text for text in texts if text]
+        changes = sum(map(operator.ne, filled, filled[1:]))
+        return len(texts) > 4 and 4 * (changes + 1) <= len(texts)
+
+    def is_counter(self, column: int) -> bool:
+        """Whether it counts the rows from 0 or 1, perhaps anew in each sweep."""
+        cells = [self.cell(index, column) for index in range(len(self.rows))]
+        if not all(isinstance(each, float) for each in cells) or cells[0] not in (0, 1):
+            return False
+        steps = np.diff(counts := np.array(cells))
+        return bool(
+            np.all((steps == 1) | (counts[1:] == counts[0])) and np.sum(steps == 1) > len(steps) / 2
+        )
 
     def is_blank(self, columns: Iterable[int]) -> np.ndarray:
         columns = list(columns)

@@ -22,6 +22,12 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
+def pointing_at(text: str, at: int, what: str, reason: str) -> str:
+    """A message with a mark under one character of what the user typed."""
+    before, after = printable(text[max(at - 50, 0) : at]), printable(text[at:][:25])
+    return f"character {at + 1} of the {what}: {reason}\n  {before}{after}\n  {' ' * len(before)}^"
+
+
 def _shown(cell: Any) -> str:
     return f"{cell:.7g}" if isinstance(cell, float | np.floating) else printable(cell)
 

@@ -96,3 +96,12 @@ def split_label(label: str) -> tuple[str, Unit | None]:
         if match and match[1].strip() and (unit := parse_unit(match[2])):
             return f"{match[1]} {match[3]}".strip(), unit
     return label, None
+
+
+def per(unit: str, area: str) -> str:
+    """What a unit becomes where the current is given for each such area."""
+    if not area:
+        return unit
+    if unit in ("ohm", "H", "1/A") or unit.startswith("ohm"):
+        return f"{unit} {area}"
+    return f"{unit}/{area}" if unit in ("A", "W", "F", "S") or unit.endswith("/ohm") else unit

@@ -19,6 +19,7 @@ _HEADER = "jaxga"
 _KIND_NAMES = {
     "result": "a result or checkpoint",
     "asktell": "an AskTell state",
+    "fit": "a saved fit",
     "fit-checkpoint": "the checkpoint of a fit",
 }
 
@@ -50,6 +51,15 @@ def _without_objects(array: np.ndarray) -> np.ndarray:
         "the aux holds objects that are neither numbers nor text; the file keeps them as text"
     )
     return np.array([str(each) for each in array.flat]).reshape(array.shape)
+
+
+def kind_of(path: str | PathLike[str]) -> str:
+    """What the file says that it holds; "" if that cannot be read, which `opened` will explain."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return json.loads(archive[_HEADER].tobytes())["kind"]
+    except Exception:
+        return ""
 
 
 @contextlib.contextmanager

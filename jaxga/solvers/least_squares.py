@@ -119,6 +119,8 @@ def levenberg_marquardt(
         damping = xp.where(is_better, xp.maximum(now.damping / easing, 1e-18), now.damping * 6)
         damping = problem.store(xp.where(is_first, now.damping, damping))
         step = _step(problem, best, damping)
+        if problem.is_exact:  # then a step that promises nothing need not be tried
+            is_done |= (xp.abs(step[1]) <= tolerance * best.cost) & (damping < 1e-2)
         return _Iterate(best, *step, damping, now.number + 1, is_done | (now.number >= iterations))
 
     no, start = xp.bool_(False), blank.x  # type: ignore[attr-defined]

@@ -189,8 +189,8 @@ def test_a_bare_number_fixes_a_parameter():
     x = np.linspace(0, 4, 9)
     result = jaxga.fit(lambda x, p: p["a"] * x + p["b"], x, 3 * x + 2, {"a": (-9, 9), "b": 2})
     assert result.params == pytest.approx({"a": 3, "b": 2}) and result.stderr["b"] == 0
-    with pytest.raises(TypeError, match="'sigma'; pass weights=1 / sigma"):
-        jaxga.fit(lambda x, p: p[0] * x, x, x, [(0, 1)], sigma=x)
+    with pytest.raises(TypeError, match="'p0'; pass a guess as initial="):
+        jaxga.fit(lambda x, p: p[0] * x, x, x, [(0, 1)], p0=[1])
 
 
 @pytest.mark.parametrize("ending", ["max_time", "cancel", "ctrl-c"])

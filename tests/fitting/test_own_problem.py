@@ -68,8 +68,9 @@ def test_a_model_that_acts_otherwise_when_traced_is_no_success():
     x = np.linspace(0, 4, 9)
     fits = jaxga.fit(model, x, [3 * x - 1] * 6, [(-9, 9)] * 2)
     assert not fits.success.any() and "plain call" in fits.message[3]
-    with pytest.raises(TypeError, match=r"lambda x, p: f\(x, \*p\)"):
-        jaxga.fit(lambda t, a, b: a * t + b, x, x, [(-9, 9)] * 2)
+    assert jaxga.fit(
+        lambda t, a, b: a * t + b, x, 3 * x - 1, [(-9, 9)] * 2
+    ).values == pytest.approx([3, -1])
 
 
 def test_points_without_a_derivative_count_in_the_errors():

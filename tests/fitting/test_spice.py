@@ -14,6 +14,7 @@ from jaxga.fitting import preparation
 from jaxga.fitting.curves import NOTHING
 from jaxga.fitting.judging import recording
 from jaxga.fitting.losses import parse_loss
+from jaxga.fitting.parameters import parameters_of
 from tests.fitting.test_engineering_models import ARCS, GIGAHERTZ, resonances
 from tests.fitting.test_lab_data import CASES, TRUTH
 
@@ -37,9 +38,13 @@ def simulate(tmp_path):
 
 def with_values(model, params):
     """A fit that has these parameters, without the time that finding them takes."""
-    space = preparation.parameter_space(model, None)
+    space = parameters_of(model, None).space
     fit = recording.blank(
-        model, parse_loss("squared"), space, [NOTHING], np.zeros(space.size, bool)
+        model,
+        preparation.Setup(parse_loss("squared")),
+        space,
+        [NOTHING],
+        np.zeros(space.size, bool),
     )
     return dataclasses.replace(fit[0], values=space.pack(params))
 

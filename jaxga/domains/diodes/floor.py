@@ -27,6 +27,7 @@ from jaxga.fitting.search.finish import Solution
 from jaxga.fitting.search.runner import Found, GroupRunner
 from jaxga.fitting.search.target import Recipe
 from jaxga.problem.genes import Real
+from jaxga.problem.layout import build_space, declared_space, describe_space
 from jaxga.problem.space import Space
 
 _ROUNDS, _KNEES_TRIED = 3, 64
@@ -74,6 +75,12 @@ class _FlooredLoss(Loss):
     def residuals(self, predicted: Array, y: Array, weights: Array, condition: Any) -> Array:
         return (_arcsinh(predicted / condition) - _arcsinh(y / condition))[None] * weights[None]
 
+    def stretch(self, predicted: np.ndarray, condition: Any) -> np.ndarray:
+        return np.hypot(predicted, condition)
+
+
+_FLOORED = _FlooredLoss("floored", "squared")
+
 
 class _SeekingFloors(Method):
     def compared(self, outcome: Fit, group: Group, solution: Solution) -> verdict.Compared:
@@ -99,30 +106,59 @@ def fit_with_floors(request: FitRequest) -> Fit:
     def floored(knees: np.ndarray) -> np.ndarray:
         return (knees > 0) | (knees.any() and bool(request.shared))
 
-    # They go through the first fit empty, which costs nothing and keeps their rows.
-    knees, curves, details = _knees(request.details), list(request.curves), list(request.details)
-    for row in np.flatnonzero(floored(knees)).tolist():
-        curves[row], details[row] = curves[row].subset(slice(0)), NOTHING
-    outcome = fit_request(request._replace(curves=curves, details=details), _SeekingFloors())
+    def only(is_kept: np.ndarray, details: Sequence[Details]) -> FitRequest:
+        """The others go through the fit empty, which costs nothing and keeps their rows."""
+        return request._replace(
+            curves=request.curves.keeping(np.repeat(is_kept, request.curves.lengths)),
+            details=[
+                each if keep else NOTHING for each, keep in zip(details, is_kept, strict=True)
+            ],
+        )
+
+    knees = _knees(request.details)
+    outcome = fit_request(only(~floored(knees), request.details), _SeekingFloors())
     if not request.driver.should_halt():
         knees = np.maximum(knees, _knees(outcome.details))
-    if not (rows := np.flatnonzero(floored(knees)).tolist()):
-        return outcome
+    if not (is_floored := floored(knees)).any():
+        return dataclasses.replace(outcome, data=request.curves)
     knees[:] = np.median(knees[knees > 0]) if request.shared else knees
-    again = request._replace(
-        model=WithOffset(request.model),
-        curves=[request.curves[row] for row in rows],
-        details=[request.details[row].knowing(knee=knees[row]) for row in rows],
-        named_loss=_FlooredLoss("floored", "squared"),
+    details = [each.knowing(knee=knee) for each, knee in zip(request.details, knees, strict=True)]
+    again = only(is_floored, details)._replace(model=WithOffset(request.model), named_loss=_FLOORED)
+    part, outcome = (
+        _without_offset(fit_request(again, _Floored())),
+        dataclasses.replace(outcome, data=None),
     )
-    part = _without_offset(fit_request(again, _Floored()))
     for name, column in columns(outcome).items():
-        column[rows] = getattr(part, name)
-    return outcome
+        column[is_floored] = getattr(part, name)[is_floored]
+    return dataclasses.replace(outcome, data=request.curves)
+
+
+def restated(fit: Fit) -> list[tuple[np.ndarray, Fit]]:
+    """The curves that have no floor, and those that have one, with the offset as a parameter."""
+    is_floored = np.array([each.facts.get("reach", 0) > 0 for each in fit.details])
+    plain, rows = np.flatnonzero(~is_floored), np.flatnonzero(is_floored)
+    if not len(rows):
+        return [(plain, fit)]
+    part = fit[rows]
+    offset, reach = (
+        np.array([each.facts[name] for each in part.details]) for name in ("offset", "reach")
+    )
+    last = np.stack([-reach, reach, 0 * reach, 0 * reach], axis=1)
+    part = dataclasses.replace(
+        part,
+        model=WithOffset(fit.model),
+        space=build_space(declared_space(describe_space(fit.space)) | {"offset": Real(0, 1)}),
+        setup=fit.setup._replace(loss=_FLOORED),
+        values=np.c_[part.values, offset],
+        errors=np.c_[part.errors, reach / 100],
+        limits=np.dstack([part.limits, last]),
+        factor=np.pad(part.factor, ((0, 0), (0, 1), (0, 1))),
+    )
+    return [(rows, part), *[(plain, fit[plain])] * bool(len(plain))]
 
 
 def _knees(details: Sequence[Details]) -> np.ndarray:
-    return np.array([each.facts.get("knee", 0.0) for each in details])
+    return np.array([0.0 if each is NOTHING else each.facts.get("knee", 0.0) for each in details])
 
 
 def _note_hidden(outcome: Fit, group: Group, solution: Solution) -> None:
@@ -140,8 +176,8 @@ def _note_hidden(outcome: Fit, group: Group, solution: Solution) -> None:
     is_scatter = (count[:, 0] >= 10) & (low > 0.3 * typical(residuals, is_low))
     knees = typical(solution.predicted - group.whole.curve.y, is_low) / (high + 0.01)
     for row in np.flatnonzero(is_scatter & (low > np.maximum(5 * high, 0.03))).tolist():
-        index = group.indices[row]
-        outcome.details[index] = outcome.details[index].knowing(knee=knees[row])
+        if not (details := outcome.details[index := group.indices[row]]).is_void:
+            outcome.details[index] = details.knowing(knee=knees[row])
 
 
 def _reweighed(
@@ -244,6 +280,7 @@ def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Comp
             )
         noted = outcome.details[index].noting(*remarks, log_scale=log_scales[row])
         facts = {"knee": knee[row, 0], "noise": noise[row, 0], "offset": offset[row, 0]}
+        facts["reach"] = group.whole.box.high[row, -1]
         outcome.details[index] = noted.knowing(**facts)
     is_clear = is_used & (sizes > _CLEAR * level)
     is_lost = is_clear.sum(axis=1) < 3
@@ -261,6 +298,8 @@ def _without_offset(fit: Fit) -> Fit:
         name: getattr(fit, name)[:, :-1]
         for name in ("values", "errors", "at_bound", "identifiable")
     }
+    factor = np.linalg.qr(np.nan_to_num(fit.factor[..., :-1]), mode="r")
+    flat |= {"limits": fit.limits[..., :-1], "factor": factor}
     return dataclasses.replace(fit, **flat, correlation=fit.correlation[:, :-1, :-1])
 
 

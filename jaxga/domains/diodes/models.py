@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxga._core.component import count, number, option
-from jaxga.domains.base import BuiltIn, pair, panels
+from jaxga.domains.base import LEVEL, BuiltIn, pair, panels
 from jaxga.domains.diodes import sweeps
-from jaxga.domains.diodes.floor import fit_with_floors
+from jaxga.domains.diodes.floor import fit_with_floors, restated
 from jaxga.domains.diodes.junctions import (
     VOLTS_PER_KELVIN,
     cards,
@@ -21,11 +21,13 @@ from jaxga.domains.diodes.junctions import (
 )
 from jaxga.domains.diodes.reading import check_column_order, unit_notes
 from jaxga.fitting.batch import FitRequest
-from jaxga.fitting.curves import Curve, Details
+from jaxga.fitting.curves import Curve, Curves, Details
+from jaxga.fitting.keeping.pictures import shade
 from jaxga.fitting.losses import Loss, parse_loss
 from jaxga.fitting.model import Params
 from jaxga.fitting.outcome import Fit
 from jaxga.io.curves.measurement import Measurement
+from jaxga.io.units import per
 from jaxga.problem.genes import Log, Real
 from jaxga.problem.space import Space
 
@@ -52,7 +54,8 @@ class DiodeModel(BuiltIn):
         x, y = details.signs[0] * x, details.signs[1] * y - facts.get("offset", 0)
         marks = {why: np.isin(rows, those) for why, those in details.left_out.items()}
         marks["in the noise"] = np.abs(y) < 3 * facts.get("noise", 0)
-        fit = dataclasses.replace(fit, details=details.noting(signs=(1, 1)))
+        upright = details.noting(signs=(1, 1), left_out={})
+        fit = dataclasses.replace(fit, details=upright, data=fit.data and details.applied(fit.data))
         _draw(figure, fit, x, y, {why: each for why, each in marks.items() if each.any()})
 
     def overlaid(self, ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,12 +76,16 @@ class DiodeModel(BuiltIn):
         )
         return (fit_with_floors if has_floor else usual)(request._replace(details=details))
 
+    def restated(self, fit: Fit) -> list[tuple[np.ndarray, Fit]]:
+        return restated(fit)
+
     def mend(
-        self, curves: Sequence[Curve], details: list[Details], allowed: Collection[str]
+        self, curves: Curves, details: list[Details], allowed: Collection[str]
     ) -> list[Details]:
         self.resolve(curves, parse_loss(self.usual_loss))
         turn = slice(None, None, -1 if self.is_inverse else 1)
-        curves = [Curve(y, x, weights) for x, y, weights in curves] if self.is_inverse else curves
+        volts, amps = curves.flat[:2][turn]
+        curves = Curves(Curve(volts, amps, curves.flat.weights), curves.lengths)
         mended, traits = list(details), {"is_lit_model": self.is_lit, "has_shunt": self.has_shunt}
         with np.errstate(all="ignore"):
             for index in range(len(curves)) if self.is_lit else sweeps.doubtful(curves):
@@ -123,7 +130,7 @@ class PowerDiode(DiodeModel):
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray:
         return curve.x > 0 if loss.kind == "log" else curve.x >= 0
 
-    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+    def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
         amps, volts = curve.x.max(), np.abs(curve.y).max()
         # The smallest exponent is 0.01, and (b i)^0.01 equals v only if b i is v^100.
         reach = np.clip(np.array([volts / 3, volts]) ** 100, 1e-100, 1e100)
@@ -137,7 +144,7 @@ class PowerDiode(DiodeModel):
 class JunctionModel(DiodeModel):
     """x is the voltage and y the current. A subclass has a `temperature`, and may have `cells`."""
 
-    varied = "temperature"
+    varied, takes_stacks = "temperature", True
     units: ClassVar[dict[str, str]] = (
         dict.fromkeys(("Is", "Is1", "Is2", "Iph", "Isc", "Imp"), "A")
         | dict.fromkeys(("Voc", "Vmp"), "V")
@@ -180,25 +187,28 @@ class JunctionModel(DiodeModel):
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray | bool:
         return curve.x > 0 if loss.kind == "log" and not self.is_lit else True
 
-    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
-        volts = curve.x.max()
-        amps = curve.y[np.abs(curve.x).argmin()] if self.is_lit else curve.y.max()
-        if volts <= 0 or amps <= 0:
+    def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
+        volts, amps = curve.x.max(axis=-1), curve.y.max(axis=-1)
+        if self.is_lit:
+            amps = np.take_along_axis(curve.y, np.abs(curve.x).argmin(-1, keepdims=True), -1)[
+                ..., 0
+            ]
+        if np.any(volts <= 0) or np.any(amps <= 0):
             raise ValueError(
                 "a solar cell's current must be positive at short circuit"
                 if self.is_lit
                 else "a diode fit needs points with positive voltage and current"
             )
-        deepest = min(volts / (_LEAST_IDEALITY * self.thermal), 200)
-        found: dict[str, tuple[float, ...]] = {"Rs": (0, 1.5 * volts / amps, 1e-3 * volts / amps)}
+        deepest = np.minimum(volts / (_LEAST_IDEALITY * self.thermal), 200)
+        found: dict[str, tuple[Any, ...]] = {"Rs": (0, 1.5 * volts / amps, 1e-3 * volts / amps)}
         for each in self.suffixes:
             found[f"Is{each}"] = amps * np.exp(-deepest - 10), amps
-            found[f"n{each}"] = _LEAST_IDEALITY, max(10, volts / self.thermal)
+            found[f"n{each}"] = _LEAST_IDEALITY, np.maximum(10, volts / self.thermal)
         if self.is_lit:
             found |= {"Iph": (amps / 2, 2 * amps), "Rsh": (0.1 * volts / amps, 1e7 * volts / amps)}
         elif self.has_shunt:
-            least = np.abs(curve.y[curve.y != 0]).min()
-            found["Rsh"] = volts / amps, 1e4 * np.abs(curve.x).max() / least
+            least = np.where(curve.y != 0, np.abs(curve.y), np.inf).min(axis=-1)
+            found["Rsh"] = volts / amps, 1e4 * np.abs(curve.x).max(axis=-1) / least
         return found
 
     def canonical_order(
@@ -240,7 +250,22 @@ class Shockley(DarkDiode):
     shunt: bool = option(False, _SHUNT)
     temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
 
-    name = "shockley"
+    name, has_sure_guess = "shockley", True
+
+    def guess(self, curve: Curve) -> Params | None:
+        """Well above Is, `V = n Vt (ln I - ln Is) + I Rs`, which is linear in its unknowns."""
+        if self.shunt:
+            return None
+        is_forward = (curve.x > 0) & (curve.y > 0)
+        amps, count = np.where(is_forward, curve.y, 1), is_forward.sum(axis=-1, keepdims=True)
+        columns = np.log(amps), amps, curve.x
+        means = [np.sum(each * is_forward, axis=-1, keepdims=True) / count for each in columns]
+        a, b, v = ((each - mean) * is_forward for each, mean in zip(columns, means, strict=True))
+        aa, ab, bb, av, bv = (np.vecdot(*each) for each in ((a, a), (a, b), (b, b), (a, v), (b, v)))
+        series = np.maximum((aa * bv - ab * av) / (aa * bb - ab**2), 0)
+        slope, (log_amps, amps, volts) = (av - series * ab) / aa, (each[..., 0] for each in means)
+        saturation = np.exp(log_amps - (volts - series * amps) / slope)
+        return {"Is": saturation, "n": slope / self.thermal, "Rs": series}
 
     def alternative(self, data: Measurement, fit: Fit | None) -> tuple[BuiltIn, str] | None:
         if len((sweep := sweeps.Sweep.of(Curve(data.x, data.y, np.ones(len(data.x))))).rows) < 5:
@@ -314,10 +339,10 @@ class ThermalDiode(DarkDiode):
     def genes(self) -> dict[str, Any]:
         return super().genes() | {"Eg": Real(0.05, 7)}
 
-    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+    def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
         found = super().bounds(curve)
         # The curve bounds the saturation current at its own temperature, not at the nominal one.
-        reach = np.exp(min(abs(self.temperature / self.nominal - 1) * 2 / self.thermal, 100))
+        reach = np.exp(np.minimum(abs(self.temperature / self.nominal - 1) * 2 / self.thermal, 100))
         return found | {"Is": (found["Is"][0] / reach, found["Is"][1] * reach)}
 
     def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
@@ -355,11 +380,13 @@ def _draw(
         for (why, is_marked), colour in zip(marks.items(), ("C3", "C7", "C4"), strict=False):
             ax.plot(volts[is_marked], heights[is_marked], "x", color=colour, ms=4, label=why)
 
-    panel(linear, lambda v, i: i, ylabel="current (A)")
+    amps_unit = per("A", fit.details.facts.get("area", ""))
+    panel(linear, lambda v, i: i, ylabel=f"current ({amps_unit})")
+    shade(linear, fit, grid, LEVEL, lambda x, y: (x, y)[turn])
     if fit.model.is_lit:
-        panel(second, np.multiply, ylabel="power (W)")
+        panel(second, np.multiply, ylabel=f"power ({amps_unit.replace('A', 'W')})")
     elif amps.any():
-        sizes = {"ylabel": "size of the current (A)", "yscale": "log"}
+        sizes = {"ylabel": f"size of the current ({amps_unit})", "yscale": "log"}
         panel(second, lambda v, i: np.where(i != 0, np.abs(i), np.nan), **sizes)
         second.set_ylim(bottom=np.abs(amps[amps != 0]).min() / 5)
     predicted, name = fit.predict(x), "voltage" if fit.model.is_inverse else "current"

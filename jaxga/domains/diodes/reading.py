@@ -64,9 +64,9 @@ class DiodeReading(Reading):
             )
         return pairs
 
-    def unnamed_layout(
+    def unnamed_layouts(
         self, table: Table, columns: list[Column], options: ReadOptions
-    ) -> tuple[Layout, list[str]]:
+    ) -> tuple[list[Layout], list[str]]:
         numeric, notes = numeric_columns(table, columns, 2), []
         if len(vectors := _without_repeated_sweep(table, numeric)) == 2 and vectors != numeric:
             numeric, notes = (
@@ -78,7 +78,7 @@ class DiodeReading(Reading):
         roles = [column.role for column in numeric]
         if "voltage" in roles[1:] or roles[0] == "current":
             numeric.reverse()
-        return self.by_position(tuple(numeric), options), notes + [_UNNAMED] * (not any(roles))
+        return [self.by_position(tuple(numeric), options)], notes + [_UNNAMED] * (not any(roles))
 
     def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
         return self.in_roles(layout, tuple(self.roles))

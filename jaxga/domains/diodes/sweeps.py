@@ -4,18 +4,19 @@ A dark diode's current over its voltage never falls as the forward voltage rises
 parameters. Most of the tests here rest on that.
 """
 
-import collections
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxga._core import checks
-from jaxga.fitting.curves import Curve, Details
+from jaxga.fitting.curves import Curve, Curves, Details
 from jaxga.fitting.judging.verdict import roughness
 
 _FEWEST = 5
 _BINS = 200
+# So many last rows are level if their logarithms lie this close to their median.
+_LEVELS = (5, 0.05), (3, 0.005), (2, 1e-4)
 # A current at no voltage that is this share of the largest is taken for light.
 _LIT = 0.02
 # A curve is flat within this many deviations, and straight within this share of its range.
@@ -59,24 +60,26 @@ class Sweep(NamedTuple):
         return Sweep(*(np.median(column.reshape(-1, size), axis=1) for column in whole))
 
 
-def doubtful(curves: Sequence[Curve]) -> list[int]:
-    """The curves that are not plainly a clean forward sweep; those of one length go together."""
-    by_length, found = collections.defaultdict(list), []
-    for index, curve in enumerate(curves):
-        by_length[len(curve.y)].append(index)
-    for indices in (each for length, each in by_length.items() if length >= _FEWEST):
-        volts, amps = (np.array([curves[index][axis] for index in indices]) for axis in (0, 1))
-        order = np.argsort(volts, axis=1)
-        volts, amps = np.take_along_axis(volts, order, 1), np.take_along_axis(amps, order, 1)
+def doubtful(curves: Curves) -> list[int]:
+    """The curves that are not plainly a clean forward sweep."""
+    found = []
+    for indices, (volts, amps, _) in curves.stacks():
+        if volts.shape[1] < _FEWEST:
+            continue
+        if not np.all(volts[:, 1:] > volts[:, :-1]):
+            order = np.argsort(volts, axis=1)
+            volts, amps = np.take_along_axis(volts, order, 1), np.take_along_axis(amps, order, 1)
         with np.errstate(all="ignore"):
             conductance = amps / volts
             is_plain = np.all((volts > 0) & (amps > 0), axis=1)
             is_plain &= np.all(conductance[:, 1:] > 0.9 * conductance[:, :-1], axis=1)
-            is_plain &= (amps[:, -1] > 1.0002 * amps[:, -2]) & (
-                volts[:, -1] > volts[:, -3] * 1.0002
+            is_plain &= volts[:, -1] > volts[:, -3] * 1.0002
+            is_plain &= conductance[:, -1] > 2 * conductance[:, 0]
+            is_rising = (amps[:, -1] > 1.0002 * amps[:, -2]) & (
+                conductance[:, -1] > conductance[:, -4]
             )
-            is_plain &= conductance[:, -1] > np.maximum(conductance[:, -4], 2 * conductance[:, 0])
-        found += np.array(indices)[~is_plain].tolist()
+            is_level = [np.ptp(np.log(amps[:, -n:]), axis=1) <= 2 * most for n, most in _LEVELS]
+        found += indices[~(is_plain & (is_rising | ~np.any(is_level, axis=0)))].tolist()
     return found
 
 
@@ -181,7 +184,8 @@ def clipped(swept: np.ndarray, limited: np.ndarray, least_slope: float) -> int:
     if is_positive.sum() < _FEWEST or not is_positive[-2:].all():
         return 0
     x, y = np.log(swept[is_positive]), np.log(limited[is_positive])
-    for fewest, tolerance in ((5, 0.05), (3, 0.005), (2 if least_slope else 3, 1e-4)):
+    for fewest, tolerance in _LEVELS:
+        fewest = fewest if least_slope else max(fewest, 3)
         is_level = np.abs(y - np.median(y[-fewest:])) <= tolerance
         count = int(np.argmin(is_level[::-1]))
         if count < fewest or len(y) - count < 3:

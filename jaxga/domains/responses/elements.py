@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga.io.text import printable
+from jaxga.io.text import pointing_at
 from jaxga.problem.genes import Gene, Log, Real
 
 # How far beyond what the data show a size may lie.
@@ -210,12 +210,7 @@ class _Parser:
         return element
 
     def _refuse(self, reason: str) -> NoReturn:
-        at = self._token.start(1)
-        before, after = printable(self._text[max(at - 50, 0) : at]), printable(self._text[at:][:25])
-        raise ValueError(
-            f"character {at + 1} of the circuit: {reason}\n"
-            f"  {before}{after}\n  {' ' * len(before)}^"
-        )
+        raise ValueError(pointing_at(self._text, self._token.start(1), "circuit", reason))
 
 
 def _joined(kind: str, members: list[Node]) -> Node:

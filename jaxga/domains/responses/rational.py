@@ -28,8 +28,7 @@ from jaxga.fitting.batch import FitRequest, Method
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.jobs import Group, Job
 from jaxga.fitting.model import Params
-from jaxga.fitting.search.finish import Solution, no_solution
-from jaxga.fitting.search.genetic import no_finding
+from jaxga.fitting.search.finish import Solution
 from jaxga.fitting.search.runner import Found
 from jaxga.fitting.search.target import Recipe
 from jaxga.problem.genes import Log, Real
@@ -133,7 +132,9 @@ class Rational(TransferFunction):
         suits = loss.penalty == "squared" and loss.kind != "log"
         is_large = self._order > _MOST_ORDER_SEARCHED or bool(self.delay)
         is_direct = (
-            suits and not request.declared and (set(shared) == common if shared else is_large)
+            suits
+            and not (request.declared or request.calling.is_host)
+            and (set(shared) == common if shared else is_large)
         )
         return _Direct() if is_direct else Method()
 
@@ -252,7 +253,7 @@ class _Direct(Method):
     def solve(
         self, recipe: Recipe, parts: list[Group], is_shared: np.ndarray, request: FitRequest
     ) -> tuple[list[Group], list[Found]]:
-        found = [Found(no_finding(len(g.indices), recipe), no_solution(g.whole)) for g in parts]
+        found = [Found.nothing(recipe, g.whole) for g in parts]
         jobs = [
             one_row(reader(g.whole)(np.array([row])))
             for g in parts

@@ -119,9 +119,9 @@ class ResponseReading(Reading):
         layouts = [(frequency_for(response), *response) for response in responses]
         return [_in_format(each, options.format) for each in _measured_responses(table, layouts)]
 
-    def unnamed_layout(
+    def unnamed_layouts(
         self, table: Table, columns: list[Column], options: ReadOptions
-    ) -> tuple[Layout, list[str]]:
+    ) -> tuple[list[Layout], list[str]]:
         size = 2 if any(columns[place].role == "complex" for place in table.numeric_columns) else 3
         numeric, line = numeric_columns(table, columns, size), table.rows[0].line
         roles, notes = tuple(column.role for column in numeric), []
@@ -141,7 +141,7 @@ class ResponseReading(Reading):
                 f"line {line}: cannot tell what {listed(numeric[1:])} hold; say so with --format"
             )
         is_known = size == 2 or options.format or any(roles[1:])
-        return self.by_position(tuple(numeric), options), notes + [_UNNAMED] * (not is_known)
+        return [self.by_position(tuple(numeric), options)], notes + [_UNNAMED] * (not is_known)
 
     def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
         given = tuple(column.role for column in layout[1:])

@@ -72,7 +72,7 @@ class TransferFunction(ResponseModel):
     """A sum of partial fractions."""
 
     units: ClassVar[dict[str, str]] = {"tau": "s", "frequency": "Hz", "delay": "s"}
-    shortfall = "the order may be too low"
+    shortfall, has_open_order = "the order may be too low", True
 
     def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
         return self.resolve_with(curves, loss, None)[0]

@@ -2,10 +2,10 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxga._compiler.analysis.effort import is_short
@@ -14,10 +14,12 @@ from jaxga._compiler.calls import jaxpr_of, past_jaxpr
 from jaxga._compiler.jaxprs import rounding_of
 from jaxga._compiler.programs import LocalPrograms, Tile
 from jaxga._compiler.staging import shapes_of
+from jaxga._core.arrays import one_row
 from jaxga._core.modes import usual_jax, without_warnings
+from jaxga.backend.executor import reader
 from jaxga.backend.threads import thread_devices
-from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import SEARCH_POINTS, Group, padded_length
+from jaxga.fitting.curves import Curve, Curves
+from jaxga.fitting.jobs import SEARCH_POINTS, Box, Group, Usable, padded_length
 from jaxga.fitting.judging.verdict import compare
 from jaxga.fitting.search.finish import Solution
 from jaxga.fitting.search.journal import digest_of
@@ -29,17 +31,19 @@ _CURVES_CHECKED, _LENGTHS_CHECKED = 4, 3
 
 
 class PlainModel:
-    """`given` holds each curve as it came, and `rows` those of its rows that are fitted."""
+    """`given` holds each curve as it came, and `usable` those of its rows that are fitted."""
 
-    def __init__(self, recipe: Recipe, given: Sequence[Curve], rows: Sequence[np.ndarray]) -> None:
-        self._recipe, self._given, self._rows = recipe, given, rows
+    def __init__(self, recipe: Recipe, given: Curves, usable: Usable) -> None:
+        self._recipe, self._given, self._usable = recipe, given, usable
         self._has_users_jit = False
         self._traces: dict[int, Any] = {}
         self._programs: dict[int, LocalPrograms] = {}
 
     def works_point_by_point(self) -> bool:
         """If so, x may be sorted, padded and thinned, and rows may be dropped."""
-        lengths = {len(each.y) for each in self._given} - {0, 1} or {2}
+        if self._recipe.is_host:
+            return False
+        lengths = set(np.unique(self._given.lengths).tolist()) - {0, 1} or {2}
         padded = padded_length(max(lengths))
         for length in lengths - {padded}:  # an error here is the user's to see
             self._trace(length)
@@ -55,20 +59,23 @@ class PlainModel:
             is_pointwise(found.closed, each, (padded, length)) for length, each in others.items()
         )
 
-    def sample(self) -> tuple[np.ndarray, str, str]:
+    def sample(self, box: Box) -> tuple[np.ndarray, str, str]:
         """What the model is known by: some of its values, its trace, and its captured numbers."""
-        index = int(np.argmax([len(each) for each in self._rows]))
-        space, model = self._recipe.space, self._recipe.model
-        points = space.decode(np.random.default_rng(0).uniform(0.1, 0.9, (3, space.size)))
+        index = int(self._usable.curves.lengths.argmax())
+        model, points = self._recipe.model, self._anywhere(box, index, 3)
         condition = getattr(model, getattr(model, "varied", ""), 0.0)
         values = [_spread(self._at(index, each, condition), 32) for each in points]
+        if self._recipe.is_host:
+            return np.concatenate(values), "", ""
         with usual_jax():
             trace = trace_model(self._recipe, self._given[index].x).trace
         return np.concatenate(values), trace.fingerprint.text, digest_of(trace.constants)
 
     def faults(self, group: Group, solution: Solution) -> dict[int, str]:
         """By their places in the batch, the curves whose rss a plain call contradicts."""
-        lengths = np.array([len(self._given[index].y) for index in group.indices])
+        if not self._recipe.is_users:
+            return {}
+        lengths = self._given.lengths[group.indices]
         chosen = np.isin(lengths, _spread(np.unique(lengths), _LENGTHS_CHECKED))
         sample = _spread(np.flatnonzero(chosen), _CURVES_CHECKED)
         check = functools.partial(self._fault, group, solution)
@@ -78,9 +85,7 @@ class PlainModel:
 
     def kind(self, group: Group, row: int) -> str:
         """ "constant" along x, "linear" in the parameters, or "curved"."""
-        box, index = group.whole.box, group.indices[row]
-        shares = np.random.default_rng(0).uniform(0.1, 0.9, (2, self._recipe.space.size))
-        ends = self._recipe.space.legal(box.low[row] + shares * (box.high - box.low)[row])
+        index, ends = group.indices[row], self._anywhere(group.whole.box, row, 2)
         condition = group.whole.conditions.model[row]
         one, other, middle = (self._at(index, each, condition) for each in (*ends, ends.mean(0)))
         if np.all(one == one[0]) and np.all(other == other[0]) and one[0] != other[0]:
@@ -89,13 +94,29 @@ class PlainModel:
             bend, reach = np.abs(one + other - 2 * middle).max(), np.abs(one - other).max()
         return "linear" if bend < 1e-6 * reach else "curved"
 
+    def _anywhere(self, box: Box, row: int, count: int) -> np.ndarray:
+        """Random values within the likely part of one curve's box."""
+        space, own = self._recipe.space, one_row(reader(box)(np.array([row])))
+        low, high = own.low, own.high
+        if own.focus is not None:
+            low, high = (own.to_values(each, space, np) for each in own.focus[:2])
+        shares = np.random.default_rng(0).uniform(0.1, 0.9, (count, space.size))
+        return np.where(space.discrete, np.round(values := low + shares * (high - low)), values)
+
     def _fault(self, group: Group, solution: Solution, row: int) -> str:
         index, condition = group.indices[row], group.whole.conditions.model[row]
-        curve = self._given[index].subset(self._rows[index])
+        curve = self._given[index].subset(self._usable.rows_of(index))
         predicted = self._at(index, solution.values[row], condition)
         kind, stacked = self._recipe.loss.kind, Curve(*(column[None] for column in curve))
         with np.errstate(all="ignore"):
             residuals = compare(stacked, predicted[None], kind).residuals[0] * curve.weights
+            if kind == "poisson":
+                with usual_jax():
+                    residuals = np.asarray(
+                        self._recipe.loss.residuals(
+                            jnp.asarray(predicted), curve.y, curve.weights, 0
+                        )
+                    )
             found, recorded = np.sum(np.abs(residuals) ** 2), solution.rss[row]
             size = np.linalg.norm(curve.weights * (curve.y if kind == "plain" else 1))
             rounding = rounding_of(self._trace(len(self._given[index].y)).jaxpr, np.float64)
@@ -110,9 +131,9 @@ class PlainModel:
         """The model on a curve's whole x, at the rows that are fitted."""
         x, recipe = self._given[index].x, self._recipe
         predicted: Any = None
-        if is_short(self._trace(len(x)).jaxpr) and not self._has_users_jit:
+        if recipe.is_host or (is_short(self._trace(len(x)).jaxpr) and not self._has_users_jit):
             with contextlib.suppress(Exception), usual_jax(), without_warnings():
-                params = recipe.space.unpack(values.copy())
+                params = recipe.arguments(np.array(recipe.ties.applied(recipe.space, values)))
                 predicted = np.asarray(recipe.model.at(condition)(x.copy(), params))
         if predicted is None:  # it has loops, or NumPy values do not suit it
             device, row = thread_devices(1)[0], (x, values, np.float64(condition))
@@ -121,7 +142,7 @@ class PlainModel:
                 self._programs[len(x)].prepare(_predicted, row, is_tuned=False)
             rows = [np.expand_dims(each, 0) for each in row]
             predicted = self._programs[len(x)].call(_predicted, device, rows)[0]
-        return np.broadcast_to(predicted, (len(x),)).take(self._rows[index])
+        return np.broadcast_to(predicted, (len(x),)).take(self._usable.rows_of(index))
 
     def _points(self, length: int) -> jax.ShapeDtypeStruct:
         x = self._given[0].x
@@ -130,7 +151,7 @@ class PlainModel:
     def _trace(self, length: int) -> Any:
         if length not in self._traces:
             function, space = functools.partial(call_model, self._recipe.model), self._recipe.space
-            shapes = self._points(length), shapes_of(space.unpack(space.low))
+            shapes = self._points(length), shapes_of(self._recipe.arguments(space.low))
             with usual_jax():
                 closed, has_users_jit = jaxpr_of(function, shapes)
                 self._traces[length] = past_jaxpr(function, shapes) if has_users_jit else closed

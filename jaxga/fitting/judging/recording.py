@@ -1,18 +1,17 @@
 """Writing what the compiled code found into a `Fit`."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from jaxga.backend.executor import reader
-from jaxga.fitting.curves import Curve, Details
+from jaxga.fitting.curves import Curve, Curves, Details
 from jaxga.fitting.jobs import Group
 from jaxga.fitting.judging import features, verdict
-from jaxga.fitting.judging.plain import PlainModel
-from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.preparation import Setup
 from jaxga.fitting.search.finish import Solution, Uncertainty
 from jaxga.fitting.search.runner import Found
 from jaxga.problem.space import Space
@@ -23,8 +22,16 @@ _BURST = 8
 _NOTHING = "it explains nothing: the data are noise, or hold nothing that the model can follow"
 
 
+KindOf = Callable[[Group, int], str]
+
+
 def blank(
-    model: Any, loss: Loss, space: Space, details: list[Details], is_shared: np.ndarray
+    model: Any,
+    setup: Setup,
+    space: Space,
+    details: list[Details],
+    is_shared: np.ndarray,
+    data: Curves | None = None,
 ) -> Fit:
     count, size = len(details), space.size
     return Fit(
@@ -42,7 +49,7 @@ def blank(
         runs=np.zeros(count, int),
         fault=np.full(count, "", object),
         model=model,
-        loss=loss.name,
+        loss=setup.loss.name,
         space=space,
         relative_error=np.full(count, np.nan),
         is_poor=np.zeros(count, bool),
@@ -50,15 +57,23 @@ def blank(
         deviance=np.full(count, np.nan),
         details=np.fromiter(details, object, count),
         shared=tuple(np.array(space.names)[is_shared].tolist()),
+        probability=np.full(count, np.nan),
+        labels={},
+        data=data,
+        setup=setup,
+        limits=np.full((count, 4, size), np.nan),
+        factor=np.full((count, size, size), np.nan),
+        deviation=np.full(count, np.nan),
+        rise=np.full(count, np.nan),
     )
 
 
-def solved_part(outcome: Fit, group: Group, found: Found, early_end: str) -> tuple[Group, Solution]:
+def solved_part(outcome: Fit, group: Group, found: Found, early_end: str) -> tuple[Group, Found]:
     """The curves that have a solution; the others get their fault."""
     finding, is_solved = found.finding, found.solution.cost < np.inf
     outcome.runs[group.indices] = finding.runs
     outcome.fault[group.indices] = np.select(
-        [finding.runs == 0, ~finding.is_done, ~is_solved],
+        [(finding.runs == 0) & ~is_solved, ~finding.is_done, ~is_solved],
         [
             f"not fitted: {early_end}",
             f"{early_end or 'the search did not settle'}; this is the best fit so far",
@@ -66,7 +81,7 @@ def solved_part(outcome: Fit, group: Group, found: Found, early_end: str) -> tup
         ],
         "",
     )
-    pair = group, found.solution
+    pair = group, found
     return pair if is_solved.all() else reader(pair)(np.flatnonzero(is_solved))
 
 
@@ -76,15 +91,12 @@ def record(
     solution: Solution,
     errors: Uncertainty,
     declared: Collection[str],
-    plain: PlainModel | None,
 ) -> None:
     """Write a group's rows of `outcome`; `declared` names the parameters with the user's bounds."""
     space, indices, jobs = outcome.space, group.indices, group.whole
     is_movable = jobs.box.movable(space)
     on_bound = is_movable & (np.minimum(solution.unit, 1 - solution.unit) <= _ON_BOUND)
-    order = np.broadcast_to(np.arange(space.size), solution.values.shape)
-    if isinstance(outcome.model, Model):
-        order = outcome.model.canonical_order(space, solution.values, declared, outcome.shared)
+    order = canonical_order(outcome, solution.values, declared)
     each = np.arange(len(indices))[:, None]
     outcome.values[indices] = solution.values[each, order]
     outcome.errors[indices] = errors.stderr[each, order]
@@ -95,8 +107,40 @@ def record(
     outcome.identifiable[indices] = errors.identifiable[each, order]
     outcome.rss[indices], outcome.cost[indices] = solution.rss, solution.cost
     outcome.freedom[indices], outcome.observations[indices] = errors.freedom, jobs.observations
-    for index, fault in (plain.faults(group, solution) if plain and len(indices) else {}).items():
-        outcome.fault[index] = fault
+    outcome.limits[indices] = np.take_along_axis(jobs.box.limits, order[:, None], axis=2)
+    outcome.factor[indices] = np.take_along_axis(errors.factor, order[:, None], axis=2)
+    outcome.rise[indices] = errors.variance * solution.stiffness
+    is_squared = outcome.setup.loss.penalty == "squared"
+    outcome.deviation[indices] = np.sqrt(errors.variance) if is_squared else solution.noise
+
+
+def canonical_order(outcome: Fit, values: np.ndarray, declared: Collection[str]) -> np.ndarray:
+    """For each row, the permutation that sorts a model's like terms. A tie names its own."""
+    if isinstance(outcome.model, Model) and not outcome.setup.ties.rules:
+        return outcome.model.canonical_order(outcome.space, values, declared, outcome.shared)
+    return np.broadcast_to(np.arange(outcome.space.size), values.shape)
+
+
+def fill_in_ties(outcome: Fit) -> None:
+    """Their values, and their errors as carried over linearly."""
+    ties, space, rows = outcome.setup.ties, outcome.space, np.flatnonzero(outcome.cost < np.inf)
+    if not (ties.rules and len(rows)):
+        return
+    outcome.values[rows], slopes = ties.with_slopes(space, outcome.values[rows])
+    outcome.factor[rows] = factor = outcome.factor[rows] @ slopes.mT
+    is_tied = np.array([name.partition("[")[0] in ties.names for name in space.names])
+    is_open = ((slopes != 0) & ~outcome.identifiable[rows, None]).any(axis=2)
+    is_lost = ((slopes != 0) & np.isinf(outcome.errors[rows, None])).any(axis=2)
+    covariance = factor.mT @ factor
+    errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    outcome.errors[rows] = np.where(
+        is_tied, np.where(is_lost, np.inf, errors), outcome.errors[rows]
+    )
+    outcome.identifiable[rows] = ~is_open
+    with np.errstate(all="ignore"):
+        correlation = (covariance / errors[:, None] / errors[..., None]).clip(-1, 1)
+    is_new = (is_tied | is_tied[:, None]) & ~is_lost[:, None] & ~is_lost[..., None]
+    outcome.correlation[rows] = np.where(is_new, correlation, outcome.correlation[rows])
 
 
 def add_deviance(outcome: Fit) -> None:
@@ -106,11 +150,12 @@ def add_deviance(outcome: Fit) -> None:
     terms: Any = (outcome.observations, outcome.rss, scales)
     count, rss, scale = (np.sum(t, where=is_solved) for t in terms) if outcome.shared else terms
     with np.errstate(all="ignore"):
-        outcome.deviance[:] = np.where(is_solved, count * np.log(rss / count) + scale, np.nan)
+        deviance = rss if outcome.setup.knows_noise else count * np.log(rss / count) + scale
+    outcome.deviance[:] = np.where(is_solved, deviance, np.nan)
     outcome.observations[:] = count
 
 
-def judge(outcome: Fit, group: Group, compared: verdict.Compared, plain: PlainModel | None) -> None:
+def judge(outcome: Fit, group: Group, compared: verdict.Compared, kind_of: KindOf) -> None:
     curve = group.whole.curve
     has_outliers = outcome.loss.endswith(("robust", "absolute"))
     found = verdict.judge(compared, has_outliers)
@@ -120,9 +165,10 @@ def judge(outcome: Fit, group: Group, compared: verdict.Compared, plain: PlainMo
         # A robust loss is asked to overlook a burst of outliers, but not what is wider.
         for each in (e for e in left if e.frequency or e.width > _BURST or not has_outliers):
             if each.is_obvious and not found.is_poor[row]:
-                objection = f"the residuals still hold {each}, which the model lacks or has missed"
+                what = each if curve.x.ndim == 2 else "a clear pattern"
+                objection = f"the residuals still hold {what}, which the model lacks or has missed"
                 outcome.details[index] = outcome.details[index].voided(objection)
-    for index in group.indices[_explain_nothing(outcome, group, compared, found, plain)].tolist():
+    for index in group.indices[_explain_nothing(outcome, group, compared, found, kind_of)].tolist():
         outcome.details[index] = outcome.details[index].voided(_NOTHING)
     is_objected = np.array([bool(each.objection) for each in outcome.details[group.indices]])
     is_scattered = compared.is_relative & (found.error > _SCATTERED)
@@ -155,7 +201,7 @@ def _explain_nothing(
     group: Group,
     compared: verdict.Compared,
     found: verdict.Verdict,
-    plain: PlainModel | None,
+    kind_of: KindOf,
 ) -> np.ndarray:
     """Which fits are no better than none.
 
@@ -168,7 +214,7 @@ def _explain_nothing(
         return verdict.could_be_chance(found.beside_zero, fitted, 2 * count, count)
     is_level = verdict.could_be_chance(found.beside_constant, fitted - 1, count - 1, count)
     if len(rows := np.flatnonzero(is_level & ~found.is_poor)):
-        kind = plain.kind(group, rows[0]) if plain else "curved"
+        kind = kind_of(group, rows[0])
         is_void[rows] = kind != "constant"
         if kind == "linear":
             is_void &= verdict.could_be_chance(found.beside_zero, fitted, count, 1)

@@ -46,7 +46,15 @@ def percent(share: Any) -> str:
 
 def compare(curve: Curve, predicted: np.ndarray, kind: str) -> Compared:
     x, y, weights = curve
-    x = x if x.ndim == 2 else x[..., 0]
+    if x.ndim == 3:  # on a grid, neighbours follow each other along the last predictor
+        is_grid = x.shape[2] > 1 and np.any(
+            (np.diff(x[..., 0]) == 0) & np.diff(x[..., 1:], axis=1).any(axis=2)
+        )
+        x = (
+            np.cumsum(np.diff(x, axis=1, prepend=0).any(axis=2), axis=1) * 1.0
+            if is_grid
+            else x[..., 0]
+        )
     x = np.abs(x) if np.iscomplexobj(x) else x
     if kind not in ("log", "relative"):
         return Compared(x, y, predicted - y, weights, False)

@@ -19,7 +19,7 @@ from jaxga._kernels import random
 from jaxga._kernels.arrays import materialize, select_rows
 from jaxga.algorithms.ga import GA
 from jaxga.fitting.jobs import Job
-from jaxga.fitting.search.target import CurveDescent, Recipe, Target
+from jaxga.fitting.search.target import CurveDescent, Recipe, Target, looks_like_noise
 from jaxga.operators.base import Context
 from jaxga.operators.crossover import SBX
 from jaxga.operators.mutation import PolynomialMutation
@@ -36,7 +36,10 @@ _FIRST_FRESH_RUNS = _QUICK_RUNS + 4
 # Runs without a better fit, for each parameter, after which the search gives up.
 _PATIENCE_IF_CLEAN, _PATIENCE = 20, 60
 _AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND, _AGREEMENTS = 3, 6, 25
+_AGREEMENTS_IF_CLOSE = 8
 _DECISIVE = 1e-3
+# In variances of the noise: what a weak signal explains, and what a close rival lacks.
+_WEAK, _CLOSE = 100, 10
 
 
 class Finding(NamedTuple):
@@ -45,6 +48,8 @@ class Finding(NamedTuple):
     Attributes:
         unit: The best point in the unit cube, as the search sees it.
         best: The same with the linear parameters solved for.
+        rivals: The best point of another cost, and the furthest one of the same cost.
+        rival_cost: That of the first.
         is_clean: Its residuals look like noise.
         agreements: Fresh runs that ended on this fit.
         dissents: Those that ended elsewhere.
@@ -54,6 +59,8 @@ class Finding(NamedTuple):
     unit: Array
     best: Array
     cost: Array
+    rivals: Array
+    rival_cost: Array
     is_clean: Array
     agreements: Array
     dissents: Array
@@ -74,8 +81,12 @@ def no_finding(count: int, recipe: Recipe) -> Any:
     """For `count` curves, in NumPy."""
     points = (np.full((count, recipe.space.size), 0.5) for _ in range(2))
     counters = (np.zeros(count, np.int32) for _ in range(4))
-    rest = np.full(count, np.inf), np.zeros(count, bool), *counters, np.zeros(count, bool)
-    return Finding._make([*points, *rest])
+    costs = (
+        np.full(count, np.inf),
+        np.full((count, 2, recipe.space.size), 0.5),
+        np.full(count, np.inf),
+    )
+    return Finding._make([*points, *costs, np.zeros(count, bool), *counters, np.zeros(count, bool)])
 
 
 class _Trial(NamedTuple):
@@ -85,12 +96,21 @@ class _Trial(NamedTuple):
     is_searched: Array
     held: Array
     is_even: Array  # sample wide ranges evenly in their values, not in their logarithms
+    is_wide: Array  # sample all that is possible of an open range, not only what is likely
 
     def point(self, genes: Array) -> Array:
-        box = self.target.box
-        even = box.to_unit(box.low + genes * (box.high - box.low))
-        is_warped = self.is_even & (box.log_sign != 0) & ~self.target.recipe.space.logarithmic
-        return jnp.where(self.is_searched, jnp.where(is_warped, even, genes), self.held)
+        box, (low, high) = self.target.box, self.target.box[:2]
+        is_warped, spread = (box.log_sign != 0) & ~self.target.recipe.space.logarithmic, genes
+        if box.focus is not None:
+            near, far = jnp.array(box.focus[:2]), jnp.array(box.focus[2:])
+            first, last = jnp.where(self.is_wide, far, near)
+            low, high = (box.to_values(each, self.target.recipe.space) for each in near)
+            spread = first + genes * (last - first)
+            is_warped = (is_warped | (box.likely_width < 1)) & ~self.is_wide
+        even = box.to_unit(low + genes * (high - low))
+        return jnp.where(
+            self.is_searched, jnp.where(self.is_even & is_warped, even, spread), self.held
+        )
 
     def cost(self, genes: Array) -> Array:
         return self.target.cost(self.target.projected(materialize(self.point(genes)))[0])
@@ -100,11 +120,10 @@ class _Trial(NamedTuple):
 def search(recipe: Recipe, round_: Round) -> Finding:
     job = round_.job
     target = Target.of(recipe, job).for_search
+    if recipe.linear.any():
+        target = target.under(target.recipe.loss.made_linear)
     size, is_guessed = recipe.space.size, (job.box.high > job.box.low) & ~recipe.linear & ~job.held
-    # Fits to noise-free data differ only by rounding, and must still count as the same.
-    floor = target.cost(1e-9 * target.residuals_of(2 * job.curve.y))
-    is_used = job.curve.weights > 0
-    variation = target.cost(target.residuals_of(jnp.mean(job.curve.y, where=is_used)))
+    floor, variation, is_used = target.rounding, target.variation, job.curve.weights > 0
     has_many_points = is_used.sum() >= 6 * size
     closeness = 1e-5 if target.recipe.loss.penalty == "squared" else 1e-3
 
@@ -118,7 +137,8 @@ def search(recipe: Recipe, round_: Round) -> Finding:
             count_key, (), max((size + 1) // 2, 1)
         )
         kept = jnp.where(job.held, job.start, best.unit)
-        trial = _Trial(target, (is_fresh | is_chosen) & ~job.held, kept, best.runs % 4 >= 2)
+        is_free = (is_fresh | is_chosen) & ~job.held
+        trial = _Trial(target, is_free, kept, best.runs % 4 >= 2, (best.runs + 1) // 2 % 3 == 2)
         turn = jnp.array(_GENERATIONS)[(best.runs - _QUICK_RUNS) % len(_GENERATIONS)]
         start = trial.point(
             _evolve(genetic_key, trial, jnp.where(best.runs < _QUICK_RUNS, 0, turn))
@@ -136,7 +156,8 @@ def search(recipe: Recipe, round_: Round) -> Finding:
         unit, residuals, cost, _ = descent(start, _ITERATIONS, 1e-7)
         is_same = is_as_good(cost)
         is_new = (cost < best.cost) & ~is_same
-        is_clean = (cost <= floor) | _looks_like_noise(residuals, job.curve.weights)
+        is_clean = (cost <= floor) | looks_like_noise(residuals, job.curve.weights)
+        best = with_rivals(best, unit, cost, is_same)
         better = best._replace(unit=unit, cost=cost, is_clean=is_clean)
         best = select_rows(cost < best.cost, better, best)._replace(
             agreements=jnp.where(is_new, 0, best.agreements) + (is_fresh & (is_new | is_same)),
@@ -145,6 +166,22 @@ def search(recipe: Recipe, round_: Round) -> Finding:
             runs=best.runs + 1,
         )
         return best._replace(is_done=~goes_on(best))
+
+    def with_rivals(best: Finding, unit: Array, cost: Array, is_same: Array) -> Finding:
+        loser, is_new = jnp.where(cost < best.cost, best.unit, unit), (cost < best.cost) & ~is_same
+        lost = jnp.where(is_same, jnp.inf, jnp.maximum(cost, best.cost))
+        distances = (
+            jnp.where(is_guessed, jnp.abs(each - best.unit), 0).sum()
+            for each in (unit, best.rivals[1])
+        )
+        twin = jnp.where(is_same & jnp.greater(*distances), loser, best.rivals[1])
+        rivals = (
+            jnp.where(lost < best.rival_cost, loser, best.rivals[0]),
+            jnp.where(is_new, unit, twin),
+        )
+        return best._replace(
+            rivals=jnp.stack(rivals), rival_cost=jnp.minimum(lost, best.rival_cost)
+        )
 
     def is_decisive(best: Finding) -> Array:
         """No run has ended elsewhere, and the fit leaves little of many points' variation."""
@@ -155,7 +192,14 @@ def search(recipe: Recipe, round_: Round) -> Finding:
         is_inside = jnp.all(((best.unit > 0) & (best.unit < 1)) | ~is_guessed)
         if_clean = jnp.where(is_inside, _AGREEMENTS_IF_CLEAN, _AGREEMENTS_ON_BOUND)
         if_clean = jnp.where(is_inside & is_decisive(best), _QUICK_RUNS, if_clean)
-        needed = job.effort * jnp.where(best.is_clean, if_clean, _AGREEMENTS)
+        # Where the signal is weak, other valleys are about as deep, and one may be deeper.
+        noise = best.cost / is_used.sum()
+        is_close = (variation - best.cost < _WEAK * noise) | (
+            best.rival_cost - best.cost < _CLOSE * noise
+        )
+        if_clean = jnp.where(is_close, _AGREEMENTS_IF_CLOSE, if_clean)
+        otherwise = jnp.where(is_decisive(best), _AGREEMENTS_IF_CLOSE, _AGREEMENTS)
+        needed = job.effort * jnp.where(best.is_clean, if_clean, otherwise)
         patience = (
             job.effort
             * jnp.where(best.is_clean & is_inside, _PATIENCE_IF_CLEAN, _PATIENCE)
@@ -167,9 +211,13 @@ def search(recipe: Recipe, round_: Round) -> Finding:
     last = lax.while_loop(lambda now: ~now.is_done & (now.runs < round_.until), run, round_.finding)
     if not recipe.linear.any():
         return last._replace(best=last.unit)
-    _, values = target.projected(last.unit)
-    is_solved = recipe.linear & ~job.held
-    return last._replace(best=jnp.where(is_solved, job.box.to_unit(values), last.unit))
+
+    def solved(unit: Array) -> Array:
+        values = target.projected(unit)[1]
+        return jnp.where(recipe.linear & ~job.held, job.box.to_unit(values), unit)
+
+    points = jax.vmap(solved)(jnp.concatenate([last.unit[None], last.rivals]))
+    return last._replace(best=points[0], rivals=points[1:])
 
 
 def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:
@@ -192,9 +240,3 @@ def _evolve(key: Array, trial: _Trial, generations: Array) -> Array:
 
     nobody = Population(sample, jnp.full((len(sample), 1), jnp.inf), None, ages)
     return lax.fori_loop(0, generations + 1, generation, nobody).genes[0]
-
-
-def _looks_like_noise(residuals: Array, weights: Array) -> Array:
-    """Whether neighbouring residuals, in order of x, are no more alike than chance allows."""
-    alike = jnp.sum(residuals[:, 1:] * residuals[:, :-1]) / jnp.sum(residuals**2)
-    return alike < jnp.minimum(2.5 / jnp.sqrt(len(residuals) * jnp.sum(weights > 0)), 0.5)

@@ -1,6 +1,8 @@
 """Carrying a group of curves through the search and the finish, in rounds that can be ended."""
 
-from collections.abc import Callable
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +19,7 @@ from jaxga.fitting.jobs import Group, Job
 from jaxga.fitting.judging import features
 from jaxga.fitting.judging.verdict import compare
 from jaxga.fitting.search import closer_look
-from jaxga.fitting.search.finish import Solution, finish, is_searched, no_solution
+from jaxga.fitting.search.finish import Solution, finish, is_convincing, is_searched, no_solution
 from jaxga.fitting.search.genetic import Finding, Round, no_finding, search
 from jaxga.fitting.search.journal import Journal
 from jaxga.fitting.search.target import Recipe, Target
@@ -29,36 +31,65 @@ from jaxga.pure.returns import Evaluation
 
 # Genetic runs in the first round, which is enough for an easy curve.
 _FIRST_ROUND = 6
+_FEW_CURVES = 20
 _AIMED_RUNS, _FINISHED_TRIALS = 24, 2
 
 
 class Found(NamedTuple):
-    """What became of each curve of a group; `solution` is valid where the search made a run."""
+    """What became of each curve of a group; `solution` is valid where its cost is a number.
+
+    Attributes:
+        rival_values: (curves, 2, parameters) of other minima that may fit about as well.
+        rival_costs: Theirs; infinite where there is none.
+    """
 
     finding: Finding
     solution: Solution
+    rival_values: np.ndarray
+    rival_costs: np.ndarray
+
+    @classmethod
+    def nothing(cls, recipe: Recipe, jobs: Job) -> "Found":
+        finding = no_finding(count := len(jobs.start), recipe)
+        return cls(finding, no_solution(jobs), finding.rivals * np.nan, np.full((count, 2), np.inf))
 
 
 class GroupRunner:
-    """Holds the programs for one group, and runs them on all or some of its curves."""
+    """Holds the programs for one group, and runs them on all or some of its curves.
 
-    def __init__(self, recipe: Recipe, group: Group, driver: Driver, journal: Journal) -> None:
-        self.recipe, self._driver, self._journal = recipe, driver, journal
-        self._executor = driver.executor(recipe, len(group.indices))
+    Args:
+        share: If above 0, a descent from each complete start comes first. It stands if it leaves
+            only noise, and less than this share of the data's variation.
+    """
+
+    def __init__(
+        self, recipe: Recipe, group: Group, driver: Driver, journal: Journal, share: float = 0
+    ) -> None:
+        self.recipe, self._driver, self._journal, self._share = recipe, driver, journal, share
+        self._executor, self._searcher = (driver.executor(recipe, len(group.indices)) for _ in "12")
         first = Round(one_row(group.thinned), one_row(no_finding(1, recipe)), np.int32(0))
-        examples: dict[Any, Any] = {search: first} if is_searched(recipe) else {}
+        self._unprepared: dict[Any, Any] = {search: first}
         with self._driver.compiling():
-            self._executor.prepare(examples | {finish: one_row(group.whole)})
+            self._executor.prepare({finish: one_row(group.whole)})
+
+    def get_ready(self, count: int) -> None:
+        """To `run` so many curves. Among many, one will need the search, so it compiles now too."""
+        with self._driver.compiling():
+            if is_searched(self.recipe) and (self._share == 0 or count > _FEW_CURVES):
+                self._prepare_search()
             self._executor.wait()
 
     def run(self, group: Group) -> Found:
-        finding, solution = no_finding(len(group.indices), self.recipe), no_solution(group.whole)
+        found = Found.nothing(self.recipe, group.whole)
+        finding, solution = found[:2]
         is_finished = np.zeros(len(group.indices), bool)
 
         def finish_searched(executor: Executor, should_halt: Callable[[], bool]) -> None:
             def record(rows: np.ndarray, new: Solution) -> None:
+                is_finished[rows], is_better = True, ~(solution.cost[rows] < new.cost)
+                if not is_better.all():
+                    rows, new = rows[is_better], reader(new)(is_better)
                 writer(solution)(rows, new)
-                is_finished[rows] = True
 
             jobs = reader(group.whole._replace(start=finding.best))
             rows = np.flatnonzero((finding.runs > 0) & ~is_finished)
@@ -70,6 +101,8 @@ class GroupRunner:
                 kept = self._journal.kept((group.thinned, self.recipe.fills_slopes), blank)
                 self._driver.measure = lambda: (float(kept.is_done.mean()), "fitting")
                 try:
+                    if self._share:
+                        self._descend_first(group.whole, kept, solution)
                     self._search(group.thinned, kept)
                 finally:
                     writer(finding)(np.arange(len(is_finished)), kept)
@@ -77,12 +110,50 @@ class GroupRunner:
                 finding.best[:] = np.nan_to_num(group.whole.start, nan=0.5)
                 finding.runs[:], finding.is_done[:] = 1, True
             finish_searched(self._executor, self._driver.should_halt)
-            if self.recipe.is_users and is_searched(self.recipe):
+            if not group.whole.held.any():
+                self._finish_rivals(group, found)
+            if self.recipe.is_general and is_searched(self.recipe):
                 self._look_closer(group, finding, solution)
             self._trim_where_needed(group.whole, solution)
         if np.any((finding.runs > 0) & ~is_finished):  # so that an early end loses nothing
             finish_searched(here(self._executor), lambda: False)
-        return Found(finding, solution)
+        finding.is_done[(finding.runs == 0) & np.isnan(solution.cost)] = False
+        return found
+
+    def _prepare_search(self) -> None:
+        if self._unprepared:
+            self._searcher.prepare(self._unprepared)
+            self._unprepared = {}
+
+    def _descend_first(self, jobs: Job, finding: Finding, solution: Solution) -> None:
+        rows = np.flatnonzero(~np.isnan(jobs.start).any(axis=1))
+        self._executor.run(
+            finish, rows, reader(jobs), writer(solution), 1, self._driver.should_halt
+        )
+        finding.is_done[is_convincing(self.recipe, jobs, solution, self._share)] = True
+
+    def _finish_rivals(self, group: Group, found: Found) -> None:
+        """Follow the other minima that the search came by to their ends; one may be the best."""
+        finding, solution, values, costs = found
+        is_guessed = ~self.recipe.linear & (group.whole.box.high > group.whole.box.low)
+        is_close = finding.rival_cost < finding.cost * (1 + 10 / group.thinned.observations)
+        is_apart = (is_guessed & (np.abs(finding.rivals[:, 1] - finding.unit) > 1e-3)).any(axis=1)
+        for place, is_tried in enumerate([is_close, is_apart & (finding.cost < np.inf)]):
+            if not len(rows := np.flatnonzero(is_tried)):
+                continue
+            jobs = reader(group.whole)(rows)._replace(start=finding.rivals[rows, place])
+            ends = self.finished(jobs)
+            values[rows, place], costs[rows, place] = ends.values, ends.cost
+            wins = ends.cost < solution.cost[rows] * (1 - 1e-9)
+            values[rows[wins], place] = solution.values[rows[wins]]
+            costs[rows[wins], place] = solution.cost[rows[wins]]
+            writer(solution)(rows[wins], reader(ends)(wins))
+
+    def finished(self, jobs: Job) -> Solution:
+        """The descent from each job's start."""
+        ends, rows = no_solution(jobs), np.arange(len(jobs.start))
+        self._executor.run(finish, rows, reader(jobs), writer(ends), 1, self._driver.should_halt)
+        return ends
 
     def refit(self, group: Group, found: Found, start: np.ndarray | None = None) -> Found:
         """The finish once more for the curves that have a fit, by default from where it ended."""
@@ -95,7 +166,7 @@ class GroupRunner:
             )
             self._trim_where_needed(jobs, solution)
             if not self._driver.should_halt():
-                return found._replace(solution=solution)
+                return found._replace(solution=solution, rival_costs=found.rival_costs + np.inf)
         return found
 
     def _search(self, jobs: Job, finding: Finding, most: np.ndarray | None = None) -> None:
@@ -103,7 +174,11 @@ class GroupRunner:
 
         `most` limits the runs of each.
         """
-        length, executor, driver = _FIRST_ROUND, self._executor, self._driver
+        length, executor, driver = _FIRST_ROUND, self._searcher, self._driver
+        if not (finding.is_done.all() or driver.should_halt()):
+            with driver.compiling():
+                self._prepare_search()
+                executor.wait()
         for rows in driver.rounds(lambda: np.flatnonzero(~finding.is_done)):
             if driver.checkpoint:  # which is saved between rounds
                 each_thread = (
@@ -116,11 +191,26 @@ class GroupRunner:
                 finding.runs + length if most is None else np.minimum(most, finding.runs + length)
             )
             rounds = reader(Round(jobs, finding, ends.astype(np.int32)))
-            executor.run(search, rows, rounds, writer(finding), length, driver.should_halt)
+            with self._haltable(executor, finding, rows):
+                executor.run(search, rows, rounds, writer(finding), length, driver.should_halt)
             timely = CALL_SECONDS / (executor.tile.width * (executor.pool.step_seconds or 1))
             length = int(np.clip(timely, _FIRST_ROUND, 4 * length))
             if most is not None:
                 finding.is_done[finding.runs >= most] = True
+
+    @contextlib.contextmanager
+    def _haltable(self, executor: Executor, finding: Finding, rows: np.ndarray) -> Iterator[None]:
+        """A round of a slow host model would outlast any limit, so its calls are cut short."""
+        if not self.recipe.is_host:
+            yield
+            return
+        host = self.recipe.model.function.value
+        host.is_halted = executor.pool.halted.is_set
+        try:
+            yield
+        finally:
+            host.is_halted = bool
+            finding.is_done[rows] &= sys.exception() is None and not self._driver.should_halt()
 
     def _look_closer(self, group: Group, finding: Finding, solution: Solution) -> None:
         """Go after the features that are left in the residuals, for as long as that helps."""
@@ -149,9 +239,7 @@ class GroupRunner:
         most[0] *= _AIMED_RUNS // 4  # it has no hint
         self._search(trials, finding := no_finding(len(most), self.recipe), most)
         starts = finding.best[np.argsort(finding.cost, kind="stable")[:_FINISHED_TRIALS]]
-        jobs = reader(whole)(np.zeros(len(starts), int))._replace(start=starts)
-        ends, rows = no_solution(jobs), np.arange(len(starts))
-        self._executor.run(finish, rows, reader(jobs), writer(ends), 1, self._driver.should_halt)
+        ends = self.finished(reader(whole)(np.zeros(len(starts), int))._replace(start=starts))
         return reader(ends)(np.argsort(ends.cost, kind="stable")[:1]), int(finding.runs.sum())
 
     def _trim_where_needed(self, jobs: Job, solution: Solution) -> None:
@@ -159,7 +247,7 @@ class GroupRunner:
         recipe = self.recipe
         is_movable = jobs.box.movable(recipe.space) & ~jobs.held
         is_blind = (~solution.triangle.any(axis=1) & is_movable).any(axis=1)
-        is_rough = recipe.loss.penalty == "absolute" or not recipe.is_differentiable
+        is_rough = recipe.loss.penalty == "absolute" or not recipe.is_smooth
         effort = jobs.effort * (recipe.loss.penalty != "absolute")
         trimmed = jobs._replace(start=np.array(solution.unit), effort=effort)
         is_open, rows = is_movable.any(axis=1) & (solution.cost < np.inf) & is_searched(recipe), []

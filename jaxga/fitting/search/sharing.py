@@ -201,10 +201,13 @@ def descend(
     found: list[Found],
     is_shared: np.ndarray,
     driver: Driver,
+    pinned: np.ndarray | None = None,
 ) -> list[Found]:
-    """To the best shared values near those that were `found`."""
-    problem = _SharedValues(runners, parts, is_shared, driver)
-    start = _Standing(_shared_unit(found)[is_shared], np.inf, found, [])
+    """To the best shared values near those that were `found`; `pinned` is NaN for free ones."""
+    problem, unit = _SharedValues(runners, parts, is_shared, driver), _shared_unit(found)[is_shared]
+    if pinned is not None:
+        problem.low, problem.high = (np.nan_to_num(pinned[is_shared], nan=end) for end in (0, 1))
+    start = _Standing(np.clip(unit, problem.low, problem.high), np.inf, found, [])
     best, trials = levenberg_marquardt(problem, start, _ITERATIONS, 1e-13)
     is_settled = trials < _ITERATIONS and not driver.should_halt()
     if is_settled and not runners[0].recipe.is_smooth_squares:
@@ -222,7 +225,9 @@ def _by_simplex(problem: _SharedValues, best: _Standing) -> _Standing:
     triangle = triangle_of(np.vstack([slopes, np.eye(size)]))
 
     def at(shift: np.ndarray) -> _Standing:
-        return problem.at(np.clip(best.x + np.linalg.solve(triangle, shift), 0, 1), plain)
+        return problem.at(
+            np.clip(best.x + np.linalg.solve(triangle, shift), problem.low, problem.high), plain
+        )
 
     def cost(shift: np.ndarray) -> float:
         failed, total = _standing((best if problem.driver.should_halt() else at(shift)).found)
@@ -232,7 +237,10 @@ def _by_simplex(problem: _SharedValues, best: _Standing) -> _Standing:
 
 
 def joint_uncertainty(
-    space: Space, pairs: list[tuple[Group, Solution]], is_shared: np.ndarray
+    space: Space,
+    pairs: list[tuple[Group, Solution]],
+    is_shared: np.ndarray,
+    known_variance: float | None,
 ) -> list[Uncertainty]:
     """The errors of the one big least-squares problem, with one variance for all curves.
 
@@ -257,7 +265,10 @@ def joint_uncertainty(
         slopes=flat["slopes"],
         variance=np.full(len(left), flat["variance"] @ observations / max(total, 1)),
     )
-    errors = uncertainty(pooled, is_movable, np.full(len(left), total), fitted)
+    widths = np.concatenate([g.whole.box.likely_width * np.ones(s.unit.shape) for g, s in pairs])
+    errors = uncertainty(
+        pooled, is_movable, np.full(len(left), total), widths, known_variance, fitted
+    )
     ends = np.cumsum([len(group.indices) for group, _ in pairs])
     return [reader(errors)(rows) for rows in np.split(np.arange(len(left)), ends[:-1])]
 

@@ -21,6 +21,7 @@ from jaxga._kernels.linear import dots, gram, orthogonalise
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.jobs import Box, Conditions, Job, View
 from jaxga.fitting.losses import Loss
+from jaxga.fitting.ties import Ties
 from jaxga.problem.space import Space
 from jaxga.solvers.least_squares import CompiledSquares, levenberg_marquardt
 
@@ -29,10 +30,14 @@ _PROBE = 0.1  # share of a step at which its curvature is sampled
 
 
 class UsersFunction(Component):
-    """`traces` is what it was found to compute, so that one call of `fit` asks only once."""
+    """`traces` is what it was found to compute, so that one call of `fit` asks only once.
+
+    A host function takes its parameters as flat values.
+    """
 
     function: Held = static()
     traces: Traces = static()
+    is_host: bool = False
 
     def __call__(self, x: Array, params: Any) -> Any:
         return self.function.value(x, params)
@@ -48,6 +53,7 @@ class Recipe(Component):
         model: A `Model`, or a `UsersFunction`.
         linear_names: The parameters that the search solves for instead of guessing.
         fills_slopes: Where a derivative is NaN though the model is fine, a difference stands in.
+        step: That of a difference, in the unit cube.
     """
 
     space: Space
@@ -56,6 +62,8 @@ class Recipe(Component):
     is_differentiable: bool = True
     linear_names: tuple[str, ...] = static(())
     fills_slopes: bool = False
+    ties: Ties = Ties()
+    step: float = _DIFFERENCE_STEP
 
     hints = Hints(unrolls=False, joins=True)
 
@@ -64,11 +72,28 @@ class Recipe(Component):
         return isinstance(self.model, UsersFunction) or is_foreign(type(self.model))
 
     @property
+    def is_general(self) -> bool:
+        return self.is_users or self.model.is_general
+
+    @property
+    def is_host(self) -> bool:
+        return getattr(self.model, "is_host", False)
+
+    @property
+    def is_smooth(self) -> bool:
+        """A host model is taken to be, and gets its slopes from differences."""
+        return self.is_differentiable or self.is_host
+
+    @property
     def is_smooth_squares(self) -> bool:
-        return self.loss.penalty == "squared" and self.is_differentiable
+        return self.loss.penalty == "squared" and self.is_smooth
+
+    def arguments(self, values: Any) -> Any:
+        """What the model takes for these flat values."""
+        return values if self.is_host else self.space.unpack(values)
 
     def predict(self, x: Array, values: Array, condition: Array | None = None) -> Array:
-        params, model = self.space.unpack(values), self.model
+        params, model = self.arguments(self.ties.applied(self.space, values)), self.model
         if condition is not None:
             model = model.at(condition)
         if self.is_users:
@@ -81,13 +106,13 @@ class Recipe(Component):
 
 
 def call_model(model: Any, x: Array, params: Any) -> Array:
-    with explain_tracing_errors("the model", "or use minimize(..., host=True) on your own loss"):
+    with explain_tracing_errors("the model", "or pass host=True to call it as plain Python"):
         return jnp.asarray(model(x, params))
 
 
 def trace_model(recipe: Recipe, x: Any) -> TracedCall:
     """The user's function as it stands, on a curve like `x`."""
-    params = shapes_of(recipe.space.unpack(recipe.space.low))
+    params = shapes_of(recipe.arguments(recipe.space.low))
     return traced(Call(call_model, shapes_of(recipe.model), (shape_of(x), params)))
 
 
@@ -107,7 +132,10 @@ class Target(NamedTuple):
 
     @property
     def for_search(self) -> "Target":
-        return self._replace(recipe=self.recipe.replace(loss=self.recipe.loss.for_search))
+        return self.under(self.recipe.loss.for_search)
+
+    def under(self, loss: Loss) -> "Target":
+        return self._replace(recipe=self.recipe.replace(loss=loss))
 
     @property
     def movable(self) -> Array:
@@ -115,6 +143,20 @@ class Target(NamedTuple):
 
     def residuals(self, unit: Array) -> Array:
         return self._residuals_at(self.box.to_values(unit, self.recipe.space))
+
+    def informative(self, unit: Array) -> Array:
+        predicted = self.predicted(stored_apart(self.box.to_values(unit, self.recipe.space)))
+        return self.recipe.loss.informative(predicted, *self.curve[1:], self.conditions.loss)
+
+    @property
+    def variation(self) -> Array:
+        """The cost of a constant."""
+        return self.cost(self.residuals_of(jnp.mean(self.curve.y, where=self.curve.weights > 0)))
+
+    @property
+    def rounding(self) -> Array:
+        """Fits to noise-free data differ by less, and must still count as the same."""
+        return self.cost(1e-9 * self.residuals_of(2 * self.curve.y))
 
     def _residuals_at(self, values: Array) -> Array:
         return self.residuals_of(self.predicted(stored_apart(values)))
@@ -178,7 +220,7 @@ class Target(NamedTuple):
         """`linearised`, with whatever is undefined left in."""
 
         def by_difference(direction: Any) -> tuple[Array, Array]:
-            step = jnp.where(unit @ direction > 0.5, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
+            step = jnp.where(unit @ direction > 0.5, -self.recipe.step, self.recipe.step)
             here = function(unit)
             return here, (function(unit + step * direction) - here) / step
 
@@ -191,6 +233,13 @@ class Target(NamedTuple):
             return here, exact
 
         return jax.vmap(along, out_axes=(None, 0))(np.eye(len(unit)))
+
+
+def looks_like_noise(residuals: Array, weights: Array, lag: int = 1) -> Array:
+    """Whether residuals up to `lag` apart, in order of x, are no more alike than chance allows."""
+    alike = sum(jnp.sum(residuals[:, k:] * residuals[:, :-k]) for k in range(1, lag + 1))
+    most = jnp.minimum(2.8 / jnp.sqrt(len(residuals) * jnp.sum(weights > 0)), 0.5)
+    return alike < most * np.sqrt(lag) * jnp.sum(residuals**2)
 
 
 class Linearised(NamedTuple):

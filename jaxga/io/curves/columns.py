@@ -48,7 +48,7 @@ class Role(NamedTuple):
 
 
 class Reading:
-    """How the columns of a table become curves. This one takes any x and y as they stand.
+    """How the columns of a table become curves.
 
     Attributes:
         roles: Their names are tried in this order.
@@ -92,13 +92,11 @@ class Reading:
         """The curves of a header that `is_complete`."""
         raise NotImplementedError
 
-    def unnamed_layout(
+    def unnamed_layouts(
         self, table: Table, columns: list[Column], options: ReadOptions
-    ) -> tuple[Layout, list[str]]:
-        """The one curve of a table whose header is absent or obscure, and what was assumed."""
-        numeric = numeric_columns(table, columns, 2)
-        self.require_count(table, numeric, 2)
-        return self.by_position(tuple(numeric), options), []
+    ) -> tuple[list[Layout], list[str]]:
+        """The curves of a table whose header is absent or obscure, and what was assumed."""
+        raise NotImplementedError
 
     def require_count(self, table: Table, numeric: list[Column], count: int) -> None:
         if len(numeric) != count:
@@ -109,7 +107,7 @@ class Reading:
 
     def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
         """These columns, with the roles that their order gives them."""
-        return self.in_roles(layout, ("x", "y"))
+        raise NotImplementedError
 
     def in_roles(self, layout: Layout, roles: tuple[str, ...]) -> Layout:
         if len(layout) != len(roles):
@@ -137,11 +135,11 @@ class Reading:
 
 
 def numeric_columns(table: Table, columns: list[Column], needed: int) -> list[Column]:
-    """Without a first one that only counts the rows, if it can be spared."""
+    """Without labels of sweeps, and a first one that counts the rows, if they can be spared."""
     numeric = [columns[place] for place in table.numeric_columns]
-    counter = table.values(numeric[0].place, 1) if len(numeric) == needed + 1 else None
-    is_counter = counter is not None and counter[0] in (0, 1) and np.all(np.diff(counter) == 1)
-    return numeric[1:] if is_counter else numeric
+    if len(varied := [each for each in numeric if not table.is_stepwise(each.place)]) >= needed:
+        numeric = varied
+    return numeric[len(numeric) == needed + 1 and table.is_counter(numeric[0].place) :]
 
 
 def bare_name(label: str) -> str:

@@ -30,6 +30,8 @@ class Measurement:
         temperature: In kelvin, if the file gives one.
         entry: For a Touchstone file: "S", "Y" or "Z", and the row and column, from 0.
         references: And the reference resistance of each port.
+        sigma: The standard error of each y, if the file has a column of them.
+        labels: By name, what the file says of this curve alone, such as a die's X and Y.
     """
 
     x: np.ndarray
@@ -41,6 +43,8 @@ class Measurement:
     temperature: float | None = None
     entry: tuple[str, int, int] | None = None
     references: np.ndarray | None = None
+    sigma: np.ndarray | None = None
+    labels: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
     def take_temperature(self, found: Temperature | None) -> None:
         if found is not None and self.temperature is None:
@@ -119,10 +123,16 @@ def measure(
     sweeps, curves = stacking.sweeps(table, others, kept, swept, not options.no_split), []
     if len(sweeps) > 1:
         notes.append(f"the table holds {len(sweeps)} sweeps; --no-split takes them as one curve")
-    for number, (rows, name, temperature) in enumerate(sweeps, 1):
+    for number, (rows, name, temperature, labels) in enumerate(sweeps, 1):
         lines = [table.rows[row].line for row in kept[rows]]
         span = (lines[0], lines[-1]) if lines else None
         curve = Measurement(x[rows], y[rows], title or layout[1].label, span, described, [*notes])
+        curve.labels = labels
+        if layout[-1].role == "sigma":
+            curve.sigma = np.abs(values[-1][kept[rows]])
+            curve.notes.append(
+                f"column {layout[-1].number} was taken as the known errors of y; see --columns"
+            )
         if len(sweeps) > 1:
             curve.name = name or f"sweep {number}"
         if reading.has_temperatures:

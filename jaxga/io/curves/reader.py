@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxga.io import sources
 from jaxga.io.cells import better_decimal, likely_dialects
-from jaxga.io.curves import stacking
+from jaxga.io.curves import labels, stacking
 from jaxga.io.curves.columns import (
     Column,
     Layout,
@@ -71,6 +71,7 @@ def _keep_ranges(curve: Measurement, reading: Reading, options: ReadOptions) -> 
                 f"{values.min():.4g} to {values.max():.4g}"
             )
         curve.x, curve.y = curve.x[~is_outside], curve.y[~is_outside]
+        curve.sigma = None if curve.sigma is None else curve.sigma[~is_outside]
         curve.notes.append(f"{is_outside.sum():,} row(s) outside {flag_of(option)} were left out")
 
 
@@ -164,8 +165,7 @@ def _from_tables(
             )
             notes = left_out(columns, found)
         elif (is_main and len(table.rows) > 1) or len(tables) == 1:
-            layout, notes = reading.unnamed_layout(table, columns, options)
-            found = [layout]
+            found, notes = reading.unnamed_layouts(table, columns, options)
         unused += [table] * (not found)
         title = _title(table, columns) if len(headed) > 1 else ""
         for layout in found:
@@ -174,6 +174,8 @@ def _from_tables(
                 own = [layout[1].label] * (len(found) > 1 < len(measured))
                 own += [curve.name] * (len(found) > 1 or len(measured) > 1 or not title)
                 curve.name = ": ".join(filter(None, [title, *own]))
+                for row in table.heading if len(headed) > 1 else ():
+                    curve.labels = labels.in_text(_STEP_WORDS.sub("", row.raw)) | curve.labels
                 if reading.has_temperatures:
                     curve.take_temperature(stacking.in_text(title, is_title=True))
                     curve.take_temperature(
@@ -217,10 +219,10 @@ def _with_headers(tables: list[Table], reading: Reading) -> Iterator[tuple[Table
         columns = read_header(table, reading)
         if previous and previous[0].width == table.width and len(previous[0].rows) > 1:
             before, known = previous
-            labels = [column.label for column in columns]
+            names = [column.label for column in columns]
             is_step = any(_STEP.search(row.raw) for row in table.heading)
-            has_no_names = not any(labels) or (is_step and not reading.is_complete(columns))
-            if has_no_names or labels == [column.label for column in known]:
+            has_no_names = not any(names) or (is_step and not reading.is_complete(columns))
+            if has_no_names or names == [column.label for column in known]:
                 columns = known
                 if not is_step and _goes_on(before, table, known, reading):
                     before.notes.append(f"the text before line {table.rows[0].line} was skipped")

@@ -49,6 +49,7 @@ class Stretch(NamedTuple):
     rows: np.ndarray
     name: str
     temperature: Temperature | None
+    labels: dict[str, float | str]
 
 
 def sweeps(
@@ -67,14 +68,20 @@ def sweeps(
             if (keys := _keys(table, column, rows)) is not None:
                 parts = [each for part in parts for each in _by_key(part, keys, swept)]
         parts = [each for part in parts for each in _by_restart(part, swept)]
-    telling = [each for each in others if _tells_apart(table, each, rows, parts)][:2]
+    constant = [each for each in others if _is_constant_within(table, each, rows, parts)]
+    telling = [c for c in constant if len({_text(table, rows[p[0]], c) for p in parts}) > 1]
     found = []
     for part in parts:
-        name = ", ".join(
-            f"{c.label} = {_text(table, rows[part[0]], c)}".lstrip("= ") for c in telling
-        )
-        found.append(Stretch(part, name, _temperature(table, others, rows[part])))
+        first = rows[part[0]] if len(part) else 0
+        name = ", ".join(f"{c.label} = {_text(table, first, c)}".lstrip("= ") for c in telling[:4])
+        labels = {c.label or f"column {c.number}": _label(table, first, c) for c in constant}
+        found.append(Stretch(part, name, _temperature(table, others, rows[part]), labels))
     return found
+
+
+def _label(table: Table, row: int, column: Column) -> float | str:
+    (number,) = _numbers(table, column, np.array([row]))
+    return float(number) if np.isfinite(number) else _text(table, row, column)
 
 
 def _text(table: Table, row: int, column: Column) -> str:
@@ -94,7 +101,8 @@ def _keys(table: Table, column: Column, rows: np.ndarray) -> np.ndarray | None:
         values = _numbers(table, column, rows)
         levels = np.unique(values[np.isfinite(values)])
         return np.searchsorted(levels[1:][np.diff(levels) > _KELVIN_APART], values, "right")
-    if column.role or not _LABELS.search(column.label):
+    is_named = _LABELS.search(column.label.replace("_", " "))
+    if column.role or not (is_named or table.is_stepwise(column.place)):
         return None
     # A label may stand only in the first row of its sweep.
     texts = np.array([_text(table, row, column) for row in rows])
@@ -156,9 +164,11 @@ def _overlap(one: np.ndarray, other: np.ndarray) -> bool:
     return bool(highs.min() - lows.max() > 0.5 * (highs - lows).min())
 
 
-def _tells_apart(table: Table, column: Column, rows: np.ndarray, parts: list[np.ndarray]) -> bool:
-    """Whether the column is constant within each sweep, and differs between them."""
-    if len({_text(table, rows[part[0]], column) for part in parts}) < 2:
+def _is_constant_within(
+    table: Table, column: Column, rows: np.ndarray, parts: list[np.ndarray]
+) -> bool:
+    """Whether the column has one value in each sweep, as a label does."""
+    if len(rows) < 2 or not any(_text(table, rows[part[0]], column) for part in parts):
         return False
     return column_unit(column.label) is not None or all(
         {_text(table, row, column) for row in rows[part[1:]]}

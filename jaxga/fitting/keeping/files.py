@@ -1,0 +1,147 @@
+"""A fit as a file: plain arrays and JSON, in the archive that results use."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxga._core.component import is_foreign, walk
+from jaxga._core.held import Held, name_of
+from jaxga.engine.options import FilePath
+from jaxga.fitting.curves import NOTHING, Curve, Curves, Details
+from jaxga.fitting.functions import Calling
+from jaxga.fitting.judging.recording import blank
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.model import Model
+from jaxga.fitting.outcome import Fit, as_batch, columns
+from jaxga.fitting.preparation import Setup
+from jaxga.fitting.ties import Ties
+from jaxga.problem.layout import build_space, declared_space, describe_space
+from jaxga.results import storage
+from jaxga.results.settings import describe, rebuild, versions
+
+KIND = "fit"
+_AS_JSON = ("fault", "details", "data")
+
+
+class Unsaved:
+    """Stands for the user's own code, of which a file keeps only the name."""
+
+    def __init__(self, name: str, remedy: str = "fit again") -> None:
+        self.__name__, self._remedy = name, remedy
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise ValueError(f"{self.__name__} is your own code, which is never saved; {self._remedy}")
+
+
+def save(fit: Fit, path: FilePath) -> None:
+    storage.write(path, KIND, *as_stored(fit))
+
+
+def as_stored(fit: Fit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    batch, model, (loss, calling, ties, has_sigma, is_pointwise) = (
+        as_batch(fit),
+        fit.model,
+        fit.setup,
+    )
+    arrays = {name: each for name, each in columns(batch).items() if name not in _AS_JSON}
+    arrays |= {f"label.{place}": each for place, each in enumerate(batch.labels.values())}
+    if batch.data is not None:
+        arrays |= {f"data.{name}": each for name, each in batch.data.flat._asdict().items()}
+        arrays["data.lengths"] = batch.data.lengths
+    is_ours = isinstance(model, Model) and not any(is_foreign(type(m)) for _, m in walk(model))
+    settings = {
+        "is_batch": bool(fit.shape),
+        "model": describe(model) if is_ours else name_of(model),
+        "space": describe_space(fit.space),
+        "names": [slot.name for slot in fit.space.slots],
+        "loss": [fit.loss, loss.kind, loss.penalty],
+        "calling": calling._asdict(),
+        "ties": [[name, rule if isinstance(rule, str) else None] for name, rule in ties.rules],
+        "has_sigma": has_sigma,
+        "is_pointwise": is_pointwise,
+        "shared": fit.shared,
+        "labels": list(fit.labels),
+        "fault": batch.fault.tolist(),
+        "details": [None if each is NOTHING else _as_json(vars(each)) for each in batch.details],
+        "versions": versions(),
+    }
+    return settings, arrays
+
+
+def load(path: FilePath, model: Callable[..., Any] | None = None) -> Fit:
+    with storage.opened(path, KIND) as (settings, arrays):
+        try:
+            return from_stored(settings, arrays, model)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise KeyError(str(error)) from None
+
+
+def from_stored(settings: dict[str, Any], arrays: dict[str, np.ndarray], model: Any = None) -> Fit:
+    if isinstance(described := settings["model"], str):
+        model = model or Unsaved(described, "pass it as jaxga.load(path, model=...)")
+    elif not isinstance(model := rebuild(described), Model):
+        raise TypeError("it names no model")
+    space = build_space(declared_space(settings["space"]))
+    slots = zip(space.slots, settings["names"], strict=True)
+    space = space.replace(slots=tuple(slot._replace(name=name) for slot, name in slots))
+    name, kind, penalty = settings["loss"]
+    setup = Setup(
+        Loss(kind, penalty, Unsaved("the loss") if penalty == "custom" else None),  # type: ignore[arg-type]
+        Calling(**settings["calling"] | {"grid": tuple(settings["calling"]["grid"])}),
+        Ties(
+            tuple(
+                (n, rule or Held(Unsaved(f"the expression of {n}"))) for n, rule in settings["ties"]
+            )
+        ),
+        settings["has_sigma"],
+        settings["is_pointwise"],
+    )
+    details = [
+        NOTHING if each is None else Details(**_from_json(each)) for each in settings["details"]
+    ]
+    fit = blank(model, setup, space, details, np.isin(space.names, settings["shared"]))
+    has_data = "data.lengths" in arrays
+    for field, column in columns(fit).items():
+        if field not in _AS_JSON and (has_data or field in arrays):
+            column[:] = _shaped(arrays[field], column.shape, field)
+    fit.fault[:] = _shaped(np.array(settings["fault"], object), fit.shape, "fault")
+    for place, label in enumerate(settings["labels"]):
+        fit.labels[label] = _shaped(arrays[f"label.{place}"], fit.shape, label)
+    data = None
+    if has_data:
+        lengths = _shaped(arrays["data.lengths"], fit.shape, "data")
+        flat = [arrays[f"data.{each}"] for each in Curve._fields]
+        data = Curves(
+            Curve(*(_shaped(a, (lengths.sum(), *a.shape[1:]), "data") for a in flat)), lengths
+        )
+    fit = dataclasses.replace(fit, loss=name, data=data)
+    return fit if settings["is_batch"] else fit[0]
+
+
+def _shaped(array: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
+    if array.shape != shape:
+        raise ValueError(f"{name} has the shape {array.shape}, not {shape}")
+    return array
+
+
+def _as_json(value: Any) -> Any:
+    """Arrays and tuples are marked, so that each comes back as it was."""
+    if isinstance(value, dict):
+        return {"dict": {key: _as_json(each) for key, each in value.items()}}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist(), "type": value.dtype.kind}
+    if isinstance(value, tuple):
+        return {"tuple": list(map(_as_json, value))}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _from_json(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"], int if value["type"] == "i" else float)
+    if "tuple" in value:
+        return tuple(map(_from_json, value["tuple"]))
+    return {key: _from_json(each) for key, each in value["dict"].items()}

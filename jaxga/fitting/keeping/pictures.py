@@ -1,0 +1,153 @@
+"""A fit over its data: one with its bands for Matplotlib, or quick sketches of thousands."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxga.fitting.keeping.files import Unsaved
+from jaxga.fitting.model import Model
+from jaxga.fitting.outcome import Fit, as_batch, joined
+from jaxga.fitting.uncertainty import bands
+from jaxga.fitting.uncertainty.intervals import require_data
+from jaxga.plots.canvas import axes
+from jaxga.plots.sketches import BLUE, GREY, ORANGE, Panel, Sketch
+
+_DOTS, _STEPS, _FINE_STEPS = 160, 96, 400
+
+
+def plot(fit: Fit, ax: Any, level: float) -> Any:
+    if fit.shape:
+        raise ValueError("plot() draws one curve; take it as fit[i], or see report()")
+    (x, y, _), ax = require_data(fit).data.subset(fit.data.present), axes(ax)
+    if x.ndim > 1 or np.iscomplexobj(x):
+        raise ValueError("plot() draws y against one real x; use predict and band for others")
+    grid = grid_for(fit, x, _FINE_STEPS)
+    for part, name in ((np.real, "real"), (np.imag, "imaginary"))[: 1 + np.iscomplexobj(y)]:
+        own = f", {name} part" * np.iscomplexobj(y)
+        ax.plot(x, part(y), "o", markersize=3.5 if len(x) < 500 else 1, label=f"measured{own}")
+        (line,) = ax.plot(grid, part(_line(fit, grid)), label=f"fitted{own}")
+        shade(ax, fit, grid, level, lambda x, y, part=part: (x, part(y)), line.get_color())
+    is_log_x, is_log_y = _scales(fit, x, y)
+    ax.set(xlabel="x", ylabel="y", xscale="log" if is_log_x else "linear")
+    ax.set_yscale("log" if is_log_y and y.dtype.kind == "f" and np.all(y > 0) else "linear")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _line(fit: Fit, grid: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(fit.predict(grid), grid.shape)
+
+
+def shade(ax: Any, fit: Fit, x: np.ndarray, level: float, placed: Any, colour: Any = "C1") -> None:
+    """Draw both bands; `placed(x, y)` gives the points on these axes. Their limits stay."""
+    if fit.data is None or not fit.success:
+        return
+    spread = bands.Spread(as_batch(fit), x[None], fit.setup.calling)
+    limits = ax.get_xlim(), ax.get_ylim()
+    is_first = not ax.collections
+    for name, alpha in (("confidence", 0.35), ("prediction", 0.13)):
+        (across, low), (other, high) = (placed(x, e[0]) for e in getattr(spread, name)(level))
+        label = f"{100 * level:g}% {name}" if is_first else None
+        if np.array_equal(across, other):
+            ax.fill_between(across, low, high, color=colour, alpha=alpha, linewidth=0, label=label)
+        else:
+            ax.fill_betweenx(
+                low, across, other, color=colour, alpha=alpha, linewidth=0, label=label
+            )
+    ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def grid_for(fit: Fit, x: np.ndarray, steps: int) -> np.ndarray:
+    """Where to draw the line. A model that is not pointwise gets the x that it was fitted on."""
+    if not fit.setup.is_pointwise:
+        return fit.data.x
+    between = (np.geomspace if _is_wide(x) else np.linspace)(x.min(), x.max(), steps)
+    return np.unique(np.r_[between, x[:: len(x) // 2000 + 1]])
+
+
+def _is_wide(x: np.ndarray) -> bool:
+    """Positive, and in steps that grow with it."""
+    return bool(x.min() > 0 and x.max() > 30 * x.min() and np.median(x) < 0.15 * x.max())
+
+
+def _scales(fit: Fit, x: np.ndarray, y: np.ndarray) -> tuple[bool, bool]:
+    sizes = np.abs(y[y != 0])
+    is_relative = fit.loss.startswith(("log", "relative")) or np.iscomplexobj(y)
+    return _is_wide(x), bool(is_relative and len(sizes) and sizes.max() > 20 * sizes.min())
+
+
+class _Drawn(NamedTuple):
+    """`at` begins with the x of the `rows` that get a dot, unless it is the whole x."""
+
+    rows: np.ndarray
+    at: np.ndarray
+
+
+def sketches(fits: Sequence[Fit], size: tuple[int, int]) -> list[Sketch]:
+    """Of single fits that have their data. Those of one model are evaluated together."""
+    drawn, alike = list(map(_points_of, fits)), collections.defaultdict(list)
+    for index, (fit, (rows, at)) in enumerate(zip(fits, drawn, strict=True)):
+        if len(rows) and fit.cost < np.inf and not isinstance(fit.model, Unsaved):
+            model = repr(fit.model.at(0)) if isinstance(fit.model, Model) else id(fit.model)
+            alike[model, fit.space.slots, fit.setup.calling, at.shape].append(index)
+    lines: dict[int, np.ndarray] = {}
+    for indices in alike.values():
+        batch, x = joined([fits[i] for i in indices]), np.stack([drawn[i].at for i in indices])
+        found = bands.curves_at(batch, x, batch.values[:, None], batch.setup.calling)
+        lines.update(zip(indices, found[:, 0], strict=True))
+    with np.errstate(all="ignore"):
+        return [_sketch(fit, drawn[i], lines.get(i), size) for i, fit in enumerate(fits)]
+
+
+def _points_of(fit: Fit) -> _Drawn:
+    x, y, _ = curve = fit.data
+    rows = np.flatnonzero(curve._replace(weights=np.ones(len(x))).present)
+    if len(rows) > _DOTS:  # the lowest and the highest of each stretch, so that no spike is lost
+        rows = rows[np.argsort(x[rows].real, kind="stable")] if x.ndim == 1 else rows
+        places = np.linspace(0, len(rows), _DOTS // 2 + 1).astype(int)
+        stretches = np.split(rows, places[1:-1])
+        rows = np.array([s[end(y[s].real)] for s in stretches for end in (np.argmin, np.argmax)])
+    if not (fit.setup.is_pointwise and len(rows)):
+        return _Drawn(rows, x)
+    at = x[np.resize(rows, _DOTS + _STEPS)]
+    if x.ndim == 1 and not np.iscomplexobj(x):
+        at[_DOTS:] = (np.geomspace if _is_wide(x[rows]) else np.linspace)(
+            at.min(), at.max(), _STEPS
+        )
+    return _Drawn(rows, at)
+
+
+def _sketch(fit: Fit, drawn: _Drawn, line: np.ndarray | None, size: tuple[int, int]) -> Sketch:
+    (rows, at), sketch, (width, height) = drawn, Sketch(*size), size
+    if not len(rows):
+        return sketch
+    x, y = fit.data.x[rows], fit.data.y[rows]
+    if x.ndim > 1:  # by the number of the point
+        x, at = rows, np.resize(rows, len(at)) if fit.setup.is_pointwise else np.arange(len(at))
+    x, at = (np.abs(each) if np.iscomplexobj(each) else each for each in (x, at))
+    is_log_x, is_log_y = _scales(fit, x, y)
+    shown = np.abs if is_log_y or np.iscomplexobj(y) else np.real
+    split = round(0.68 * height)
+    main = Panel(sketch, (52, 6, width - 10, split), x, shown(y), is_log_x, is_log_y)
+    main.frame(has_x=False)
+    is_left_out = np.isin(rows, np.concatenate([[], *fit.details.left_out.values()]))
+    main.dots(x[~is_left_out], shown(y)[~is_left_out], BLUE)
+    main.dots(x[is_left_out], shown(y)[is_left_out], GREY)
+    if line is None:
+        main.frame()
+        return sketch
+    line = line + fit.details.signs[1] * fit.details.facts.get("offset", 0)
+    order = np.argsort(at, kind="stable")[:: len(at) // 600 + 1]
+    main.line(at[order], shown(line)[order], ORANGE)
+    residuals = y - (line[: len(rows)] if fit.setup.is_pointwise else line[rows])
+    if is_log_y:
+        residuals = residuals / np.hypot(np.abs(y), fit.details.facts.get("knee", 0))
+    parts = np.array([residuals.real, residuals.imag][: 1 + np.iscomplexobj(y)])[:, ~is_left_out]
+    reach = np.max(np.abs(parts), where=np.isfinite(parts), initial=0) * np.array([-1, 1])
+    below = Panel(sketch, (52, split + 8, width - 10, height - 18), x, reach, is_log_x)
+    below.frame(most=2)
+    for part, colour in zip(parts, (BLUE, GREY), strict=False):
+        below.dots(x[~is_left_out], part, colour)
+    return sketch

@@ -1,0 +1,39 @@
+"""A batch of fits as a table, with a row for each curve."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxga.fitting.outcome import Fit, as_batch
+from jaxga.io.options import as_keyword, reworded
+
+
+def columns_of(fit: Fit) -> dict[str, np.ndarray]:
+    """Parameters keep their names; a label or a column of ours that has the same one gives way."""
+    fit, found = as_batch(fit), {}
+    values = np.where(np.isnan(fit.values) & fit.space.discrete, fit.space.low, fit.values)
+    given = fit.space.columns(values) | fit.derived
+    errors = dict(zip(fit.names, fit.errors.T, strict=True)) | fit.derived_stderr
+    for name, column in given.items():
+        is_failed = np.isnan(fit.cost)
+        found[name] = (
+            np.where(is_failed, np.nan, column)
+            if column.dtype.kind in "if" and is_failed.any()
+            else column
+        )
+        found[f"{name} stderr"] = errors[name]
+    first = {"success": fit.success, "status": fit.status}
+    last = {name: getattr(fit, name) for name in ("points", "freedom", "rss", "relative_error")}
+    if fit.setup.knows_noise:
+        last |= {"chi2": fit.chi2, "probability": fit.probability}
+    notes = ["; ".join(reworded(note, as_keyword) for note in each.remarks) for each in fit.details]
+    last |= {"message": fit.message, "notes": np.array(notes, object)}
+    first, last = ({unlike(n, found, "fit"): c for n, c in each.items()} for each in (first, last))
+    labels = {unlike(n, first | found | last, "label"): each for n, each in fit.labels.items()}
+    return labels | first | found | last
+
+
+def unlike(name: str, taken: Collection[str], mark: str) -> str:
+    while name in taken:
+        name += f" ({mark})"
+    return name

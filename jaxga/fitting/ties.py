@@ -1,0 +1,93 @@
+"""Parameters that are expressions of others. They hold a fixed place in the space."""
+
+import graphlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxga._compiler.analysis.faults import explain_tracing_errors
+from jaxga._compiler.calls import call_user
+from jaxga._core import checks
+from jaxga._core.component import Component, static
+from jaxga._core.held import Held
+from jaxga._core.modes import usual_jax
+from jaxga.fitting import formulas
+from jaxga.problem.space import Space, with_part
+
+
+class Ties(Component):
+    """Each name with its formula or its function of the parameters, in the order of evaluation."""
+
+    rules: tuple[tuple[str, str | Held], ...] = static(())
+
+    @classmethod
+    def among(cls, declared: Any) -> "Ties":
+        """The texts and functions in a space that is a dict."""
+        given = declared.items() if isinstance(declared, Mapping) else ()
+        rules = {name: each for name, each in given if isinstance(each, str) or callable(each)}
+        needs = {
+            name: [*formulas.parse(rule).names()] if isinstance(rule, str) else []
+            for name, rule in rules.items()
+        }
+        # A function may read any parameter, so it follows those that are written before it.
+        for place, (name, rule) in enumerate(rules.items()):
+            if callable(rule):
+                needs[name] = [each for each in list(rules)[:place] if name not in needs[each]]
+        try:
+            order = [
+                each for each in graphlib.TopologicalSorter(needs).static_order() if each in rules
+            ]
+        except graphlib.CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise ValueError(f"parameters are expressions of each other: {circle}") from None
+        return cls(tuple((n, r if isinstance(r := rules[n], str) else Held(r)) for n in order))
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _ in self.rules]
+
+    def reads(self, name: str) -> bool:
+        return any(
+            not isinstance(rule, str) or name in formulas.parse(rule).names()
+            for _, rule in self.rules
+        )
+
+    def require_known(self, names: list[str]) -> None:
+        for tied, rule in self.rules:
+            for name in formulas.parse(rule).names() if isinstance(rule, str) else ():
+                if name not in names:
+                    raise ValueError(
+                        f"in {tied} = {rule}: {checks.unknown('parameter', name, names)}"
+                    )
+
+    def applied(self, space: Space, values: Any) -> Any:
+        """One row of flat values, with the tied ones filled in."""
+        slots = {slot.name: slot for slot in space.slots}
+        for name, rule in self.rules:
+            params = space.unpack(values := jnp.asarray(values))
+            is_text = isinstance(rule, str)
+            found = (
+                formulas.parse(rule).value(params) if is_text else call_user(_call, rule, params)
+            )
+            values = with_part(
+                values, slots[name], jnp.broadcast_to(found, slots[name].shape).ravel()
+            )
+        return values
+
+    def with_slopes(self, space: Space, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`applied` to rows, and (rows, values, values) of its derivatives."""
+
+        def applied(row: Any) -> Any:
+            return self.applied(space, row)
+
+        with usual_jax():
+            found = jax.vmap(applied)(values), jax.vmap(jax.jacfwd(applied))(values)
+        return np.array(found[0]), np.array(found[1])
+
+
+def _call(rule: Held, params: Any) -> Any:
+    with explain_tracing_errors("the expression of a parameter", "or write it as a formula"):
+        return rule.value(params)

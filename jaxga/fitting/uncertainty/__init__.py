@@ -1,0 +1,1 @@
+"""How sure a finished fit is: intervals of its parameters, and bands around its curve."""

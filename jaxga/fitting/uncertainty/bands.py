@@ -1,0 +1,181 @@
+"""The fitted curve at any x, and the bands around it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga._core.modes import usual_jax
+from jaxga.fitting import preparation
+from jaxga.fitting.curves import Curve, as_fitted, numbers
+from jaxga.fitting.functions import Calling
+from jaxga.fitting.model import Model
+from jaxga.fitting.outcome import Fit, as_batch, conditions_of
+from jaxga.fitting.ties import Ties
+from jaxga.fitting.uncertainty.intervals import quantile, require_data
+
+# For more curves than this, compiling is quicker than plain calls.
+_FEW = 20
+_ROUNDING = 1e-9
+
+
+def predict(fit: Fit, x: Any) -> np.ndarray:
+    points, calling = fit.setup.calling.flat(x)
+    if fit.shape and len(fit) > _FEW and points.ndim == (fit.data.flat.x.ndim if fit.data else 1):
+        found = curves_at(
+            fit,
+            np.broadcast_to(numbers("x", points), (len(fit), *points.shape)),
+            fit.values[:, None],
+            calling,
+        )[:, 0]
+        return found.reshape(len(fit), *calling.grid) if calling.predictors else found
+    if fit.shape:
+        return np.stack([predict(each, x) for each in fit])
+    x_sign, y_sign = fit.details.signs
+    as_array: Any = np.array if calling.is_host else jax.numpy.asarray
+    with usual_jax():
+        points, params = as_array(-points if x_sign < 0 else points), fit.params
+        params = params if calling.is_host else jax.tree.map(as_array, params)
+        found = np.asarray(calling.bound(fit.model)(points, params))
+    found = found.reshape(calling.grid) if calling.predictors and found.ndim else found
+    return -found if y_sign < 0 else found
+
+
+def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> np.ndarray:
+    """(curves, trials, points), from each curve's own x and (curves, trials, parameters)."""
+    signs = np.array([each.signs for each in fit.details])
+    count, trials, size = values.shape
+    setup = fit.setup._replace(calling=calling, ties=Ties())
+    dtype = fit.data.flat.y.dtype if fit.data else float
+    recipe = preparation.plain_recipe(fit.model, fit.space, setup, dtype)
+    x = np.repeat((x.T * signs[:, 0]).T, trials, axis=0)
+    values = np.where(np.isnan(values) & fit.space.discrete, fit.space.low, values).reshape(
+        -1, size
+    )
+    found = preparation.predictions(recipe, x, values, np.repeat(conditions_of(fit).model, trials))
+    if recipe.is_host and (host := recipe.model.function.value).failures == host.calls > 0:
+        raise host.first_error
+    return found.reshape(count, trials, -1) * signs[:, 1, None, None]
+
+
+def band(fit: Fit, x: Any, level: float, is_prediction: bool, sigma: Any) -> tuple[Any, Any]:
+    batch, (points, calling) = as_batch(require_data(fit)), fit.setup.calling.flat(x)
+    shape = (
+        calling.grid
+        if calling.predictors
+        else points.shape[: 1 if batch.data.flat.x.ndim > 1 else None]
+    )
+    points = numbers("x", points).reshape(-1, *batch.data.flat.x.shape[1:])
+    sigma = (
+        None
+        if sigma is None
+        else np.broadcast_to(sigma, (*fit.shape, *shape)).reshape(len(batch), -1)
+    )
+    spread = Spread(batch, np.broadcast_to(points, (len(batch), *points.shape)), calling)
+    ends = spread.prediction(level, sigma) if is_prediction else spread.confidence(level)
+    return ends[0].reshape(*fit.shape, *shape)[()], ends[1].reshape(*fit.shape, *shape)[()]
+
+
+class Spread:
+    """The curves of a batch, each at its own x, and their standard errors there.
+
+    The model is moved along each principal direction of the covariance. Summing the parameters'
+    own slopes instead would lose all digits where they are closely correlated.
+    """
+
+    def __init__(self, fit: Fit, x: np.ndarray, calling: Calling) -> None:
+        self._fit, self._x, size = fit, x, fit.space.size
+        sizes = np.maximum(
+            np.abs(fit.values), np.fmin(fit.errors, np.ptp(fit.limits[:, :2], axis=1)) / 100
+        )
+        with np.errstate(all="ignore"):
+            reach = np.nan_to_num(np.abs(fit.factor) / sizes[:, None]).max(axis=2, keepdims=True)
+            steps = np.minimum(0.1, (1e-2 if calling.is_host else 1e-4) / reach)
+            moves = np.concatenate(
+                [0 * fit.values[:, None], steps * fit.factor, -steps * fit.factor], 1
+            )
+            found = curves_at(fit, x, fit.values[:, None] + np.nan_to_num(moves), calling)
+            self.middle, up, down = found[:, 0], found[:, 1 : 1 + size], found[:, 1 + size :]
+            here = self.middle[:, None]
+            changes = np.where(np.isfinite(up), up - here, here - down)
+            changes = np.where(np.isfinite(up - down), (up - down) / 2, changes)
+            # Along a direction that the data leave open, mere rounding would be blown up.
+            is_idle = (steps < 1e-6) & (
+                np.abs(changes)
+                < _ROUNDING * np.nanmax(np.abs(here), axis=2, keepdims=True, initial=0)
+            )
+            changes = np.where(is_idle, 0, changes / steps) + 0 * fit.rise[:, None, None]
+        self._errors = np.linalg.norm(changes.real, axis=1)
+        if np.iscomplexobj(changes):
+            self._errors = self._errors + 1j * np.linalg.norm(changes.imag, axis=1)
+
+    def confidence(self, level: float) -> np.ndarray:
+        return self._around(self._errors, level, self._fit.setup.loss.kind in ("log", "poisson"))
+
+    def prediction(self, level: float, sigma: np.ndarray | None = None) -> np.ndarray:
+        fit, errors = self._fit, self._errors
+        if fit.setup.loss.kind == "poisson" and sigma is None:
+            return _counts_between(self.middle, errors, level)
+        noise = self._noise() if sigma is None else sigma
+        both = np.hypot(errors.real, noise)
+        both = both + 1j * np.hypot(errors.imag, noise) if np.iscomplexobj(errors) else both
+        has_floor = any(each.facts.get("noise") for each in fit.details)
+        return self._around(
+            both, level, fit.setup.loss.kind == "log" and sigma is None and not has_floor
+        )
+
+    def _around(self, errors: np.ndarray, level: float, is_by_ratio: bool) -> np.ndarray:
+        reach = np.multiply.outer([-1, 1], errors * quantile(self._fit, level)[:, None])
+        if not is_by_ratio or np.iscomplexobj(reach):
+            return self.middle + reach
+        with np.errstate(all="ignore"):
+            is_clear = np.abs(reach) < 2 * np.abs(self.middle)
+            return np.where(
+                is_clear, self.middle * np.exp(reach / self.middle), self.middle + reach
+            )
+
+    def _noise(self) -> np.ndarray:
+        """Of a new measurement, whose weight is that of the measured points around it."""
+        fit, noise = self._fit, np.zeros(self.middle.shape)
+        parts = (
+            fit.model.restated(fit)
+            if isinstance(fit.model, Model)
+            else [(np.arange(len(fit)), fit)]
+        )
+        for rows, part in parts:
+            noise[rows] = part.setup.loss.stretch(
+                self.middle[rows], conditions_of(part).loss[:, None]
+            )
+        curves = as_fitted(fit.data, fit.details)
+        if np.any(curves.flat.weights != 1):
+            for row, (curve, details) in enumerate(zip(curves, fit.details, strict=True)):
+                noise[row] *= _nearest_sigma(
+                    curve.subset(curve.present), self._x[row] * details.signs[0]
+                )
+        if fit.setup.loss.penalty != "squared" and not fit.setup.has_sigma:
+            noise *= (fit.observations / np.fmax(fit.freedom, 1))[:, None]  # as some fit exactly
+        return noise * (1 if fit.setup.has_sigma else fit.deviation[:, None])
+
+
+def _nearest_sigma(curve: Curve, x: np.ndarray) -> Any:
+    if len(curve.y) == 0:
+        return np.nan
+    if x.ndim == 1 and not np.iscomplexobj(x):
+        order = np.argsort(curve.x)
+        return np.interp(x, curve.x[order], 1 / curve.weights[order])
+    from scipy.spatial import KDTree
+
+    known, wanted = (np.ascontiguousarray(a).reshape(len(a), -1).view(float) for a in (curve.x, x))
+    scales = np.ptp(known, axis=0) + 1e-300
+    return 1 / curve.weights[KDTree(known / scales).query(wanted / scales)[1]]
+
+
+def _counts_between(mean: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
+    """A count whose mean is itself uncertain follows the negative binomial distribution."""
+    from scipy.stats import nbinom
+
+    mean = np.maximum(mean, 1e-12)
+    shape = np.minimum((mean / (errors + 1e-300)).clip(1e-6, 1e9) ** 2, 1e9 * mean)
+    return np.array(
+        [nbinom.ppf((1 + side * level) / 2, shape, shape / (shape + mean)) for side in (-1, 1)]
+    )

@@ -1,0 +1,195 @@
+"""Small plots by the thousand, as SVG or PNG. Matplotlib takes a hundred times as long for each."""
+
+import functools
+import html
+import math
+import threading
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxga.io.text import printable
+
+BLUE, ORANGE, GREY, RED, INK, PALE = (
+    "#1f77b4",
+    "#e8710a",
+    "#999999",
+    "#c62828",
+    "#444444",
+    "#e4e4e4",
+)
+
+_LETTERING = threading.Lock()  # a font serves one thread at a time
+
+
+class _Mark(NamedTuple):
+    """`points` is (points, 2) in pixels; `text` is a label, or the tip of a box."""
+
+    kind: str
+    points: np.ndarray
+    colour: str
+    text: str = ""
+
+
+class Sketch:
+    def __init__(self, width: int, height: int) -> None:
+        self.width, self.height = width, height
+        self._marks: list[_Mark] = []
+
+    def add(self, kind: str, points: Any, colour: str = INK, text: str = "") -> None:
+        """The kinds are "dots", "line", "box", and for text "start", "middle" and "end"."""
+        points = np.reshape(points, (-1, 2))
+        if len(points := points[np.isfinite(points).all(axis=1)]):
+            self._marks.append(_Mark(kind, points, colour, printable(text)))
+
+    def as_svg(self) -> str:
+        parts = [
+            f'<svg viewBox="0 0 {self.width} {self.height}" width="{self.width}" role="img" '
+            'font-size="11">'
+        ]
+        for kind, points, colour, text in self._marks:
+            listed, safe = points.round(1).tolist(), html.escape(text)
+            if kind == "dots":
+                path = "".join(f"M{x} {y}h0" for x, y in listed)
+                parts.append(
+                    f'<path d="{path}" stroke="{colour}" stroke-width="3.5" '
+                    'stroke-linecap="round"/>'
+                )
+            elif kind == "line":
+                path = "L".join(f"{x} {y}" for x, y in listed)
+                parts.append(
+                    f'<path d="M{path}" stroke="{colour}" stroke-width="1.3" fill="none"/>'
+                )
+            elif kind == "box":
+                (left, top), (right, bottom) = listed
+                path = f"M{left} {top}H{right}V{bottom}H{left}z"
+                parts.append(f'<path d="{path}" fill="{colour}"><title>{safe}</title></path>')
+            else:
+                x, y = listed[0]
+                parts.append(
+                    f'<text x="{x}" y="{y + 4:.1f}" text-anchor="{kind}" '
+                    f'fill="{colour}">{safe}</text>'
+                )
+        return "".join([*parts, "</svg>"])
+
+    def save_png(self, path: str | PathLike[str], title: str) -> None:
+        from PIL import Image, ImageDraw
+
+        image, top = Image.new("RGB", (self.width, self.height + 20), "white"), np.array([0, 20])
+        pen = ImageDraw.Draw(image)
+        heading = _Mark("middle", np.array([[self.width / 2, -9]]), INK, printable(title)[-90:])
+        for kind, points, colour, text in [heading, *self._marks]:
+            listed = list(map(tuple, (points + top).tolist()))
+            if kind == "dots":
+                for x, y in listed:
+                    pen.ellipse((x - 2, y - 2, x + 2, y + 2), colour)
+            elif kind == "line":
+                pen.line(listed, colour, 1 if colour == PALE else 2)
+            elif kind == "box":
+                pen.rectangle(listed, colour)
+            else:
+                mask, (x, y) = _lettered(text), listed[0]
+                shift = {"start": 0, "middle": 0.5, "end": 1}[kind] * mask.width
+                image.paste(colour, (round(x - shift), round(y - 8)), mask)
+        image.save(path, "png", compress_level=1)
+
+
+@functools.lru_cache(maxsize=512)
+def _lettered(text: str) -> Any:
+    """The same few numbers stand on most axes, and lettering is most of a picture's time."""
+    from PIL import Image, ImageDraw
+
+    with _LETTERING:
+        mask = Image.new("L", (math.ceil(_font().getlength(text)) + 1, 16))
+        ImageDraw.Draw(mask).text((0, 0), text, 255, _font())
+    return mask
+
+
+@functools.cache
+def _font() -> Any:
+    from PIL import ImageFont
+
+    return ImageFont.load_default(12)
+
+
+class _Axis:
+    def __init__(self, values: Any, is_log: bool, start: float, end: float) -> None:
+        self._is_log, self._pixels = is_log, (start, end)
+        places = self._warped(values)
+        low, high = (
+            end(places, where=np.isfinite(places), initial=far)
+            for end, far in ((np.min, 1e300), (np.max, -1e300))
+        )
+        low, high = (low, high) if low <= high else (0, 1)
+        margin = 0.04 * (high - low) if high - low > 1e-12 * abs(low) else abs(low) / 10 or 1
+        self._low, self._high = low - margin, high + margin
+
+    def _warped(self, values: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.log10(values) if self._is_log else np.asarray(values, float)
+
+    def __call__(self, values: Any) -> np.ndarray:
+        share = ((self._warped(values) - self._low) / (self._high - self._low)).clip(0, 1)
+        return self._pixels[0] + share * (self._pixels[1] - self._pixels[0])
+
+    def ticks(self, most: int) -> list[tuple[float, str]]:
+        """Round values, each with its place."""
+        low, high, has_decades = (
+            self._low,
+            self._high,
+            self._is_log and self._high - self._low > 1.5,
+        )
+        if self._is_log and not has_decades:
+            low, high = 10**low, 10**high
+        rough = (high - low) / most
+        decade = 10.0 ** math.floor(math.log10(rough))
+        step = max(
+            next(each * decade for each in (1, 2, 5, 10) if each * decade >= rough), has_decades
+        )
+        values = np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step
+        values = 10.0**values if has_decades else values
+        digits = 1 if has_decades else math.ceil(math.log10(max(-low, high) / step)) + 1
+        return [
+            (place, f"{each:.{max(digits, 4)}g}")
+            for place, each in zip(self(values).tolist(), values, strict=True)
+        ]
+
+
+class Panel:
+    """Axes within a sketch, between its left, top, right and bottom, that span these values."""
+
+    def __init__(
+        self,
+        sketch: Sketch,
+        edges: tuple[int, int, int, int],
+        x: Any,
+        y: Any,
+        is_log_x: bool = False,
+        is_log_y: bool = False,
+    ) -> None:
+        self._sketch, self._edges = sketch, edges
+        self.x, self.y = (
+            _Axis(x, is_log_x, edges[0], edges[2]),
+            _Axis(y, is_log_y, edges[3], edges[1]),
+        )
+
+    def frame(self, has_x: bool = True, most: int = 5) -> None:
+        add, (left, top, right, bottom) = self._sketch.add, self._edges
+        for place, text in self.y.ticks(most):
+            add("line", [left, place, right, place], PALE)
+            add("end", [left - 4, place], INK, text)
+        for place, text in self.x.ticks(5):
+            add("line", [place, top, place, bottom], PALE)
+            if has_x:
+                add("middle", [place, bottom + 10], INK, text)
+
+    def dots(self, x: Any, y: Any, colour: str) -> None:
+        self._sketch.add("dots", np.c_[self.x(x), self.y(y)], colour)
+
+    def line(self, x: Any, y: Any, colour: str) -> None:
+        self._sketch.add("line", np.c_[self.x(x), self.y(y)], colour)
+
+    def box(self, x: Any, y: Any, colour: str, tip: str = "") -> None:
+        """Between two values of x, and two of y."""
+        self._sketch.add("box", np.c_[np.sort(self.x(x)), np.sort(self.y(y))], colour, tip)
