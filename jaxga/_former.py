@@ -18,6 +18,7 @@ _FORMER = {
     "algorithms.nsga": "algorithms.nsga2 algorithms.nsga3",
     "benchmarks.single": "benchmarks.virtual",
     "domains": "fitting.files",
+    "domains.curves.terms": "domains.curves.lorentzian",
     "domains.diodes.models": "fitting.models.diodes fitting.models.junction_models",
     "domains.responses.circuit": "fitting.models.circuit",
     "domains.responses.rational": "fitting.models.rational",

@@ -1,6 +1,21 @@
 """Models for `jaxga.fit` that draw their bounds from the data. See docs/models.md."""
 
-from jaxga.domains.curves.lorentzian import Lorentzian
+from jaxga.domains.curves.own import Formula
+from jaxga.domains.curves.terms import (
+    Constant,
+    DampedSine,
+    Exponential,
+    FirstOrderStep,
+    Gaussian,
+    Line,
+    Logistic,
+    Lorentzian,
+    Polynomial,
+    PseudoVoigt,
+    SecondOrderStep,
+    StretchedExponential,
+    Voigt,
+)
 from jaxga.domains.diodes.models import (
     DoubleDiode,
     DoubleSolarCell,
@@ -16,14 +31,27 @@ from jaxga.fitting.model import Model
 
 __all__ = [
     "Circuit",
+    "Constant",
+    "DampedSine",
     "DoubleDiode",
     "DoubleSolarCell",
+    "Exponential",
+    "FirstOrderStep",
     "FirstOrderSum",
+    "Formula",
+    "Gaussian",
+    "Line",
+    "Logistic",
     "Lorentzian",
     "Model",
+    "Polynomial",
     "PowerDiode",
+    "PseudoVoigt",
     "Rational",
+    "SecondOrderStep",
     "Shockley",
     "SolarCell",
+    "StretchedExponential",
     "ThermalDiode",
+    "Voigt",
 ]

@@ -16,7 +16,9 @@ PROMISED = {
     "Annealing CCMO CMAES DE Permutation Simplex Subset Unbounded "
     "check_algorithm compare experiment tune sensitivity",
     "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model "
-    "Circuit DoubleDiode DoubleSolarCell ThermalDiode Lorentzian",
+    "Circuit DoubleDiode DoubleSolarCell ThermalDiode "
+    "Constant DampedSine Exponential FirstOrderStep Gaussian Line Logistic Lorentzian "
+    "Polynomial PseudoVoigt SecondOrderStep StretchedExponential Voigt Formula",
     "goset": "GAP gaoptimize gapdefault reportplot distplot paretoplot trimga",
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep population "

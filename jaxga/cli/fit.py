@@ -14,13 +14,15 @@ from jaxga.domains import (
     Flag,
     as_document,
     as_library,
+    as_page,
     as_table,
     as_text,
-    figure_of,
     fit_entries,
     is_library,
     parse_loss,
+    parse_parameters,
     read_file,
+    save_pictures,
 )
 from jaxga.io import ReadOptions, column_names, output_folder, printable, to_json, write_csv
 from jaxga.io.settings import fields
@@ -94,12 +96,16 @@ def _add_models(parser: argparse.ArgumentParser, domain: Domain) -> None:
     """--model, and a flag for each setting of any model of this kind."""
     offered = domain.models
     summaries = (f"{each.name}: {each.__name__}" for each in offered)
-    parser.add_argument(
-        "--model",
-        choices=[each.name for each in offered],
-        help=f"{', '.join(summaries)} (default: {offered[0].name})",
-    )
-    parser.set_defaults(models={each.name: each for each in offered})
+    form: dict[str, Any] = {"choices": [each.name for each in offered]}
+    text = f"{', '.join(summaries)} (default: {offered[0].name})"
+    if domain.model_from:
+        names = ", ".join(name for name in form.pop("choices") if name != "formula")
+        text = (
+            f'a formula such as "a + b*exp(-x/tau)"; a Python file; or one of {names}, or a sum '
+            f"such as 2*gaussian+line (default: {offered[0].name})"
+        )
+    parser.add_argument("--model", help=text, **form)
+    parser.set_defaults(models={each.name: each for each in offered}, model_from=domain.model_from)
     for field in {field.name: field for each in offered for field in fields(each)}.values():
         takers = [each.name for each in offered if field.name in {f.name for f in fields(each)}]
         text = f"{', '.join(takers)}: {field.metadata['help']}".replace("%", "%%")
@@ -114,7 +120,13 @@ def _add_common(parser: argparse.ArgumentParser, columns: str) -> Any:
     parser.set_defaults(command=run)
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE")
-    add("--loss", help="squared, relative, log, absolute, robust, or a pair such as log-robust")
+    add(
+        "--loss",
+        help="squared, relative, log, absolute, robust, poisson, or a pair such as log-robust",
+    )
+    text = "a range tau=1:50 or tau=0:, a fixed value tau=3, or an expression tau2=2*tau1"
+    add("--param", action="append", default=[], metavar="NAME=...", help=text)
+    add("--initial", action="append", default=[], metavar="NAME=NUMBER", help="a first guess")
     add(
         "--shared",
         action="append",
@@ -132,7 +144,7 @@ def _add_common(parser: argparse.ArgumentParser, columns: str) -> Any:
     add("--effort", type=float, default=1.0, help="search this many times longer")
     add("--seed", type=int, default=0, metavar="N")
     add("--json", action="store_true", help="print one JSON list instead of the table")
-    add("--out", type=Path, metavar="DIR", help="write fits.csv, fits.json and plots here")
+    add("--out", type=Path, metavar="DIR", help="write report.html, fits.csv, fits.json and plots")
     add = parser.add_argument_group("reading: each overrides what is detected").add_argument
     add(
         "--columns",
@@ -166,6 +178,8 @@ def _separator(text: str) -> str:
 
 def _models(arguments: argparse.Namespace) -> list[Any]:
     """One, or one for each value of a text such as --circuit, which also picks its model."""
+    if arguments.model_from and arguments.model not in (None, *arguments.models):
+        return [arguments.model_from(arguments.model, bool(arguments.baseline), may_run=True)]
     texts = {
         each.name: (field.name, getattr(arguments, field.name))
         for each in arguments.models.values()
@@ -206,6 +220,7 @@ def run(arguments: argparse.Namespace) -> int:
     models, folder = _models(arguments), output_folder(arguments.out)
     model, library = models[0], _library_path(arguments, folder)
     parse_loss(arguments.loss or model.usual_loss)
+    space, initial = parse_parameters(arguments.param, arguments.initial)
     known = {field.name for field in dataclasses.fields(ReadOptions)}
     given = {name: value for name, value in vars(arguments).items() if name in known}
     given["columns"] = tuple(map(column_names, arguments.columns))
@@ -217,6 +232,8 @@ def run(arguments: argparse.Namespace) -> int:
         models,
         is_named=arguments.model is not None or model.name != next(iter(arguments.models)),
         loss=arguments.loss,
+        space=space,
+        initial=initial,
         effort=arguments.effort,
         seed=arguments.seed,
         shared=[name for names in arguments.shared for name in column_names(names)] or None,
@@ -246,18 +263,20 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _write(entries: list[Entry], document: str, folder: Path, inputs: list[str]) -> None:
+    written = {(folder / each).resolve() for each in ("fits.csv", "fits.json", "report.html")}
     for name in inputs:
-        if Path(name).resolve() in {
-            (folder / each).resolve() for each in ("fits.csv", "fits.json")
-        }:
+        if Path(name).resolve() in written:
             raise ValueError(f"--out would overwrite the input {name}; choose another folder")
     _remove_earlier(folder)
     write_csv(folder / "fits.csv", *as_table(entries))
     (folder / "fits.json").write_text(document + "\n", "utf-8")
-    for number, entry in enumerate(entries, 1):
-        if entry.has_values:  # named by their row in the table, never by anything in a user's file
-            figure_of(entry).savefig(folder / f"fit-{number:03}.png", dpi=120)
-    print(f"wrote fits.csv, fits.json and a plot of each fit in {folder}", file=sys.stderr)
+    (folder / "report.html").write_bytes(as_page(entries).encode(errors="xmlcharrefreplace"))
+    # They are named by their row in the table, never by anything in a user's file.
+    save_pictures({folder / f"fit-{n:03}.png": e for n, e in enumerate(entries, 1) if e.has_values})
+    print(
+        f"wrote report.html, fits.csv, fits.json and a plot of each fit in {folder}",
+        file=sys.stderr,
+    )
 
 
 def _remove_earlier(folder: Path) -> None:

@@ -8,6 +8,7 @@ from jaxga.domains.catalogue import DOMAINS
 from jaxga.domains.entries import Entry, as_library, fit_entries, is_library, read_file
 from jaxga.domains.report import (
     as_document,
+    as_page,
     as_table,
     as_text,
     figure_of,
@@ -15,8 +16,10 @@ from jaxga.domains.report import (
     overlay,
     parameter_rows,
     ranking_rows,
+    save_pictures,
     summary,
 )
+from jaxga.domains.typed import parse_parameters
 from jaxga.fitting.losses import LOSS_NAMES, parse_loss
 
 __all__ = [
@@ -27,6 +30,7 @@ __all__ = [
     "Flag",
     "as_document",
     "as_library",
+    "as_page",
     "as_table",
     "as_text",
     "figure_of",
@@ -36,7 +40,9 @@ __all__ = [
     "overlay",
     "parameter_rows",
     "parse_loss",
+    "parse_parameters",
     "ranking_rows",
     "read_file",
+    "save_pictures",
     "summary",
 ]

@@ -10,11 +10,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxga._core.component import is_foreign, subclasses
+from jaxga.fitting.api import fit
+from jaxga.fitting.keeping.pictures import grid_for, shade
 from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit
 from jaxga.io.curves.columns import Reading
 from jaxga.io.curves.measurement import Measurement
 from jaxga.plots.canvas import axes
+
+# Of the bands in pictures.
+LEVEL = 0.95
 
 
 class Flag(NamedTuple):
@@ -37,6 +42,7 @@ class Domain:
         columns: Those of one curve, for the help.
         usual_model: The name of the model that is fitted unless the user names one.
         mendings: What its models mend in a curve unless told not to, each with its meaning.
+        model_from: If users may type a model of their own, what makes it of their text.
     """
 
     reading: Reading
@@ -45,6 +51,7 @@ class Domain:
     usual_model: str
     flags: tuple[Flag, ...] = ()
     mendings: dict[str, str] = dataclasses.field(default_factory=dict)
+    model_from: Callable[..., "BuiltIn"] | None = None
 
     @property
     def name(self) -> str:
@@ -66,9 +73,14 @@ class BuiltIn(Model):
     # What `--model` calls it, and the name of its domain.
     name: ClassVar[str] = ""
     kind: ClassVar[str] = "curve"
+    # `resolve` may settle on another model for each curve.
+    has_open_order: ClassVar[bool] = False
 
     def inspect(self, data: Measurement) -> None:
         """Mend or remark on a curve of a file, where its numbers show what its header does not."""
+
+    def fitted(self, curves: list[Measurement], **options: Any) -> Fit:
+        return fit(self, curves, **options)
 
     def alternative(self, data: Measurement, fit: Fit | None) -> tuple["BuiltIn", str] | None:
         """A model to try instead, and why, where the user named none: before the fit, and after."""
@@ -88,16 +100,23 @@ class BuiltIn(Model):
     def draw(self, figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> None:
         """Fill a Matplotlib figure with the fit over these `rows` of its data."""
         curve, residuals = panels(figure, 1, 2, (9, 3.8))
-        grid = np.unique(np.r_[np.linspace(x.min(), x.max(), 400), x])
-        pair(curve, (x, y), (grid, fit.predict(grid)), xlabel="x", ylabel="y")
+        grid, labels = grid_for(fit, x, 400), {"xlabel": "x", "ylabel": "y"}
+        pair(curve, (x, y), (grid, np.broadcast_to(fit.predict(grid), grid.shape)), **labels)
+        shade(curve, fit, grid, LEVEL, lambda x, y: (x, y))
+        predicted = fit.predict(x) if fit.setup.is_pointwise else fit.predict(fit.data.x)[rows]
         residuals.axhline(0, color="C1")
-        residuals.plot(x, y - fit.predict(x), "o", markersize=3.5)
+        residuals.plot(x, y - predicted, "o", markersize=3.5 if len(x) < 500 else 1)
         residuals.set(xlabel="x", ylabel="residual")
 
     def overlaid(self, ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Set up axes that many curves share, and give these points as they are drawn there."""
         ax.set(xlabel="x", ylabel="y")
         return x, y
+
+
+def presenter(fit: Fit) -> BuiltIn:
+    """The model, or for a user's own one what draws and groups any curve."""
+    return fit.model if isinstance(fit.model, BuiltIn) else BuiltIn()
 
 
 def panels(figure: Any, rows: int, columns: int, size: tuple[float, float]) -> list[Any]:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.domains.base import BuiltIn
+from jaxga.domains.base import BuiltIn, presenter
 from jaxga.domains.catalogue import DOMAINS
-from jaxga.fitting.api import fit
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.jobs import usable_parts
 from jaxga.fitting.losses import parse_loss
 from jaxga.fitting.outcome import Fit
-from jaxga.fitting.spice import HEADING, identifier
+from jaxga.fitting.spice import HEADING, identifier, require_netlists
+from jaxga.io.curves import labels
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.curves.reader import read_content
 from jaxga.io.options import ReadError, ReadOptions, flag_of
@@ -41,6 +41,14 @@ class Entry:
     @property
     def title(self) -> str:
         return f"{self.file} [{self.data.name}]" if self.data and self.data.name else self.file
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        return self.data.labels if self.data else {}
+
+    @property
+    def status(self) -> str:
+        return str(self.fit.status) if self.fit else "failed"
 
     @property
     def success(self) -> bool:
@@ -80,6 +88,15 @@ def read_file(
     return [Entry(name, curve) for curve in curves]
 
 
+def label_by_file(entries: Sequence[Entry]) -> None:
+    """Numbers that differ between the files' names become labels, unless a file has its own."""
+    names = list(dict.fromkeys(entry.file for entry in entries if entry.data))
+    found = dict(zip(names, labels.in_file_names(names), strict=True))
+    for entry in entries:
+        if entry.data is not None:
+            entry.data.labels = found[entry.file] | entry.data.labels
+
+
 def fit_entries(
     entries: Iterable[Entry], models: Sequence[BuiltIn], *, is_named: bool, **options: Any
 ) -> None:
@@ -89,7 +106,7 @@ def fit_entries(
         is_named: The user chose the model, so no other may take its place.
         options: For `fit`.
     """
-    read = [entry for entry in entries if entry.data is not None]
+    label_by_file(read := [entry for entry in entries if entry.data is not None])
     if options.get(varied := models[0].varied) is not None:  # the files' values do not count
         for data in map(_data, read):
             data.notes = [note for note in data.notes if not note.endswith(flag_of(varied))]
@@ -102,7 +119,7 @@ def fit_entries(
         _fit_with_alternatives(read, models[0], options)
     for members in devices(read):
         fits = tuple(each.fit for each in members if each.fit)
-        remarks = fits[0].model.remarks_on(list(fits))
+        remarks = presenter(fits[0]).remarks_on(list(fits))
         for entry in members:
             entry.remarks += remarks
 
@@ -116,7 +133,7 @@ def _fitted(entries: list[Entry], models: list[BuiltIn], options: dict[str, Any]
     """Curves that settle on the same model go in one batch."""
     batches = collections.defaultdict(list)
     for index, (entry, model) in enumerate(zip(entries, models, strict=True)):
-        if not options.get("shared"):
+        if not options.get("shared") and model.has_open_order:
             (x, y), loss = (
                 model.axes(_data(entry)),
                 parse_loss(options.get("loss") or model.usual_loss),
@@ -124,10 +141,10 @@ def _fitted(entries: list[Entry], models: list[BuiltIn], options: dict[str, Any]
             model = model.resolve(
                 usable_parts([Curve(x, y, np.ones(len(x)))], model, loss).curves, loss
             )
-        batches[model].append(index)
+        batches[model, _data(entry).sigma is None].append(index)
     fits: dict[int, Fit] = {}
-    for model, indices in batches.items():
-        fitted = fit(model, [_data(entries[index]) for index in indices], **options)
+    for (model, _), indices in batches.items():
+        fitted = model.fitted([_data(entries[index]) for index in indices], **options)
         fits.update(zip(indices, fitted, strict=True))
     return [fits[index] for index in range(len(entries))]
 
@@ -157,7 +174,7 @@ def devices(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
             by_file[entry.file].append(entry)
     for members in by_file.values():
         fits = [each.fit for each in members if each.fit]
-        yield from ([members[index] for index in each] for each in fits[0].model.devices(fits))
+        yield from ([members[index] for index in each] for each in presenter(fits[0]).devices(fits))
 
 
 def as_library(entries: list[Entry]) -> str:
@@ -167,7 +184,8 @@ def as_library(entries: list[Entry]) -> str:
         raise ValueError("there is no successful fit to write for SPICE")
     first = groups[0][0].fit
     assert first is not None
-    is_one_device = first.model.is_one_device(first)
+    require_netlists(first.model)
+    is_one_device = presenter(first).is_one_device(first)
     lines, taken = [HEADING], set()
     for members in groups[:1] if is_one_device else groups:
         entry = members[0]

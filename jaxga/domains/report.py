@@ -1,29 +1,26 @@
 """Fitted files as text, as JSON values, as a table and as pictures."""
 
-import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxga._core.limits import core_count
+from jaxga.domains.base import presenter
 from jaxga.domains.entries import Entry
 from jaxga.fitting.judging.verdict import percent
-from jaxga.fitting.outcome import Fit
+from jaxga.fitting.keeping import page, pictures
+from jaxga.fitting.keeping.tables import unlike
+from jaxga.fitting.model import model_name
+from jaxga.fitting.outcome import Fit, misfit
 from jaxga.io.text import printable, table
 from jaxga.plots.canvas import axes, literal
+from jaxga.plots.sketches import Sketch
 
 _MOST_COLUMNS = 12
 _COUNTS = ("points", "missing", "unusable")
-_MOST_DOTS, _MOST_NAMED = 5000, 12
-
-
-def model_name(model: Any) -> str:
-    """Settings that are left to the data are not shown."""
-    given = {name: value for name, value in dataclasses.asdict(model).items() if value is not None}
-    settings = ", ".join(
-        f"{name}={round(value, 6) if isinstance(value, float) else value}"
-        for name, value in given.items()
-    )
-    return type(model).__name__ + f"({settings})" * bool(settings)
+_MOST_DOTS, _MOST_NAMED, _MOST_FIGURES = 5000, 12, 12
 
 
 def parameter_rows(fit: Fit) -> list[tuple[str, float, str, str, str]]:
@@ -38,9 +35,9 @@ def parameter_rows(fit: Fit) -> list[tuple[str, float, str, str, str]]:
         *zip(fit.names, fit.values, fit.errors, flags, strict=True),
         *((name, value, error, "") for (name, value), error in derived),
     ]
-    units = fit.model.units
+    units = fit.units
     return [
-        (name, value, f"± {error:.2g}", units.get(name.partition("[")[0], ""), str(flag))
+        (name, value, f"± {error:.2g}", units.get(name, ""), str(flag))
         for name, value, error, flag in rows
     ]
 
@@ -68,7 +65,9 @@ def headline(fit: Fit) -> str:
     left_out = [f"{count:,} {why}" for why, count in reasons.items() if count]
     points = f"{used:,} of {fit.points:,} points" + f" ({', '.join(left_out)})" * bool(left_out)
     if fit.success:
-        quality = f"rms residual {np.sqrt(fit.rss / used):.4g}, error {percent(fit.relative_error)}"
+        quality = f"rms residual {np.sqrt(fit.rss / used):.4g}"
+        quality = quality if np.isnan(fit.probability) else misfit(fit)
+        quality += f", error {percent(fit.relative_error)}"
     else:
         quality = fit.fault if fit.is_poor else f"failed: {fit.fault}"  # type: ignore[assignment]
     return f"{model_name(fit.model)}, {fit.loss} loss, {points}, {quality}"
@@ -84,7 +83,7 @@ def summary(entries: list[Entry]) -> tuple[list[str], list[list[Any]]]:
     rows = [
         [
             entry.title,
-            str(entry.fit.status) if entry.fit else "failed",
+            entry.status,
             percent(entry.fit.relative_error) if entry.fit and own else "",
             *(f"{own[name]:.4g}" if name in own else "" for name in names),
         ]
@@ -119,13 +118,17 @@ def as_document(entry: Entry) -> dict[str, Any]:
     document |= {"status": fit.status if fit else "failed", "message": entry.message, "params": {}}
     if data is not None:
         document |= {"lines": data.lines, "columns": data.columns, "notes": entry.notes}
+        document["labels"] = entry.labels
     if fit is not None and entry.has_values:
         document |= {"params": fit.params, "stderr": fit.stderr, "rss": fit.rss, "cost": fit.cost}
         document |= {"model": model_name(fit.model), "loss": fit.loss}
         document |= {"names": fit.names, "correlation": fit.correlation}
         document |= {"relative_error": fit.relative_error, "bic": fit.bic, "shared": fit.shared}
         document |= {"derived": fit.derived, "derived_stderr": fit.derived_stderr}
-        if varied := fit.model.varied:
+        document["units"] = fit.units
+        if fit.setup.knows_noise:
+            document |= {"chi2": fit.chi2, "freedom": fit.freedom, "probability": fit.probability}
+        if varied := presenter(fit).varied:
             document[varied] = getattr(fit.model, varied)
     if entry.ranking:
         document["ranking"] = [
@@ -146,12 +149,19 @@ def as_table(entries: list[Entry]) -> tuple[list[str], list[list[Any]]]:
             for name, value, error in zip(
                 entry.fit.names, entry.fit.values, entry.fit.errors, strict=True
             ):
+                name = unlike(name, (*shown, "message"), "parameter")
                 record |= {name: value, f"{name} stderr": error}
         records.append(record)
         later.append(
             {
                 name: document[name]
-                for name in ("relative_error", entry.fit and entry.fit.model.varied)
+                for name in (
+                    "relative_error",
+                    entry.fit and presenter(entry.fit).varied,
+                    "chi2",
+                    "freedom",
+                    "probability",
+                )
                 if name in document
             }
         )
@@ -161,11 +171,44 @@ def as_table(entries: list[Entry]) -> tuple[list[str], list[list[Any]]]:
     header, more = (
         list(dict.fromkeys(n for each in part for n in each)) for part in (records, later)
     )
+    labels = list(dict.fromkeys(name for entry in entries for name in entry.labels))
     rows = [
-        [*map(record.get, header), entry.message, *map(added.get, more)]
+        [
+            *map(record.get, header),
+            entry.message,
+            *map(added.get, more),
+            *map(_whole, map(entry.labels.get, labels)),
+        ]
         for record, added, entry in zip(records, later, entries, strict=True)
     ]
-    return [*header, "message", *more], rows
+    header += ["message", *more]
+    return header + [unlike(name, header, "label") for name in labels], rows
+
+
+def _whole(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def as_page(entries: list[Entry]) -> str:
+    """The report of `Fit.report`, with the files' own names and notes."""
+    labels = [{name: _whole(each) for name, each in entry.labels.items()} for entry in entries]
+    items = (
+        page.Item(e.title, e.fit, e.message, e.notes, own)
+        for e, own in zip(entries, labels, strict=True)
+    )
+    return page.page_of(list(items))
+
+
+def save_pictures(entries: dict[Path, Entry]) -> None:
+    """A few curves get their models' own pictures, and many get sketches, which are quick."""
+    if len(entries) <= _MOST_FIGURES:
+        for path, entry in entries.items():
+            figure_of(entry).savefig(path, dpi=120)
+        return
+    sketches = pictures.sketches([entry.fit for entry in entries.values() if entry.fit], (600, 380))
+    titles = (f"{entry.title}: {entry.status}" for entry in entries.values())
+    with ThreadPoolExecutor(core_count()) as pool:
+        list(pool.map(Sketch.save_png, sketches, entries, titles))
 
 
 def _new_figure() -> Any:
@@ -177,7 +220,7 @@ def _new_figure() -> Any:
 def _points(entry: Entry, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows to draw, and their x and y."""
     assert entry.fit is not None and entry.data is not None
-    x, y = entry.fit.model.axes(entry.data)
+    x, y = presenter(entry.fit).axes(entry.data)
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     rows = rows[:: len(rows) // most + 1]
     return rows, x[rows], y[rows]
@@ -189,7 +232,11 @@ def figure_of(entry: Entry) -> Any:
     assert fit is not None
     (rows, x, y), figure = _points(entry, _MOST_DOTS), _new_figure()
     with np.errstate(all="ignore"):
-        fit.model.draw(figure, fit, x, y, rows)
+        presenter(fit).draw(figure, fit, x, y, rows)
+    if presenter(fit).kind == "curve" and entry.data and len(entry.data.columns) > 1:
+        across, up = (literal(each["header"] or each["role"]) for each in entry.data.columns[:2])
+        figure.axes[0].set(xlabel=across, ylabel=up)
+        figure.axes[1].set(xlabel=across)
     figure.axes[0].legend(frameon=False)
     figure.suptitle(literal(entry.title) + ", a poor fit" * bool(fit.is_poor))
     return figure
@@ -203,7 +250,7 @@ def overlay(entries: list[Entry]) -> Any:
     for number, entry in enumerate(shown):
         assert entry.fit is not None
         _, x, y = _points(entry, 200)
-        x, y, model = np.sort(x), y[np.argsort(x)], entry.fit.model
+        x, y, model = np.sort(x), y[np.argsort(x)], presenter(entry.fit)
         label = literal(entry.title, 40).lstrip("_") if len(shown) <= _MOST_NAMED else None
         for values, style, name in ((y, ".", None), (entry.fit.predict(x), "-", label)):
             points = model.overlaid(ax, x, values)

@@ -73,7 +73,7 @@ def test_a_reused_folder_keeps_nothing_of_the_earlier_fit(tmp_path, monkeypatch)
     (tmp_path / "out/mine.png").touch()
     assert main(["fit", "diode", "gnd.csv", "--out", "out"]) == 0
     left = {path.name for path in (tmp_path / "out").iterdir()}
-    assert left == {"fit-001.png", "fits.csv", "fits.json", "mine.png"}
+    assert left == {"fit-001.png", "fits.csv", "fits.json", "report.html", "mine.png"}
 
 
 def test_a_model_of_plain_curves_is_offered_with_its_settings(tmp_path, capsys):

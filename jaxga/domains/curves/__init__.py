@@ -1,6 +1,9 @@
 """Any y against x."""
 
 from jaxga.domains.base import Domain
-from jaxga.io.curves.columns import Reading
+from jaxga.domains.curves.own import model_from
+from jaxga.domains.curves.reading import CurveReading
 
-DOMAIN = Domain(Reading(), "any y against x", "X,Y", "lorentzian")
+DOMAIN = Domain(
+    CurveReading(), "any y against x", "X,Y[,SIGMA]", "lorentzian", model_from=model_from
+)

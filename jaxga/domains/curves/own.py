@@ -1,0 +1,153 @@
+"""A model of one's own as the command and the dashboard take it: a formula, a sum, or a file."""
+
+import functools
+import inspect
+import operator
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jaxga._core import checks
+from jaxga._core.component import static, subclasses, text
+from jaxga._core.held import Held
+from jaxga.domains.base import BuiltIn
+from jaxga.domains.curves.terms import Term
+from jaxga.fitting import formulas
+from jaxga.fitting.api import fit
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.model import Model, Params
+from jaxga.fitting.outcome import Fit
+from jaxga.io.curves.measurement import Measurement
+from jaxga.io.problem_file import run_file
+from jaxga.io.text import explain
+from jaxga.problem.genes import Unbounded
+
+_VARIABLES = ("x", "t", "X", "T")
+_LEFT_SIDE = re.compile(r"\s*\w+\s*(?:\(\s*(\w+)\s*\))?\s*=(?!=)")
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(formula: str) -> tuple[formulas.Term, str, list[str]]:
+    """Its tree, its variable and its parameters."""
+    left = _LEFT_SIDE.match(formula)
+    tree = formulas.parse(" " * left.end() + formula[left.end() :] if left else formula)
+    names = list(dict.fromkeys(tree.names()))
+    variable = (left and left[1]) or next((each for each in _VARIABLES if each in names), "")
+    if variable not in names:
+        raise ValueError(
+            f"the formula has no {variable or 'x'}; call the variable x or t, or begin with its "
+            'name, as in "f(V) = ..."'
+        )
+    if len(names) == 1:
+        raise ValueError("the formula has no parameter to fit")
+    return tree, variable, [name for name in names if name != variable]
+
+
+def _checked(name: str, formula: Any) -> str:
+    if not isinstance(formula, str):
+        raise TypeError(f'{name} must be a text such as "a * exp(-x / tau)", got {formula!r}')
+    _parsed(formula)
+    return formula.strip()
+
+
+class Formula(BuiltIn):
+    """Arithmetic in x or t, such as "room + rise * exp(-x / tau)". Any other name is a parameter.
+
+    It is parsed, and never run as code. A parameter with no range is searched widely.
+    """
+
+    expression: str = text(
+        "a * x + b", "With + - * / ^ and functions such as exp and sin.", _checked
+    )
+
+    name, is_general = "formula", True
+
+    def formula(self, x: Array, params: Params) -> Array:
+        tree, variable, _ = _parsed(self.expression)
+        return tree.value(params | {variable: x})
+
+    def genes(self) -> dict[str, Any]:
+        return dict.fromkeys(_parsed(self.expression)[2], Unbounded())
+
+    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
+        if np.iscomplexobj(curves[0].y):
+            raise ValueError("a formula fits real data, and y is complex")
+        return super().resolve(curves, loss)
+
+
+class FromFile(BuiltIn):
+    """Stands for a Python file's model until it is fitted; the fit then has that model itself."""
+
+    model: Held = static()
+    options: Held = static()
+
+    def fitted(self, curves: list[Measurement], **options: Any) -> Fit:
+        own = dict(self.options.value)
+        for name, given in options.items():  # the command's flags outrank the file
+            is_merged = isinstance(given, dict) and isinstance(own.get(name), dict)
+            own[name] = (
+                own[name] | given if is_merged else own.get(name) if given is None else given
+            )
+        try:
+            return fit(self.model.value, curves, **own)
+        except TypeError as error:
+            if own.get("host") or not str(error).startswith("JAX cannot trace the model"):
+                raise
+        for each in curves:
+            each.notes.append(
+                "JAX cannot trace the model, so it ran as plain Python, which is slower"
+            )
+        own["host"] = True
+        return fit(self.model.value, curves, **own)
+
+
+def model_from(typed: str, has_baseline: bool = False, may_run: bool = False) -> BuiltIn:
+    """From "2*gaussian + line", a formula, or if it `may_run`, from FILE.py or FILE.py:NAME."""
+    if may_run and (file := re.fullmatch(r"(.+\.py)(?::(\w+))?", typed)):
+        return _from_file(Path(file[1]), file[2])
+    known = {each.name: each for each in subclasses(Term) if vars(each).get("name")}
+    pieces = [
+        re.fullmatch(r"\s*(?:(\d{1,3})\s*\*?\s*)?([a-z-]+)\s*", e, re.I) for e in typed.split("+")
+    ]
+    names = [each[2].lower() for each in pieces if each]
+    if len(names) == len(pieces) and (set(names) & set(known) or not set(names) & {*"xt"}):
+        if strange := [name for name in names if name not in known]:
+            raise ValueError(
+                checks.unknown("model", strange[0], known) + ". Or give a formula in x"
+            )
+        terms = [int(each[1] or 1) * known[each[2].lower()]() for each in pieces if each]
+        return functools.reduce(operator.add, terms + [known["constant"]()] * has_baseline)
+    return Formula(typed + " + baseline" * has_baseline)
+
+
+def _from_file(path: Path, name: str | None) -> FromFile:
+    try:
+        module = run_file(path)
+    except FileNotFoundError:
+        raise
+    except Exception as error:
+        raise ValueError(explain(error, path)) from error
+    names = vars(module)
+    own: dict[str, Callable[..., Any]] = {
+        key: each
+        for key, each in names.items()
+        if isinstance(each, Model)
+        or (
+            inspect.isfunction(inspect.unwrap(each) if callable(each) else each)
+            and each.__module__ == module.__name__
+            and key[0] != "_"
+        )
+    }
+    name = name or ("model" if "model" in names or len(own) != 1 else next(iter(own)))
+    if not callable(names.get(name)):
+        raise ValueError(
+            f"{path} has no function {name}; define model(x, a, b), or name one as {path}:NAME"
+            + f"; it has {', '.join(own)}" * bool(own)
+        )
+    options = {key: names[key] for key in ("space", "initial", "loss", "host") if key in names}
+    return FromFile(Held(names[name]), Held(options))

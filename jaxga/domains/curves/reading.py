@@ -1,0 +1,85 @@
+"""Which columns of any table are x, y, and the errors of y."""
+
+import re
+
+import numpy as np
+
+from jaxga.io.curves.columns import Column, Layout, Reading, bare_name, listed
+from jaxga.io.options import ReadError, ReadOptions
+from jaxga.io.tables import Table
+
+_ERRORS = re.compile(
+    r"\b(?:y ?)?(?:err(?:ors?)?|sigma|σ|std\w*|stdev|sd|sem|unc\w*)\b|^(?:d|delta ?|±|\+/-) ?y?$|"
+    r"^[±σ]"
+)
+_OF_X = re.compile(r"^(?:d|delta ?)x$|\bx ?(?:err|sigma|unc|std)|(?:err\w*|sigma|unc\w*) x\b")
+_INDEX = re.compile(r"#?|index|idx|i|no|nr|row|point|pt|unnamed: 0")
+
+
+class CurveReading(Reading):
+    """The first column that sweeps is x, and each later one a curve, as the numbers stand."""
+
+    def unnamed_layouts(
+        self, table: Table, columns: list[Column], options: ReadOptions
+    ) -> tuple[list[Layout], list[str]]:
+        numeric, notes = [columns[place] for place in table.numeric_columns], []
+        if (
+            len(
+                varied := [
+                    each
+                    for each in numeric
+                    if _is_errors(each) or not table.is_stepwise(each.place)
+                ]
+            )
+            >= 2
+        ):
+            numeric = varied
+        if len(numeric) > 2 and table.is_counter(numeric[0].place) and not _is_errors(numeric[2]):
+            # The count of the rows may itself be x, as a channel's number is.
+            is_index = _INDEX.fullmatch(bare_name(numeric[0].label))
+            numeric = numeric[bool(is_index or _is_sweep(table, numeric[1])) :]
+        if unused := [each for each in numeric if _OF_X.search(bare_name(each.label))]:
+            numeric = [each for each in numeric if each not in unused]
+            notes.append(f"{listed(unused)} seem to be errors of x, which a fit cannot use")
+        if (
+            len(numeric) < 2
+            or _is_errors(numeric[1])
+            or (len(numeric) > 2 and not all(e.label for e in numeric[1:]))
+        ):
+            raise ReadError(
+                f"line {table.rows[0].line}: cannot tell which of {listed(numeric)} are an x and a "
+                "y; name them with --columns 1,2, and add a third for the errors of y"
+            )
+        layouts: list[Layout] = []
+        x = numeric[0]
+        for column in numeric[1:]:
+            if _is_errors(column) and len(layouts[-1]) == 2:
+                layouts[-1] += (column,)
+            elif _is_errors(column):
+                notes.append(f"{listed([column])} were left out; --columns chooses others")
+            elif layouts and _stem(column) == _stem(numeric[0]) != _stem(numeric[1]):
+                x = column
+            else:
+                layouts.append((x, column))
+        return [self.by_position(each, options) for each in layouts], notes
+
+    def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
+        """A name's minus sign is no instruction here."""
+        roles = ("x", "y", "sigma")[: 3 if len(layout) == 3 else 2]
+        return self.in_roles(tuple(each._replace(sign=1) for each in layout), roles)
+
+
+def _is_errors(column: Column) -> bool:
+    return bool(_ERRORS.search(re.sub(r"\s*[(\[].*", "", bare_name(column.label))))
+
+
+def _is_sweep(table: Table, column: Column) -> bool:
+    """Whether it goes on in even steps, or in even ratios, but for a few restarts."""
+    values = table.values(column.place, 1).real
+    with np.errstate(all="ignore"):
+        steps = np.diff(values), np.diff(np.log(values))
+        return any(np.mean(np.abs(each / np.median(each) - 1) < 0.02) > 0.7 for each in steps)
+
+
+def _stem(column: Column) -> str:
+    return re.sub(r"[\d\s]+", "", bare_name(column.label))

@@ -1,0 +1,480 @@
+"""Peaks, decays, steps and backgrounds: each a size times a shape, and made to be summed."""
+
+import collections
+import functools
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._core import checks
+from jaxga._core.component import count, option
+from jaxga._kernels.arrays import materialize
+from jaxga.domains.base import BuiltIn
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.model import Params
+from jaxga.problem.genes import Log, Real
+from jaxga.problem.space import Space
+
+Ranges = dict[str, tuple[Any, ...]]
+_BASELINE = "Add a constant."
+_MOST_TERMS = 50
+_FWHM_OF_SIGMA = 2 * np.sqrt(2 * np.log(2))
+
+
+class Summable(BuiltIn):
+    """`a + b` and `3 * a` give a `Sum`."""
+
+    is_general = True
+
+    @property
+    def summands(self) -> tuple["Term", ...]:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Sum":
+        return (
+            Sum(self.summands + other.summands) if isinstance(other, Summable) else NotImplemented
+        )
+
+    def __mul__(self, times: int) -> "Sum":
+        return Sum(
+            self.summands * checks.whole_number("the number of terms", times, 1, _MOST_TERMS)
+        )
+
+    __rmul__ = __mul__
+
+    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
+        if np.iscomplexobj(curves[0].y):
+            raise ValueError(f"{type(self).__name__} fits real data, and y is complex")
+        return super().resolve(curves, loss)
+
+
+class Term(Summable):
+    """`size` times `shape`, which takes x and then the `shaping` parameters."""
+
+    size: ClassVar[str]
+    # Each with its kind in `_ranges`. Like terms are sorted by the first.
+    shaping: ClassVar[dict[str, str]]
+    takes_stacks = True
+
+    @property
+    def summands(self) -> tuple["Term", ...]:
+        return (self.replace(baseline=False), Constant()) if self._has_baseline else (self,)
+
+    @property
+    def _has_baseline(self) -> bool:
+        return vars(self).get("baseline", False)
+
+    @property
+    def linear(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (self.size, "baseline")[: 1 + self._has_baseline]
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        raise NotImplementedError
+
+    def formula(self, x: Array, params: Params) -> Array:
+        shape = self.shape(x, *(params[name] for name in self.shaping))
+        return params[self.size] * shape + (params["baseline"] if self._has_baseline else 0)
+
+    def genes(self) -> dict[str, Any]:
+        own = {
+            name: Log(1, 1) if kind in _LOGARITHMIC else Real(0, 1)
+            for name, kind in self.shaping.items()
+        }
+        return {self.size: Real(0, 1)} | own | dict.fromkeys(self.linear, Real(0, 1))
+
+    def bounds(self, curve: Curve) -> Ranges:
+        ranges = _ranges(curve)
+        own = {name: ranges[kind] for name, kind in self.shaping.items()}
+        return own | dict.fromkeys(self.linear, ranges["size"])
+
+
+_LOGARITHMIC = ("width", "time", "frequency", "damping")
+
+
+def _ranges(curve: Curve) -> Ranges:
+    first, last, size = curve.x.min(axis=-1), curve.x.max(axis=-1), np.abs(curve.y).max(axis=-1)
+    span, gaps = last - first, np.diff(curve.x)
+    step = np.minimum(np.where(gaps > 0, gaps, np.inf).min(axis=-1, initial=np.inf), span)
+    usual = np.fmax(step, np.median(gaps, axis=-1) if gaps.size else step)
+    return {
+        "size": (-1e6 * size, 1e6 * size, size),
+        "place": (first - span / 2, last + span / 2),
+        "start": (np.where(first < 0, first, np.maximum(first - span, 0)), last),
+        "width": (step / 2, 10 * span),
+        "part of width": (0, 10 * span, usual),
+        "time": (step / 5, 100 * np.maximum(span, last)),
+        "frequency": (0.05 / span, 0.5 / usual),
+        "damping": (1e-3, 100),
+        "exponent": (0.05, 4),
+        "share": (0, 1),
+        "phase": (-2 * np.pi, 2 * np.pi),
+    }
+
+
+class Peak(Term):
+    size, shaping = "height", {"center": "place", "fwhm": "width"}
+    # The area under a peak of height 1 and of fwhm 1.
+    area: ClassVar[float]
+
+    def guess(self, curve: Curve) -> Params:
+        level = np.median(curve.y, axis=-1, keepdims=True) * self._has_baseline
+        top = np.abs(rest := curve.y - level).argmax(axis=-1, keepdims=True)
+        height, center = (np.take_along_axis(each, top, -1) for each in (rest, curve.x))
+        width = np.ptp(curve.x, axis=-1) * np.mean(rest / height > 0.5, axis=-1)
+        widths = {name: width for name, kind in self.shaping.items() if kind.endswith("width")}
+        return {
+            "height": height,
+            "center": center,
+            "baseline": level,
+            "fraction": width * 0 + 0.5,
+        } | widths
+
+    def derived(self, params: Params) -> dict[str, np.ndarray]:
+        return {"area": self.area * params["height"] * params["fwhm"]}
+
+
+class Gaussian(Peak):
+    """`height exp(-4 ln 2 ((x - center) / fwhm)²)`; a dip has a negative height."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, area = "gaussian", np.sqrt(2 * np.pi) / _FWHM_OF_SIGMA
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        center, fwhm = shaping
+        return jnp.exp(-(((x - center) * (_FWHM_OF_SIGMA / fwhm)) ** 2) / 2)
+
+
+class Lorentzian(Peak):
+    """`height / (1 + (2 (x - center) / fwhm)²)`; a dip has a negative height."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, area = "lorentzian", np.pi / 2
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        center, fwhm = shaping
+        return 1 / (1 + (2 * (x - center) / fwhm) ** 2)
+
+
+class PseudoVoigt(Peak):
+    """A `fraction` of `Lorentzian` and the rest `Gaussian`, of one height, center and fwhm."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, shaping = "pseudo-voigt", Peak.shaping | {"fraction": "share"}
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        *both, fraction = shaping
+        return fraction * Lorentzian().shape(x, *both) + (1 - fraction) * Gaussian().shape(x, *both)
+
+    def derived(self, params: Params) -> dict[str, np.ndarray]:
+        area = Gaussian.area + params["fraction"] * (Lorentzian.area - Gaussian.area)
+        return {"area": area * params["height"] * params["fwhm"]}
+
+
+class Voigt(Peak):
+    """The convolution of peaks whose own fwhm are `gaussian` and `lorentzian`, at this `height`."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name = "voigt"
+    shaping = {"center": "place", "gaussian": "width", "lorentzian": "part of width"}  # noqa: RUF012
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        center, gaussian, lorentzian = shaping
+        scale = _FWHM_OF_SIGMA / np.sqrt(2) / gaussian
+        height = lorentzian / 2 * scale
+        return _voigt((x - center) * scale, height) / _voigt(0 * height, height)
+
+    def derived(self, params: Params) -> dict[str, np.ndarray]:
+        """The fwhm is that of Olivero and Longbothum (1977), to 0.02%."""
+        from scipy.special import voigt_profile
+
+        gaussian, lorentzian = params["gaussian"], params["lorentzian"]
+        top = voigt_profile(0, gaussian / _FWHM_OF_SIGMA, lorentzian / 2)
+        fwhm = 0.5346 * lorentzian + np.sqrt(0.2166 * lorentzian**2 + gaussian**2)
+        return {"area": params["height"] / top, "fwhm": fwhm}
+
+
+@functools.cache
+def _weideman(terms: int = 24) -> tuple[float, list[float]]:
+    length = np.sqrt(terms / np.sqrt(2))
+    angles = np.pi * np.arange(1 - 2 * terms, 2 * terms) / (2 * terms)
+    t = length * np.tan(angles / 2)
+    series = np.cos(np.outer(np.arange(terms, 0, -1), angles)) @ (
+        np.exp(-t * t) * (length**2 + t * t)
+    )
+    return float(length), (series / (4 * terms)).tolist()
+
+
+def _faddeeva(x: Array, y: Array) -> tuple[Array, Array]:
+    """Both parts of w(x + iy) to 1e-9, by Weideman's series (1994), in real arithmetic."""
+    length, series = _weideman()
+    size = (length + y) ** 2 + x**2
+    a, b = (length + y) / size, x / size  # 1 / (L - iz)
+    real, imaginary = 2 * length * a - 1, 2 * length * b
+    twice, square = 2 * real, real**2 + imaginary**2
+    last = before = jnp.zeros_like(real)
+    for coefficient in series[:-1]:  # a real polynomial of a complex number, as Goertzel sums it
+        last, before = coefficient + twice * last - square * before, last
+    p, q = series[-1] + real * last - square * before, imaginary * last
+    c, d, root = a * a - b * b, 2 * a * b, np.sqrt(np.pi)
+    return 2 * (p * c - q * d) + a / root, 2 * (p * d + q * c) + b / root
+
+
+@jax.custom_jvp
+def _voigt(x: Array, y: Array) -> Array:
+    return materialize(_faddeeva(x, y)[0])
+
+
+@_voigt.defjvp
+def _voigt_slopes(at: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """From w' = 2i / √π - 2 z w, which saves differentiating the series."""
+    (x, y), (u, v) = at, materialize(_faddeeva(*at))
+    across, up = 2 * (y * v - x * u), 2 * (x * v + y * u) - 2 / np.sqrt(np.pi)
+    return u, across * changes[0] + up * changes[1]
+
+
+class Decay(Term):
+    size = "amplitude"
+
+    def bounds(self, curve: Curve) -> Ranges:
+        """The amplitude is that at x = 0, which may be far from the data."""
+        found, size = super().bounds(curve), np.abs(curve.y).max(axis=-1)
+        least = np.maximum(found["tau"][0], np.abs(curve.x.min(axis=-1)) / 25)
+        return found | {
+            "tau": (least, found["tau"][1]),
+            self.size: (-1e12 * size, 1e12 * size, size),
+        }
+
+
+class Exponential(Decay):
+    """`amplitude exp(-x / tau)`."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, shaping = "exponential", {"tau": "time"}
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        return jnp.exp(-x / shaping[0])
+
+
+class StretchedExponential(Decay):
+    """`amplitude exp(-(x / tau)^beta)`, for x from 0 on."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, shaping = "stretched", {"tau": "time", "beta": "exponent"}
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        tau, beta = shaping
+        return jnp.where(x > 0, jnp.exp(-jnp.exp(beta * jnp.log(jnp.where(x > 0, x, 1) / tau))), 1)
+
+
+class DampedSine(Decay):
+    """`amplitude exp(-x / tau) sin(2π frequency x + phase)`."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name = "damped-sine"
+    shaping = {"frequency": "frequency", "tau": "time", "phase": "phase"}  # noqa: RUF012
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        frequency, tau, phase = shaping
+        return jnp.exp(-x / tau) * jnp.sin(2 * np.pi * frequency * x + phase)
+
+    def guess(self, curve: Curve) -> Params:
+        from scipy.signal import lombscargle
+
+        if curve.x.ndim > 1:
+            raise ValueError("one curve at a time")
+        (x, y, _), (low, high) = curve.subset(slice(4096)), _ranges(curve)["frequency"]
+        grid = np.linspace(low, high, min(4 * len(x), 4096))
+        power = lombscargle(x, y - y.mean(), 2 * np.pi * grid) if high > low else grid
+        return {"frequency": grid[power.argmax()]}
+
+
+class FirstOrderStep(Term):
+    """`gain (1 - exp(-(x - delay) / tau))` after the delay, and 0 before it."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, size, shaping = "step", "gain", {"delay": "start", "tau": "time"}
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        delay, tau = shaping
+        return -jnp.expm1(-jnp.maximum(x - delay, 0) / tau)
+
+
+class SecondOrderStep(Term):
+    """The step response of `gain exp(-s delay) / (1 + 2 damping u + u²)`.
+
+    Here `u = s / (2π frequency)`.
+    """
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, size = "second-order-step", "gain"
+    shaping = {"delay": "start", "frequency": "frequency", "damping": "damping"}  # noqa: RUF012
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        delay, frequency, damping = shaping
+        t, excess = 2 * np.pi * frequency * jnp.maximum(x - delay, 0), damping**2 - 1
+        root, decay = jnp.sqrt(jnp.maximum(jnp.abs(excess), 1e-12)), jnp.exp(-damping * t)
+        ringing = decay * (jnp.cos(root * t) + damping * jnp.sin(root * t) / root)
+        gap = jnp.expm1(-2 * root * t)
+        creeping = jnp.exp(-t / (damping + root)) * (1 + gap / 2 * (1 - damping / root))
+        return 1 - jnp.where(excess < 0, ringing, creeping)
+
+
+class Logistic(Term):
+    """`height / (1 + exp(-(x - center) / width))`: an edge that rises, or falls if negative."""
+
+    baseline: bool = option(False, _BASELINE)
+
+    name, size, shaping = "logistic", "height", {"center": "place", "width": "time"}
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        center, width = shaping
+        return jax.nn.sigmoid((x - center) / width)
+
+
+class Constant(Term):
+    """`baseline`."""
+
+    name, size, shaping = "constant", "baseline", {}
+
+    def shape(self, x: Array, *shaping: Array) -> Array:
+        return jnp.ones_like(x)
+
+
+class Polynomial(Term):
+    """`c0 + c1 x + c2 x² + ...`, as a background or by itself."""
+
+    degree: int = count(2, "The highest power of x.", 0, 12)
+
+    name, shaping = "polynomial", {}
+
+    @property
+    def linear(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(f"c{power}" for power in range(self.degree + 1))
+
+    def formula(self, x: Array, params: Params) -> Array:
+        highest_first = (params[name] for name in reversed(self.linear))
+        return functools.reduce(
+            lambda total, each: total * x + each, highest_first, jnp.zeros_like(x)
+        )
+
+    def genes(self) -> dict[str, Any]:
+        return dict.fromkeys(self.linear, Real(0, 1))
+
+    def bounds(self, curve: Curve) -> Ranges:
+        span, size, found = np.ptp(curve.x, axis=-1), np.abs(curve.y).max(axis=-1), {}
+        lever = 2 + 2 * np.abs(curve.x).max(axis=-1) / span
+        for power, name in enumerate(self.linear):
+            knee = size / span**power
+            reach = 1e6 * knee * lever ** (len(self.linear) - 1 - power)
+            found[name] = -reach, reach, knee
+        return found
+
+
+class Line(Term):
+    """`intercept + slope x`."""
+
+    name, shaping, linear = "line", {}, ("intercept", "slope")
+    formula, genes, bounds = Polynomial.formula, Polynomial.genes, Polynomial.bounds
+
+
+class Sum(Summable):
+    """Made by adding terms. A name that several have is numbered, as in `center1` and `center2`.
+
+    Like terms come in order of rising center, tau, delay or frequency.
+    """
+
+    members: tuple[Term, ...]
+
+    takes_stacks = True
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.members) <= _MOST_TERMS:
+            raise ValueError(f"a sum may have from 1 to {_MOST_TERMS} terms")
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.members))
+
+    @property
+    def summands(self) -> tuple[Term, ...]:
+        return self.members
+
+    @property
+    def _named(self) -> list[tuple[Term, dict[str, str]]]:
+        """Each term, with what the sum calls its parameters."""
+        return list(
+            zip(self.members, _numbered([list(each.genes()) for each in self.members]), strict=True)
+        )
+
+    @property
+    def linear(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(names[name] for term, names in self._named for name in term.linear)
+
+    def formula(self, x: Array, params: Params) -> Array:
+        return functools.reduce(
+            operator.add, (t.formula(x, _own(n, params)) for t, n in self._named)
+        )
+
+    def genes(self) -> dict[str, Any]:
+        return {names[n]: gene for term, names in self._named for n, gene in term.genes().items()}
+
+    def bounds(self, curve: Curve) -> Ranges:
+        return {
+            names[n]: each for term, names in self._named for n, each in term.bounds(curve).items()
+        }
+
+    def derived(self, params: Params) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for term, names in self._named:
+            first = next(iter(names))
+            number = names[first].removeprefix(first)
+            found |= {
+                name + number: each for name, each in term.derived(_own(names, params)).items()
+            }
+        return {name: each for name, each in found.items() if name not in params}
+
+    def canonical_order(
+        self, space: Space, values: np.ndarray, declared: Collection[str], shared: Collection[str]
+    ) -> np.ndarray:
+        order, alike = super().canonical_order(space, values, (), ()), collections.defaultdict(list)
+        for term, names in self._named:
+            if term.shaping and not {*declared, *shared} & {*names.values()}:
+                listed = dict.fromkeys([*term.shaping, *names])
+                alike[term].append([space.names.index(names[name]) for name in listed])
+        for places in map(np.array, alike.values()):
+            order[:, places] = places[np.argsort(values[:, places[:, 0]], kind="stable")]
+        return order
+
+
+def _own(names: dict[str, str], params: Params) -> Params:
+    return {name: params[outer] for name, outer in names.items()}
+
+
+def _numbered(terms: list[list[str]]) -> list[dict[str, str]]:
+    """Terms that share any name are counted together, and all their names get that number."""
+    families: list[set[str]] = []
+    for names in terms:
+        related = [each for each in families if each & set(names)]
+        families = [each for each in families if each not in related] + [set(names).union(*related)]
+    homes = [next(n for n, each in enumerate(families) if names[0] in each) for names in terms]
+    suffixes = [
+        str(homes[: n + 1].count(home)) * (homes.count(home) > 1) for n, home in enumerate(homes)
+    ]
+    return [
+        {name: name + "_" * (name[-1].isdigit() and bool(suffix)) + suffix for name in names}
+        for names, suffix in zip(terms, suffixes, strict=True)
+    ]
