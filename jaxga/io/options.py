@@ -41,6 +41,7 @@ class ReadOptions:
     conjugate: bool = False
     entry: tuple[str, ...] = ()  # of a Touchstone matrix, such as "21" or "Z11"
     parameter: str | None = None  # "S", "Y" or "Z", for a Touchstone file
+    preferred: str = "S"  # the same, where neither of those two says; it has no flag
     voltage_range: Range | None = None
     current_range: Range | None = None
     frequency_range: Range | None = None

@@ -25,6 +25,7 @@ _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "shift_jis", "gbk", "cp1253")
 _UNIT_SIGNS = re.compile(r"[µμ][AVS]|[(\[/\dkmM\t]\s?[Ω°]")
 _MOST_SHEET_ROWS = 2**20  # Excel's own limit
 _WIDEST_GAP = 4
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x1f\x7f\ufffd]")
 _TOO_MANY_ROWS = f"it has more than {MOST_ROWS:,} rows, the limit"
 
@@ -41,8 +42,6 @@ def read_bytes(path: str | PathLike[str]) -> bytes:
 def require_readable(content: bytes) -> None:
     if len(content) > MOST_BYTES:
         raise ReadError(f"it is larger than {MOST_BYTES // 2**20} MiB, the limit")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ReadError("it is an old or encrypted Excel file; save it as plain .xlsx or as CSV")
     if not content.strip():
         raise ReadError("it is empty")
 
@@ -109,7 +108,7 @@ def split_lines(text: str) -> list[str]:
 
 
 def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
+    return content.startswith((b"PK\x03\x04", _OLD_EXCEL))
 
 
 class Sheet(NamedTuple):
@@ -129,12 +128,23 @@ class Sheet(NamedTuple):
 def sheets(content: bytes, wanted: str | None) -> Iterator[Sheet]:
     import openpyxl
 
+    if content.startswith(_OLD_EXCEL):
+        yield from _other_sheets(
+            content,
+            wanted,
+            "it is an encrypted or damaged Excel file; save it as plain .xlsx or as CSV",
+        )
+        return
     try:
         if (
             sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
             > 2 * MOST_BYTES
         ):
             raise ReadError(f"it unpacks to more than {2 * MOST_BYTES // 2**20} MiB, the limit")
+        if (parts := zipfile.ZipFile(io.BytesIO(content))).NameToInfo.get("content.xml"):
+            _require_modest_repeats(parts.read("content.xml"))
+            yield from _other_sheets(content, wanted, "it is not a readable .ods workbook")
+            return
         with without_warnings():  # about styles and extensions, which do not matter
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = [sheet for sheet in book.worksheets if wanted in (None, sheet.title)]
@@ -151,8 +161,56 @@ def sheets(content: bytes, wanted: str | None) -> Iterator[Sheet]:
             f"it is a zip archive but not a readable .xlsx workbook ({error})"
         ) from None
     if not found:
-        raise ReadError(f"it has no sheet {wanted!r}; its sheets are {', '.join(book.sheetnames)}")
+        raise no_such_sheet(wanted, book.sheetnames)
     yield from found
+
+
+def no_such_sheet(wanted: str | None, titles: list[str]) -> ReadError:
+    return ReadError(f"it has no sheet {wanted!r}; its sheets are {', '.join(titles)}")
+
+
+def _other_sheets(content: bytes, wanted: str | None, refusal: str) -> list[Sheet]:
+    """Of an OpenDocument or an old Excel workbook."""
+    from python_calamine import CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        chosen = [title for title in book.sheet_names if wanted in (None, title)]
+        tables = [
+            book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in chosen
+        ]
+    except Exception as error:
+        raise ReadError(f"{refusal} ({error})") from None
+    if not chosen:
+        raise no_such_sheet(wanted, book.sheet_names)
+    filled = [
+        [
+            {
+                at: text
+                for at, cell in enumerate(row[: MOST_COLUMNS + 1])
+                if (text := str(cell).strip())
+            }
+            for row in rows
+        ]
+        for rows in tables
+    ]
+    return list(map(_closed_up, chosen, filled, filled))
+
+
+def _require_modest_repeats(xml: bytes) -> None:
+    """A few bytes of OpenDocument can stand for a billion cells, which the library would make."""
+    rows = height = width = 0
+    for row in xml.split(b"<table:table-row")[1:]:
+        repeats = re.match(rb'[^>]*rows-repeated="(\d{1,12})"', row)
+        rows, cells = rows + (int(repeats[1]) if repeats else 1), 0
+        for cell in re.findall(rb"<table:(?:covered-)?table-cell[^>]*", row):
+            repeats = re.search(rb'columns-repeated="(\d{1,12})"', cell)
+            cells += int(repeats[1]) if repeats else 1
+            if b"value-type" in cell:
+                height, width = rows, max(width, cells)
+        rows *= b"</table:table>" not in row
+        if height * width > MOST_BYTES // 4:
+            raise ReadError(f"a sheet spans more than {MOST_BYTES // 4:,} cells, the limit")
 
 
 def _filled_cells(sheet: Any) -> list[dict[int, str]]:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import operator
 import re
 import sys
@@ -70,8 +71,9 @@ class Table:
             self.notes.append(f"line {self.rows.pop().line} is a footer and was skipped")
             self.cells.pop()
         if self.commented:
-            lines = ", ".join(map(str, self.commented[:5])) + ", ..." * (len(self.commented) > 5)
-            self.notes.append(f"numbers that are commented out were skipped: line {lines}")
+            self.notes.append(
+                f"numbers that are commented out were skipped: {lines_of(self.commented)}"
+            )
         lengths = collections.Counter(
             len(cells) if self.is_spaced else _filled(row.texts)
             for row, cells in zip(self.rows, self.cells, strict=True)
@@ -89,6 +91,8 @@ class Table:
         cells = self.cells[index]
         usual = self.cells[len(self.cells) // 3]
         first = next(column for column, text in enumerate(texts) if text)
+        if len(texts) == 1 < len(usual) and texts[0].isdigit() and len(self.rows) > 3:
+            return True  # a count, with which the next part of the file begins
         is_label = cells[first] is None and not any(map(str.isdigit, texts[first]))
         was_label = first < len(usual) and usual[first] is None
         return is_label and (not was_label or bool(_FOOTER.match(texts[first])))
@@ -195,6 +199,11 @@ class Table:
             if len(texts) == len(numeric):  # the other columns are units, or blank
                 return [texts[numeric.index(c)] if c in numeric else "" for c in range(self.width)]
         return None
+
+
+def lines_of(numbers: Iterable[int]) -> str:
+    first = list(itertools.islice(numbers, 6))
+    return f"line {', '.join(map(str, first[:5]))}" + ", ..." * (len(first) > 5)
 
 
 def _joined(words: list[str], with_bare_units: bool) -> list[str]:

@@ -32,7 +32,7 @@ _WORDS = {
 _UNIT = re.compile(
     r"(?:[x×*]?\s*(?:10\s*(?:\^|\*\*)?|1e)\{?(?P<power>[-+]?\d{1,2})\}?\s*)?"
     rf"(?P<prefix>{'|'.join(_WORDS)}|[{''.join(_PREFIXES)}])??(?P<base>{'|'.join(_BASES.values())})"
-    r"(?P<area>\s*[/·*. ]\s*[cm]?m\^?-?2)?(?:\s*dc)?",
+    r"(?P<area>\s*[/·*. -]?\s*[cmuμ]?m\^?-?2)?(?:\s*dc)?",
     re.IGNORECASE,
 )
 
@@ -42,6 +42,7 @@ class Unit(NamedTuple):
     power: int  # of ten
     text: str
     doubt: str = ""
+    area: str = ""  # such as "cm²", where it is given for each such area
 
     def in_base(self, flag: str) -> float:
         """The factor to volts, amperes, hertz, ohms, siemens, degrees or decibels."""
@@ -80,7 +81,8 @@ def parse_unit(text: str) -> Unit | None:
             text.lower(),
         )
         doubt = "could be milli or mega" if is_one_case else ""
-    return Unit(base, power + int(match["power"] or 0), text, doubt)
+    area = re.sub(r"[^cmuμ]", "", (match["area"] or "").lower()).replace("u", "μ")
+    return Unit(base, power + int(match["power"] or 0), text, doubt, area and f"{area}²")
 
 
 def split_label(label: str) -> tuple[str, Unit | None]:

@@ -16,8 +16,10 @@ from jaxga.io.curves.columns import (
     listed,
     numeric_columns,
     refuse_stand_ins,
+    without_repeated_sweep,
 )
 from jaxga.io.curves.measurement import Measurement
+from jaxga.io.curves.simulations import Vector, varying
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.tables import Table
 
@@ -68,17 +70,28 @@ class DiodeReading(Reading):
         self, table: Table, columns: list[Column], options: ReadOptions
     ) -> tuple[list[Layout], list[str]]:
         numeric, notes = numeric_columns(table, columns, 2), []
-        if len(vectors := _without_repeated_sweep(table, numeric)) == 2 and vectors != numeric:
-            numeric, notes = (
-                vectors,
-                [f"{listed(numeric[::2])} repeat the sweep, and were left out"],
-            )
+        vectors = without_repeated_sweep(table, numeric) if len(numeric) == 4 else []
+        if len(vectors) == 2:
+            notes = [f"{listed(numeric[::2])} repeat the sweep, and were left out"]
+            numeric = numeric[1::2]
         self.require_count(table, numeric, 2)
         refuse_stand_ins(table, columns, numeric, self)
         roles = [column.role for column in numeric]
         if "voltage" in roles[1:] or roles[0] == "current":
             numeric.reverse()
         return [self.by_position(tuple(numeric), options)], notes + [_UNNAMED] * (not any(roles))
+
+    def simulated(self, vectors: list[Vector]) -> list[tuple[Vector, ...]]:
+        """The swept voltage, unless the only one that was kept is another node's."""
+        sweep, *others = vectors
+        volts, amps = varying(others, "voltage"), varying(others, "current")
+        if sweep.kind == "current":
+            return [(each, sweep) for each in volts]
+        if sweep.kind != "voltage" and len(volts) != 1:
+            return []
+        if np.iscomplexobj(vectors[-1].values):
+            return []
+        return [(volts[0] if len(volts) == 1 else sweep, each) for each in amps]
 
     def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
         return self.in_roles(layout, tuple(self.roles))
@@ -131,8 +144,10 @@ def _measured_pairs(table: Table, volts: list[Column], amps: list[Column]) -> li
     """Each current with its voltage; None if the names do not tell."""
     if len(volts) == len(amps) > 1 and len({column.label for column in volts}) == 1:
         return list(zip(volts, amps, strict=True))  # the same pair of names over and over
+    # Beside one voltage, a current that is 0 throughout is a dead device, and must be reported.
+    dead = [each for each in amps if len(volts) == 1 and table.first_number(each.place) == 0]
     volts = _best(volts, lambda column: table.is_constant(column.place))
-    amps = _best(amps, lambda column: table.is_constant(column.place))
+    amps = _best(amps, lambda column: table.is_constant(column.place) and column not in dead)
     amps = _best(amps, lambda column: _DERIVED_CURRENT.search(bare_name(column.label)))
     if len(volts) != len(amps):
         volts = _best(volts, lambda column: "meas" not in column.label.lower())
@@ -154,11 +169,3 @@ def _best(columns: list[Column], is_worse: Callable[[Column], object]) -> list[C
 def _terminal(column: Column) -> str:
     """Such as "anode" in `AnodeV`."""
     return _QUANTITY.sub("", bare_name(column.label))
-
-
-def _without_repeated_sweep(table: Table, numeric: list[Column]) -> list[Column]:
-    """ngspice's `wrdata` writes the sweep again before each vector."""
-    if len(numeric) < 4 or len(numeric) % 2:
-        return numeric
-    first, *others = (table.values(column.place, 1) for column in numeric[::2])
-    return numeric[1::2] if all(np.array_equal(first, each) for each in others) else numeric

@@ -1,7 +1,8 @@
 """Which columns of a table are a frequency and its response."""
 
+import collections
 import re
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from jaxga.io.curves.columns import (
     listed,
     numeric_columns,
     refuse_stand_ins,
+    without_repeated_sweep,
 )
 from jaxga.io.curves.measurement import Measurement
+from jaxga.io.curves.simulations import Vector, varying
 from jaxga.io.options import FORMATS, ReadError, ReadOptions
 from jaxga.io.tables import Table
 from jaxga.io.units import Unit, parse_unit
@@ -46,17 +49,34 @@ _MAGNITUDE = (
     rf"\|.+\||mod\b|modul|\bmag|\b{_SYMBOL}mag|^{_SYMBOL}$"
     r"|\babs|gain|betrag|ampl|impedance|admittance|\bdb"
 )
+# The amplitude of a signal, such as "Vin", "U_aus" or "output amplitude".
+_LEVEL = r"(?:amplitude|ampl?|mag\w*|voltage|level|v?pp|v?rms|peak)"
+_SIGNAL = (
+    rf"^(?:{_LEVEL} )?"
+    r"\|?(?:[vu] ?\(?(?:{0})\)?|(?=\w\w)(?:{0}))\|?"
+    rf"(?: {_LEVEL})*(?: ?\(v(?:pp|rms)\))?$"
+)
 _FORMS: tuple[tuple[str, ...], ...] = (("complex",), ("real", "imaginary"), ("magnitude", "phase"))
+_SIGNALS = ("output", "input")
 _FORMAT_ROLES = {name: _FORMS[2 if name.endswith("phase") else 1] for name in FORMATS}
 # What the names of two response columns may say, if the form is to be clear.
 _CLEAR_ROLES = [("", ""), ("real", ""), ("", "imaginary"), ("", "phase")]
 _CLEAR_ROLES += [(form[first], form[1 - first]) for form in _FORMS[1:] for first in (0, 1)]
+_FUNCTIONS = {
+    "decibels": "[vi]?db",
+    "magnitude": "[vi]m|mag|abs",
+    "phase": "[vi]p|c?ph|phase",
+    "real": "[vi]r|real",
+    "imaginary": "[vi]i|imag",
+}
 
 
 class ResponseReading(Reading):
     name, wanted, swept = "transfer", "a frequency and a response", "frequency"
     roles: ClassVar[dict[str, Role]] = {
         "frequency": Role(rf"{_ANGULAR}|\bfr[e]?[qc]|^f\d*$", ("Hz", "rad/s"), "frequency", "Hz"),
+        "input": Role(_SIGNAL.format("in|input|ein|e"), ("V", "A", "dB"), "response"),
+        "output": Role(_SIGNAL.format("out|output|aus|a|o"), ("V", "A", "dB"), "response"),
         "imaginary": Role(_IMAGINARY, ("ohm", "S"), "response"),
         "real": Role(_REAL, ("ohm", "S"), "response"),
         "phase": Role(_PHASE, ("deg", "rad"), "phase", "deg"),
@@ -89,12 +109,19 @@ class ResponseReading(Reading):
 
     def as_unit_says(self, role: str, unit: Unit | None) -> tuple[str, Unit | None]:
         """The a of ZPlot's `Z'(a)` is no unit at all."""
+        if role in _SIGNALS and (unit is None or unit.base in self.roles[role].units):
+            return role, unit
         told, unit = super().as_unit_says(role, unit)
         return told or role * (role != "magnitude"), unit
 
     def is_complete(self, columns: list[Column]) -> bool:
         roles = {column.role for column in columns}
-        return "frequency" in roles and any(roles >= set(form) for form in _FORMS)
+        forms = *_FORMS, _SIGNALS, ("output", "phase")
+        if "frequency" in roles and any(roles >= set(form) for form in forms):
+            return True
+        # A magnitude is alone only if no other column could be its phase.
+        others = [each for each in columns if each.role not in ("frequency", "magnitude")]
+        return {"frequency", "magnitude"} <= roles and not others
 
     def named_layouts(
         self, table: Table, columns: list[Column], options: ReadOptions
@@ -103,9 +130,18 @@ class ResponseReading(Reading):
             return [column for column in columns if column.role == role]
 
         wanted = _FORMAT_ROLES.get(options.format or "")
-        form = next(f for f in sorted(_FORMS, key=lambda f: f != wanted) if all(map(having, f)))
-        if len(having(form[0])) == len(having(form[-1])):
-            responses: list[Layout] = list(zip(*map(having, form), strict=True))
+        forms = [f for f in sorted(_FORMS, key=lambda f: f != wanted) if all(map(having, f))]
+        if not forms and having("output"):
+            return [
+                (
+                    having("frequency")[0],
+                    *_signals(having("output"), having("input"), having("phase")),
+                )
+            ]
+        if len(form := (forms or [("magnitude",)])[0]) == 1:
+            responses: list[Layout] = [(each,) for each in having(form[0])]
+        elif len(having(form[0])) == len(having(form[-1])):
+            responses = list(zip(*map(having, form), strict=True))
         else:  # such as a magnitude both in ohms and in decibels
             responses = [
                 (min(having(form[0]), key=lambda c: abs(c.place - last.place + 0.5)), last)
@@ -124,18 +160,34 @@ class ResponseReading(Reading):
     ) -> tuple[list[Layout], list[str]]:
         size = 2 if any(columns[place].role == "complex" for place in table.numeric_columns) else 3
         numeric, line = numeric_columns(table, columns, size), table.rows[0].line
+        if len(numeric) > 3 and len(vectors := without_repeated_sweep(table, numeric)) > 1:
+            if len(vectors[0]) == 2:
+                layouts = [self.by_position((numeric[0], *each), options) for each in vectors]
+                return layouts, [_UNNAMED] * (not options.format)
+            numeric = [numeric[0], *(each for vector in vectors for each in vector)]
         roles, notes = tuple(column.role for column in numeric), []
+        if roles == ("frequency", "magnitude"):
+            return [tuple(numeric)], []
         if "frequency" in roles and len(numeric) == 2 < size:
             raise ReadError(
                 f"line {line}: the {'imaginary part' if 'real' in roles else 'phase'} is missing; "
-                "a transfer function is fitted to a magnitude with its phase, or to a real and an "
-                "imaginary part"
+                "if the second column is a magnitude, say so with --columns 1,2"
             )
         self.require_count(table, numeric, size)
-        refuse_stand_ins(table, columns, numeric, self)
         if not any(roles) and (turned := _frequency_first(table, numeric)) != numeric:
             notes = ["the last column is evenly stepped, so it is taken as the frequency"]
             numeric = turned
+        refuse_stand_ins(table, columns, numeric, self)
+        steps = np.sign(np.diff(table.values(numeric[0].place, 1).real))
+        if (
+            not numeric[0].role
+            and len(steps) > 6
+            and abs(np.nanmean(steps)) < 0.6 < np.nanmean(steps[1:] != steps[:-1]) + 0.3
+        ):
+            raise ReadError(
+                f"line {line}: column {numeric[0].number} goes up and down, so it is no frequency; "
+                "give the order with --columns"
+            )
         if size == 3 and not options.format and roles[1:] not in _CLEAR_ROLES:
             raise ReadError(
                 f"line {line}: cannot tell what {listed(numeric[1:])} hold; say so with --format"
@@ -145,6 +197,16 @@ class ResponseReading(Reading):
 
     def by_position(self, layout: Layout, options: ReadOptions) -> Layout:
         given = tuple(column.role for column in layout[1:])
+        if set(given) >= set(_SIGNALS):
+            by_role = (
+                [each for each in layout if each.role == role] for role in (*_SIGNALS, "phase")
+            )
+            return self.in_roles(layout[:1], ("frequency",)) + _signals(*by_role)
+        if len(given) == 1 and given != ("complex",):
+            frequency, size = self.in_roles(layout, ("frequency", "magnitude"))
+            return frequency, size._replace(
+                unit=parse_unit("dB")
+            ) if options.format == "db-phase" else size
         if given in (("imaginary", "real"), ("phase", "magnitude")) and not options.format:
             layout = (layout[0], layout[2], layout[1])
         form = _FORMAT_ROLES[options.format or ("mag-phase" if "phase" in given else "re-im")]
@@ -162,19 +224,98 @@ class ResponseReading(Reading):
         if not layout[0].label:
             advice = "so it is no frequency; give the order with --columns"
             refuse_negative(x, f"column {layout[0].number} is negative, {advice}")
-        with np.errstate(all="ignore"):
-            if layout[-1].role != "phase":
-                return x, y + 1j * second[0] if second else y
-            if layout[1].unit is not None and layout[1].unit.base == "dB":
-                y = 10 ** (y / 20)
-            refuse_negative(
-                y, "a magnitude is negative; if it is in decibels, pass --format db-phase"
+        if layout[1].role in ("real", "complex"):
+            return x, y + 1j * second[0] if second else y
+        response: Any = 1
+        for column, numbers in zip(layout[1:], values[1:], strict=True):
+            with np.errstate(all="ignore"):
+                if column.role == "phase":
+                    response = response * np.exp(1j * np.radians(numbers))
+                    continue
+                if column.unit is not None and column.unit.base == "dB":
+                    numbers = 10 ** (numbers / 20)
+                refuse_negative(
+                    numbers, "a magnitude is negative; if it is in decibels, pass --format db-phase"
+                )
+                response = response / numbers if column.role == "input" else response * numbers
+        return x, response
+
+    def simulated(self, vectors: list[Vector]) -> list[tuple[Vector, ...]]:
+        """The voltages that vary; or without any, the currents."""
+        sweep, *others = vectors
+        if sweep.kind != "frequency":
+            return []
+        whole = [each for each in others if np.iscomplexobj(each.values)]
+        if found := varying(whole, "voltage") or varying(whole, ""):
+            return [(sweep, each) for each in found]
+        parts = collections.defaultdict(dict)  # type: ignore[var-annotated]
+        for each in others:
+            role, node = _part_of(each)
+            parts[node][role] = each
+        forms = (
+            ("real", "imaginary"),
+            ("magnitude", "phase"),
+            ("decibels", "phase"),
+            ("magnitude",),
+            ("decibels",),
+        )
+        fitting = (
+            [[own[r] for r in form] for form in forms if set(form) <= set(own)]
+            for own in parts.values()
+        )
+        return [(sweep, *each[0]) for each in fitting if each]
+
+    def of_vectors(
+        self, chosen: tuple[Vector, ...], options: ReadOptions, notes: list[str]
+    ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+        sweep, first, *rest = chosen
+        if np.iscomplexobj(first.values) and len(rest) <= 1:
+            with np.errstate(all="ignore"):
+                y = first.values / (rest[0].values if rest else 1)
+            return sweep.values, y, ("frequency", *(_SIGNALS if rest else ("complex",)))
+        roles = [_part_of(each)[0] for each in chosen[1:]]
+        y = 10 ** (first.values / 20) if roles[0] == "decibels" else first.values
+        if roles == ["real", "imaginary"]:
+            y = y + 1j * rest[0].values
+        elif roles[0] not in ("magnitude", "decibels") or roles[1:] not in ([], ["phase"]):
+            raise ReadError(
+                "--columns needs the frequency and a complex vector, an output and its input, or a "
+                "magnitude and its phase"
             )
-            return x, y * np.exp(1j * np.radians(second[0]))
+        elif rest:  # in radians, unless the simulation was told otherwise
+            phase = rest[0].values
+            is_wrapped = not rest[0].name.lower().startswith("cph")
+            reach = np.abs(phase if is_wrapped else np.r_[phase[0], np.diff(phase)]).max()
+            unit = options.phase_unit or ("deg" if reach > np.pi + 1e-4 else "rad")
+            notes.append(f"the phase was taken to be in {unit}; see --phase-unit")
+            y = y * np.exp(1j * (np.radians(phase) if unit == "deg" else phase))
+        return sweep.values, y, ("frequency", *roles)
 
     def along(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.log(np.abs(x))
+
+
+def _part_of(vector: Vector) -> tuple[str, str]:
+    """What ngspice's `vdb(out)` or `ph(v(out))` holds, and of which node."""
+    function, _, inner = vector.name.lower().partition("(")
+    role = next((r for r, names in _FUNCTIONS.items() if re.fullmatch(names, function)), "")
+    return role, re.sub(r"^[vi]\(|\)", "", inner)
+
+
+def _signals(outputs: list[Column], inputs: list[Column], phases: list[Column]) -> Layout:
+    """The output over the input, and the phase of the one less that of the other."""
+    if len(phases) == 2:
+        phases = sorted(
+            phases, key=lambda each: bool(re.search(r"in\b|input|ref", bare_name(each.label)))
+        )
+        if re.search(r"in\b|input|ref", bare_name(phases[1].label)):
+            return (*outputs[:1], *inputs[:1], phases[0], phases[1]._replace(sign=-phases[1].sign))
+    if max(map(len, (outputs, inputs, phases))) > 1:
+        raise ReadError(
+            f"it has {listed(outputs + inputs + phases)}; name one of each with --columns"
+        )
+    return (*outputs, *inputs, *phases)
 
 
 def _in_format(layout: Layout, format: str | None) -> Layout:
@@ -194,7 +335,7 @@ def _in_format(layout: Layout, format: str | None) -> Layout:
 
 
 def conjugate_note(curve: Measurement, order: int | None) -> list[str]:
-    if not is_conjugated(curve.x, curve.y, order):
+    if curve.lacks_phase or not is_conjugated(curve.x, curve.y, order):
         return []
     as_read, conjugated = (
         low_order_error(curve.x, curve.y, order),

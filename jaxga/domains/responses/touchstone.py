@@ -42,6 +42,9 @@ class _File:
     keywords: dict[str, str] = dataclasses.field(default_factory=dict)
     data: list[_Line] = dataclasses.field(default_factory=list)
     noise: list[_Line] = dataclasses.field(default_factory=list)
+    # A field solver's comments after each record: the real and imaginary part for each port.
+    impedances: list[_Line] = dataclasses.field(default_factory=list)
+    has_power_waves: bool = False
 
 
 def is_touchstone(name: str, lines: list[str]) -> bool:
@@ -63,10 +66,13 @@ def read_touchstone(name: str, lines: list[str], options: ReadOptions) -> list[M
     numbers, hertz, matrices = _matrices(file)
     ports = matrices.shape[1]
     wanted, entries = _chosen(options, ports)
+    notes = _notes_on_length(file, len(hertz))
+    file.references = _of_each_mode(file, ports)
+    if file.impedances:
+        matrices = _renormalised(matrices, file, notes)
     matrices = _converted(matrices, file, wanted)
 
     ohms = ", ".join(f"{each:g}" for each in dict.fromkeys(file.references))
-    notes = []
     if file.parameter != wanted:
         other = file.parameter if file.parameter in "YZ" else "Z"
         notes.append(
@@ -77,7 +83,9 @@ def read_touchstone(name: str, lines: list[str], options: ReadOptions) -> list[M
         first, last = file.noise[0].number, file.noise[-1].number
         notes.append(f"lines {first} to {last} hold noise parameters, which were not used")
     if order := file.keywords.get("mixed-mode order"):
-        notes.append(f"the ports are mixed modes, in the order {order}")
+        notes.append(
+            f"the ports are mixed modes, in the order {order}, with references of {ohms} ohm"
+        )
     kept = np.ones(len(hertz), bool)
     if options.rows:
         kept = (options.rows[0] <= numbers) & (numbers <= options.rows[1])
@@ -102,9 +110,21 @@ def read_touchstone(name: str, lines: list[str], options: ReadOptions) -> list[M
 
 
 def _parsed(lines: list[str], ports: int | None) -> _File:
-    file, section, has_options = _File(ports), "network data", False
+    file, section, has_options, continued = _File(ports), "network data", False, 0
     for number, line in enumerate(lines, 1):
-        content = line.partition("!")[0].strip()
+        content, _, comment = (each.strip() for each in line.partition("!"))
+        file.has_power_waves |= "uses the power definition" in comment
+        if file.data and (given := re.fullmatch(r"(?i)port impedance\s*!?([-+\d.e\s]*)", comment)):
+            file.impedances.append(_Line(number, _numbers(given[1], number)))
+            continued = number + 1
+        elif (
+            file.impedances
+            and not content
+            and re.fullmatch(r"[-+\d.eE\s]+", comment)
+            and number == continued
+        ):
+            file.impedances[-1].values.extend(_numbers(comment, number))
+            continued = number + 1
         if keyword := re.match(r"\[([^\]]*)\]\s*(.*)", content):
             name, content = " ".join(keyword[1].lower().split()), keyword[2]
             if section == "begin information" and name != "end information":
@@ -219,6 +239,71 @@ def _are_noise(lines: list[_Line], last: _Line) -> bool:
     return steps_back and all(len(line.values) == _NOISE_NUMBERS for line in lines)
 
 
+def _notes_on_length(file: _File, count: int) -> list[str]:
+    stated = file.keywords.get("number of frequencies", "")
+    if not stated.isdigit() or int(stated) == count:
+        return []
+    cause = "; it seems to be cut off" * (count < int(stated))
+    return [f"the file announces {int(stated):,} frequencies, and has {count:,}{cause}"]
+
+
+def _of_each_mode(file: _File, ports: int) -> list[float]:
+    """The references are those of single ports; a pair has twice that, or in common half."""
+    if len(file.references) not in (1, ports):
+        raise ReadError(f"it has {ports} port(s), but {len(file.references)} references")
+    single = np.resize(file.references, ports).tolist()
+    if not (order := file.keywords.get("mixed-mode order")):
+        return single
+    modes = [
+        (kind.upper(), int(first) - 1, int(second or first) - 1)
+        for kind, first, second in re.findall(r"([DCSdcs])(\d{1,4})(?:,(\d{1,4}))?", order)
+    ]
+    if len(modes) != ports or not all(0 <= each < ports for mode in modes for each in mode[1:]):
+        raise ReadError(f"its mixed-mode order {order[:40]!r} does not suit {ports} port(s)")
+    return [
+        {"D": single[a] + single[b], "C": 1 / (1 / single[a] + 1 / single[b]), "S": single[a]}[kind]
+        for kind, a, b in modes
+    ]
+
+
+def _renormalised(matrices: np.ndarray, file: _File, notes: list[str]) -> np.ndarray:
+    """S for one real reference at each port, from S for those that the comments give."""
+    (count, ports, _), given = matrices.shape, [each.values for each in file.impedances]
+    if (
+        len(given) != count
+        or len(lengths := set(map(len, given))) > 1
+        or not lengths <= {2 * ports, 2 * ports**2}
+    ):
+        raise ReadError(
+            f"line {file.impedances[0].number}: each frequency needs an impedance for each port in "
+            "its comments"
+        )
+    ohms = np.array(given).view(complex)
+    ohms = ohms if ohms.shape[1] == ports else ohms[:, :: ports + 1]
+    if file.parameter != "S" or np.all(ohms == file.references):
+        return matrices
+    if not np.all(np.isfinite(ohms) & (ohms != 0)):
+        raise ReadError("a port impedance in its comments is 0 or not a number")
+    if np.all(ohms == np.abs(ohms[0])):
+        file.references = ohms[0].real.tolist()
+        notes.append("the references are the port impedances in the file's comments")
+        return matrices
+    notes.append(
+        "the port impedances in the file's comments vary or are complex, so S was renormalised to "
+        "the resistance of its option line"
+    )
+    unit, ohms = np.eye(ports), ohms[..., None]
+    if file.has_power_waves:
+        volts, amps = (
+            each / np.sqrt(ohms.real)
+            for each in (ohms.conj() * unit + ohms * matrices, unit - matrices)
+        )
+    else:
+        volts, amps = np.sqrt(ohms) * (unit + matrices), (unit - matrices) / np.sqrt(ohms)
+    root = np.sqrt(file.references)[:, None]
+    return _right_quotient(volts / root - amps * root, volts / root + amps * root)
+
+
 def _chosen(options: ReadOptions, ports: int) -> tuple[str, list[tuple[int, int]]]:
     letters, entries = {options.parameter.upper()} if options.parameter else set(), []
     for text in options.entry:
@@ -231,7 +316,7 @@ def _chosen(options: ReadOptions, ports: int) -> tuple[str, list[tuple[int, int]
     if len(letters) > 1 or not letters <= set("SYZ"):
         raise ReadError("--entry and --parameter must name one of S, Y and Z")
     every = [(row, column) for column, row in np.ndindex(ports, ports)]
-    return min(letters, default="S"), entries or every
+    return min(letters, default=options.preferred), entries or every
 
 
 def _converted(matrices: np.ndarray, file: _File, wanted: str) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxga.io.cells import Quantity
+from jaxga.io.curves.simulations import Vector, varying
 from jaxga.io.options import ReadError, ReadOptions
 from jaxga.io.tables import Row, Table
 from jaxga.io.units import Unit, parse_unit, plain, split_label
@@ -15,6 +16,7 @@ _SETTINGS = r"range|limit|compliance|\berr|\bstd|sigma|\bdev\b|uncert|\bfit\b|\b
 _OTHER_QUANTITY = re.compile(
     r"(?:(?:\w+ )?(?:time|timestamp|zeit|temps?|temperature?|index)|(?:data )?point)(?: ?[(\[/].*)?"
 )
+_BARE = re.compile(r"[-+\d.,eE]*")
 
 
 class Column(NamedTuple):
@@ -26,6 +28,7 @@ class Column(NamedTuple):
     sign: int = 1
     odd_unit: str = ""  # what stands in the row of units, if it is not understood
     title: str = ""  # such as a temperature, from another row of the header
+    name: str = ""  # the label without what a row of units adds to it
 
 
 Layout = tuple[Column, ...]
@@ -67,6 +70,20 @@ class Reading:
     def own_format(self, name: str, lines: list[str], options: ReadOptions) -> list[Any] | None:
         """The curves of a file that is no plain table; None for any other."""
         return None
+
+    def simulated(self, vectors: list[Vector]) -> list[tuple[Vector, ...]]:
+        """The curves among a simulation's vectors, of which the first was swept."""
+        return [
+            (vectors[0], each) for each in varying(vectors[1:], "") if each.values.dtype.kind == "f"
+        ]
+
+    def of_vectors(
+        self, chosen: tuple[Vector, ...], options: ReadOptions, notes: list[str]
+    ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+        """x and y, and the role of each vector."""
+        if len(chosen) != 2 or any(np.iscomplexobj(each.values) for each in chosen):
+            raise ReadError(f"{self.wanted} are two real vectors; see --columns")
+        return chosen[0].values, chosen[1].values, tuple(self.roles)[:2] or ("x", "y")
 
     def role_and_unit(self, name: str, label: str, unit: Unit | None) -> tuple[str, Unit | None]:
         role = next(
@@ -142,6 +159,17 @@ def numeric_columns(table: Table, columns: list[Column], needed: int) -> list[Co
     return numeric[len(numeric) == needed + 1 and table.is_counter(numeric[0].place) :]
 
 
+def without_repeated_sweep(table: Table, numeric: list[Column]) -> list[list[Column]]:
+    """ngspice's `wrdata` writes the sweep again before each vector; these are the vectors."""
+    sweep, vectors = table.values(numeric[0].place, 1), [[]]  # type: ignore[var-annotated]
+    for column in numeric[1:]:
+        if vectors[-1] and np.array_equal(sweep, table.values(column.place, 1)):
+            vectors.append([])
+        else:
+            vectors[-1].append(column)
+    return vectors if len(set(map(len, vectors))) == 1 else [numeric[1:]]
+
+
 def bare_name(label: str) -> str:
     """Without its unit and accents, in lower case, and with `AnodeV` as two words."""
     name = re.sub(r"(?<=[a-z]{3})(?=[VI]\b)|(?<=[A-Z]{2}\d)(?=[VI]\b)", " ", split_label(label)[0])
@@ -154,6 +182,8 @@ def describe_column(
     table: Table, place: int, label: str, unit_text: str, reading: Reading
 ) -> Column:
     _, unit = split_label(label)
+    if unit and re.fullmatch(r"v\(a\)|i\(v\)", label, re.IGNORECASE):  # a node or a source in SPICE
+        unit = parse_unit("V" if unit.base == "A" else "A")
     cell = table.first_number(place)
     unit = parse_unit(unit_text) or unit
     if isinstance(cell, Quantity):
@@ -175,6 +205,7 @@ def describe_column(
         unit,
         -1 if negated else 1,
         odd_unit,
+        name=plain(label),
     )
 
 
@@ -195,7 +226,10 @@ def read_header(table: Table, reading: Reading) -> list[Column]:
         units = next(filter(is_units, below), blank)
         titles = next((cells for cells in below if cells is not units), blank)
         if titles is blank and index and not is_units(lines[index - 1]):
-            titles = lines[index - 1]
+            is_named = len({names[c] for c in numeric}) == len(numeric)
+            # Above names that tell the columns apart, bare numbers are a summary, not titles.
+            if not (is_named and all(_BARE.fullmatch(lines[index - 1][c]) for c in numeric[1:])):
+                titles = lines[index - 1]
         return [
             describe_column(table, c, names[c], units[c], reading)._replace(title=plain(titles[c]))
             for c in range(table.width)
@@ -244,6 +278,12 @@ def refuse_stand_ins(
                 f"line {line}: {label[:30]!r} should hold the {role}, but has no numbers that can "
                 "be read; is it empty, or does the file mix decimal commas and points?"
             )
+    first, *_ = taken
+    if not first.role and len(table.rows) > 7 and table.is_counter(first.place):
+        raise ReadError(
+            f"line {line}: column {first.number} only counts the rows, so it is no "
+            f"{reading.swept}; if it is one all the same, say so with --columns"
+        )
     for column in taken:
         if not column.role and _OTHER_QUANTITY.fullmatch(bare_name(column.label)):
             raise ReadError(

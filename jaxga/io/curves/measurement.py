@@ -8,9 +8,10 @@ import numpy as np
 from jaxga.io.cells import Quantity, require_clear_decimal
 from jaxga.io.curves import stacking
 from jaxga.io.curves.columns import Column, Layout, Reading, Role
+from jaxga.io.curves.simulations import Analysis, varying
 from jaxga.io.curves.stacking import Temperature
 from jaxga.io.options import ReadError, ReadOptions
-from jaxga.io.tables import Table
+from jaxga.io.tables import Table, lines_of
 from jaxga.io.units import parse_unit
 
 _QUANTITIES = {"Z": r"z(?:\b|re|mod|mag)|impedance", "Y": r"y(?:'|re|mod|mag|\))|admittance"}
@@ -66,7 +67,16 @@ class Measurement:
     def facts(self) -> dict[str, object]:
         """What the file says of the curve beside its numbers, as a fit's `details` hold it."""
         entry, names = self.entry and self.entry[1:], ("temperature", "quantity", "references")
-        return {name: getattr(self, name) for name in names} | {"entry": entry}
+        found = {name: getattr(self, name) for name in names} | {"entry": entry}
+        unit = parse_unit(str(self.columns[1]["unit"])) if len(self.columns) > 1 else None
+        found |= {"area": unit.area} if unit and unit.area else {}
+        return found | ({"lacks_phase": True} if self.lacks_phase else {})
+
+    @property
+    def lacks_phase(self) -> bool:
+        return not np.iscomplexobj(self.y) and any(
+            each["role"] == "frequency" for each in self.columns
+        )
 
     @property
     def first_line(self) -> str:
@@ -118,15 +128,23 @@ def measure(
     kept = np.flatnonzero(~table.is_blank(places))
     x, y = x[kept], y[kept]
     title = next((column.title for column in reversed(layout) if column.title), "")
+    own_name = title or (
+        layout[1].name if layout[1].name and not parse_unit(layout[1].name) else layout[1].label
+    )
+    if len(lacking := kept[~(np.isfinite(x) & np.isfinite(y))]):
+        notes.append(
+            f"{len(lacking):,} row(s) lack a value, and are not fitted: "
+            f"{lines_of(table.rows[row].line for row in lacking)}"
+        )
     swept = reading.along(x)
     others = [column for column in columns if column.place not in places]
-    sweeps, curves = stacking.sweeps(table, others, kept, swept, not options.no_split), []
+    sweeps, curves = stacking.sweeps(table, others, kept, swept, not options.no_split, notes), []
     if len(sweeps) > 1:
         notes.append(f"the table holds {len(sweeps)} sweeps; --no-split takes them as one curve")
     for number, (rows, name, temperature, labels) in enumerate(sweeps, 1):
         lines = [table.rows[row].line for row in kept[rows]]
         span = (lines[0], lines[-1]) if lines else None
-        curve = Measurement(x[rows], y[rows], title or layout[1].label, span, described, [*notes])
+        curve = Measurement(x[rows], y[rows], own_name, span, described, [*notes])
         curve.labels = labels
         if layout[-1].role == "sigma":
             curve.sigma = np.abs(values[-1][kept[rows]])
@@ -157,8 +175,15 @@ def _scale(
         if unit is None or unit.base not in role.units:
             raise ReadError(f"{flag} {override!r} is not a unit of {quantity}")
     if isinstance(table.first_number(column.place), Quantity):
+        if override is not None:
+            notes.append(f"the {quantity} has its unit in each cell, which outranks {flag}")
         return (unit.in_base(flag) if unit else 1), "the unit of each cell"
     if unit is not None:
+        if column.unit and (column.unit.base, column.unit.power) != (unit.base, unit.power):
+            notes.append(
+                f"the file gives the {quantity} in {column.unit.text}, but {flag} made it "
+                f"{unit.text}"
+            )
         return unit.in_base(flag), unit.text
     endings = "|".join(
         base.replace("ohm", "ohms?|Ω") for base in role.units if base not in ("S", "dB")
@@ -167,12 +192,57 @@ def _scale(
         rf"[(\[/\s]([^\w\s(\[/]\w?|[^\x00-\x7f]|\d[^\s(\[/]*\s?)(?:{endings})[)\]]?$", column.label
     ):
         raise ReadError(f"the unit in {odd.string!r} is not understood; name it with {flag}")
+    bracket = re.search(
+        r"\s[(\[]([^()\[\]]{1,20})[)\]]$|\w\[([^\[\]]{1,20})\]$|(?<=[\w)'])/(\w{1,8})$",
+        column.label,
+    )
+    strange = column.odd_unit or (bracket[bracket.lastindex or 0] if bracket else "")
     if not role.assumed:
+        if strange and not re.fullmatch(r"-|1|V/V|[zZyY]|a\.?u\.?|lin\w*|ratio|V?in", strange):
+            notes.append(
+                f"the unit {strange!r} of column {column.number} is not known, so its numbers "
+                f"stand as they are; see {flag}"
+            )
         return 1, ""
     if column.odd_unit and not column.odd_unit.startswith(role.assumed + " "):
         raise ReadError(
             f"the unit {column.odd_unit!r} of column {column.number} is not understood; name "
             f"it with {flag}"
         )
-    notes.append(f"the {quantity} has no unit, so {role.assumed} was assumed; see {flag}")
+    known = f" that is known ({strange!r} is not)" * bool(strange)
+    notes.append(f"the {quantity} has no unit{known}, so {role.assumed} was assumed; see {flag}")
     return 1, role.assumed
+
+
+def of_simulation(analysis: Analysis, reading: Reading, options: ReadOptions) -> list[Measurement]:
+    """The curves of one analysis; none if it is of another kind than is wanted."""
+    vectors, curves = analysis.vectors, []
+    by_name = {key: each for each in vectors for key in (each.name.lower(), str(each.number))}
+    if len(vectors[0].values) < 2 or any(
+        n.lower() not in by_name for e in options.columns for n in e
+    ):
+        return []
+    chosen = [tuple(by_name[name.lower()] for name in each) for each in options.columns]
+    chosen = chosen or reading.simulated(vectors)
+    used = {each.number for members in chosen for each in members}
+    unused = [each.name for each in varying(vectors[1:], "") if each.number not in used]
+    for members in chosen:
+        notes = [*analysis.notes]
+        if unused and not options.columns:
+            notes.append(
+                f"{', '.join(unused[:8])}{', ...' * (len(unused) > 8)} were left out; --columns "
+                "chooses others"
+            )
+        x, y, roles = reading.of_vectors(members, options, notes)
+        units = {"voltage": "V", "current": "A", "frequency": "Hz", "time": "s"}
+        columns: list[dict[str, object]] = [
+            {
+                "role": role,
+                "number": e.number,
+                "header": e.name,
+                "unit": units.get(e.kind, "") * (role in (e.kind, "x", "y")),
+            }
+            for role, e in zip(roles, members, strict=True)
+        ]
+        curves.append(Measurement(x, y, members[1].name, analysis.lines, columns, notes))
+    return curves

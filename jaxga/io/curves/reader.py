@@ -2,14 +2,14 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxga.io import sources
+from jaxga.io import documents, sources
 from jaxga.io.cells import better_decimal, likely_dialects
-from jaxga.io.curves import labels, stacking
+from jaxga.io.curves import labels, simulations, stacking
 from jaxga.io.curves.columns import (
     Column,
     Layout,
@@ -20,7 +20,7 @@ from jaxga.io.curves.columns import (
     read_header,
     role_of,
 )
-from jaxga.io.curves.measurement import Measurement, measure
+from jaxga.io.curves.measurement import Measurement, measure, of_simulation
 from jaxga.io.options import ReadError, ReadOptions, flag_of
 from jaxga.io.tables import Row, Table, find_tables, sheet_rows, text_rows
 
@@ -35,15 +35,9 @@ def read_content(
 ) -> list[Measurement]:
     """Every curve in a file's content; `name` only hints at its format."""
     sources.require_readable(content)
-    is_workbook = sources.is_workbook(content)
-    lines = [] if is_workbook else sources.split_lines(sources.decode(content, options.encoding))
-    curves = None if is_workbook else reading.own_format(name, lines, options)
-    if curves is None and (options.entry or options.parameter):
+    curves = _curves_in(name, content, reading, options)
+    if (options.entry or options.parameter) and not curves[0].entry:
         raise ReadError("--entry and --parameter apply only to a Touchstone file")
-    if curves is None and is_workbook:
-        curves = _from_workbook(content, reading, options)
-    elif curves is None:
-        curves = _from_lines(lines, reading, options)
     counts = collections.Counter(curve.name for curve in curves)
     for number, curve in enumerate(curves, 1):
         if len(curves) == 1:
@@ -53,8 +47,62 @@ def read_content(
         if options.conjugate:
             curve.y = curve.y.conj()
             curve.notes.append("the response was conjugated, as asked")
+        if reading.has_temperatures:
+            curve.take_temperature(stacking.in_file_name(name))
         _keep_ranges(curve, reading, options)
     return curves
+
+
+def _curves_in(
+    name: str, content: bytes, reading: Reading, options: ReadOptions
+) -> list[Measurement]:
+    """A format that announces itself is read by its own rules."""
+    if encoding := simulations.raw_encoding(content):
+        return _from_analyses(simulations.read_raw(content, encoding), reading, options)
+    if sources.is_workbook(content):
+        return _from_sheets(sources.sheets(content, options.sheet), reading, options)
+    text = sources.decode(content, options.encoding)
+    if documents.is_json(name, text):
+        every = documents.json_sheets(text)
+        if (
+            not (chosen := [each for each in every if options.sheet in (None, each.title)])
+            and every
+        ):
+            raise sources.no_such_sheet(options.sheet, [each.title for each in every])
+        curves = _from_sheets(chosen, reading, options)
+        for curve in curves:
+            curve.lines = None
+        return curves
+    lines = sources.split_lines(text)
+    if not (options.rows or options.format) and (analyses := simulations.read_wrdata(lines)):
+        return _from_analyses(analyses, reading, options)
+    return reading.own_format(name, lines, options) or _from_lines(lines, reading, options)
+
+
+def _from_analyses(
+    analyses: list[simulations.Analysis], reading: Reading, options: ReadOptions
+) -> list[Measurement]:
+    for option, value in vars(options).items():
+        if value and option != "phase_unit" and option.endswith(("_unit", "rows", "format")):
+            raise ReadError(
+                f"{flag_of(option)} does not apply to a simulator's file, which says all that"
+            )
+    found = [(each, of_simulation(each, reading, options)) for each in analyses]
+    unused = dict.fromkeys(each.title for each, curves in found if not curves)
+    if not (found := [pair for pair in found if pair[1]]):
+        names = ", ".join(each.name[:30] for each in analyses[-1].vectors[:12])
+        raise ReadError(
+            f"it holds {', '.join(list(unused)[:3]) or 'a simulation'} with {names}, but not "
+            f"{reading.wanted} that vary; see --columns"
+        )
+    is_repeated = len({each.title for each, _ in found}) < len(found)
+    for number, (analysis, curves) in enumerate(found, 1):
+        step = f"step {number}" if is_repeated else analysis.title
+        for curve in curves:
+            curve.name = ": ".join([step] * (len(found) > 1) + [curve.name] * (len(curves) > 1))
+            curve.labels = {"step": float(number)} if len(found) > 1 else {}
+            curve.notes += [f"its {title or 'other analysis'} was not used" for title in unused]
+    return [curve for _, curves in found for curve in curves]
 
 
 def _keep_ranges(curve: Measurement, reading: Reading, options: ReadOptions) -> None:
@@ -75,9 +123,13 @@ def _keep_ranges(curve: Measurement, reading: Reading, options: ReadOptions) -> 
         curve.notes.append(f"{is_outside.sum():,} row(s) outside {flag_of(option)} were left out")
 
 
-def _from_workbook(content: bytes, reading: Reading, options: ReadOptions) -> list[Measurement]:
-    sheets = {}
-    for sheet in sources.sheets(content, options.sheet):
+def _from_sheets(
+    given: Iterable[sources.Sheet], reading: Reading, options: ReadOptions
+) -> list[Measurement]:
+    sheets: dict[str, list[Table]] = {}
+    for sheet in given:
+        while sheet.title in sheets:
+            sheet = sheet._replace(title=f"{sheet.title} {len(sheets) + 1}")
         _refuse_unsaved_formulas(sheet, reading, options)
         decimal = options.decimal or better_decimal(sheet.cells)
         sheets[sheet.title] = find_tables(sheet_rows(sheet.cells), decimal, False, options.rows)

@@ -1,19 +1,27 @@
 """Telling apart the sweeps that are stacked in one table, and the temperature of each."""
 
+import contextlib
+import difflib
+import itertools
+import math
 import re
+from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxga.io.curves.columns import Column
-from jaxga.io.tables import Table
+from jaxga.io.tables import Table, lines_of
 from jaxga.io.units import plain
 
 _LABELS = re.compile(
     r"cycle|zyklus|sample|specimen|probe|device|\bdut|diode|cell|wafer|\bdie\b|\bsite|\bid\b|name"
-    r"|label|\brun\b|curve|trace|series|sweep|scan|segment|loop|repeat|\bstep\b|batch|spectrum",
+    r"|label|\brun\b|curve|trace|series|sweep|scan|segment|loop|repeat|\bstep\b|batch|spectrum"
+    r"|index|\bidx\b",
     re.IGNORECASE,
 )
+# Under these, other values are other curves even where they follow on from each other.
+_DEVICES = re.compile(r"sample|specimen|device|\bdut|diode|wafer|\bdie\b|\bsite|curve|index", re.I)
 _FEWEST_POINTS = 3
 # Temperatures closer than this belong to one sweep; a thermometer never reads quite the same.
 _KELVIN_APART = 1.0
@@ -31,16 +39,23 @@ _BARE = re.compile(rf"{_NUMBER}\s*{_UNIT}")
 _COLUMN = re.compile(
     rf"(?:[A-Za-z]+[\s_])?(?P<name>{_NAME})\.?(?:[\s_(\[/]+(?:in\s)?{_UNIT}[)\]]?)?"
 )
+_IN_NAME = re.compile(
+    r"(?P<minus>(?<![^\W_])(?:-|m|n|neg|minus_?)|(?<=T)[-m])?(?<![\d.])(?P<number>\d{1,3}(?:[.p]\d+)?)"
+    r"[ _]?(?P<unit>(?i:(?:°|deg_?|o)?c)|K)(?![A-Za-z\d])"
+)
 
 
 class Temperature(NamedTuple):
     kelvin: float
     is_unit_assumed: bool
+    source: str = "the file"
 
     @property
     def note(self) -> str:
         assumed = " (it has no unit, so that was assumed)" * self.is_unit_assumed
-        return f"the file gives a temperature of {self.kelvin:.6g} K{assumed}; see --temperature"
+        return (
+            f"{self.source} gives a temperature of {self.kelvin:.6g} K{assumed}; see --temperature"
+        )
 
 
 class Stretch(NamedTuple):
@@ -53,7 +68,12 @@ class Stretch(NamedTuple):
 
 
 def sweeps(
-    table: Table, others: list[Column], rows: np.ndarray, swept: np.ndarray, splits: bool
+    table: Table,
+    others: list[Column],
+    rows: np.ndarray,
+    swept: np.ndarray,
+    splits: bool,
+    notes: list[str],
 ) -> list[Stretch]:
     """Split by any column that labels the sweeps, and then wherever a sweep starts again.
 
@@ -61,18 +81,34 @@ def sweeps(
         others: The columns that are not part of the curve.
         rows: The table's rows that were read.
         swept: The voltage of each, or the logarithm of its frequency.
+        notes: They gain one for rows whose label seems to be misspelt.
     """
-    parts = [np.arange(len(rows))]
+    parts, odd = [np.arange(len(rows))], set[int]()
     if splits:
         for column in others:
             if (keys := _keys(table, column, rows)) is not None:
-                parts = [each for part in parts for each in _by_key(part, keys, swept)]
+                mended = _without_strays(keys)
+                split = [each for part in parts for each in _by_key(part, mended, swept, column)]
+                if (
+                    len(strays := rows[mended != keys])
+                    and column_unit(column.label) is None
+                    and _is_label(column)
+                ):
+                    odd.update(strays.tolist())
+                    lines = lines_of(table.rows[row].line for row in strays)
+                    notes.append(
+                        f"{lines} has another {column.label[:30]!r} than the rows around it, and "
+                        "stays with them"
+                    )
+                parts = split
         parts = [each for part in parts for each in _by_restart(part, swept)]
-    constant = [each for each in others if _is_constant_within(table, each, rows, parts)]
-    telling = [c for c in constant if len({_text(table, rows[p[0]], c) for p in parts}) > 1]
+    usual = [part[~np.isin(rows[part], list(odd))] for part in parts]
+    usual = [kept if len(kept) else part for kept, part in zip(usual, parts, strict=True)]
+    constant = [each for each in others if _is_constant_within(table, each, rows, usual)]
+    telling = [c for c in constant if len({_text(table, rows[p[0]], c) for p in usual}) > 1]
     found = []
-    for part in parts:
-        first = rows[part[0]] if len(part) else 0
+    for part, labelled in zip(parts, usual, strict=True):
+        first = rows[labelled[0]] if len(part) else 0
         name = ", ".join(f"{c.label} = {_text(table, first, c)}".lstrip("= ") for c in telling[:4])
         labels = {c.label or f"column {c.number}": _label(table, first, c) for c in constant}
         found.append(Stretch(part, name, _temperature(table, others, rows[part]), labels))
@@ -101,29 +137,50 @@ def _keys(table: Table, column: Column, rows: np.ndarray) -> np.ndarray | None:
         values = _numbers(table, column, rows)
         levels = np.unique(values[np.isfinite(values)])
         return np.searchsorted(levels[1:][np.diff(levels) > _KELVIN_APART], values, "right")
-    is_named = _LABELS.search(column.label.replace("_", " "))
-    if column.role or not (is_named or table.is_stepwise(column.place)):
+    if column.role or not (_is_label(column) or table.is_stepwise(column.place)):
         return None
     # A label may stand only in the first row of its sweep.
     texts = np.array([_text(table, row, column) for row in rows])
     return texts[np.maximum.accumulate(np.where(texts != "", np.arange(len(texts)), 0))]
 
 
-def _by_key(part: np.ndarray, keys: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
-    labels, firsts = np.unique(keys[part], return_index=True)
-    if not 1 < len(labels) <= len(part) // _FEWEST_POINTS:
+def _is_label(column: Column) -> bool:
+    return bool(_LABELS.search(column.label.replace("_", " ")))
+
+
+def _without_strays(keys: np.ndarray) -> np.ndarray:
+    """A label that one or two rows have, among labels that many have, is a slip of the pen."""
+    _, places, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    is_usual = counts[places] >= _FEWEST_POINTS
+    if is_usual.all() or is_usual.mean() < 0.8:
+        return keys
+    kept, mended = np.flatnonzero(is_usual), keys.copy()
+    for row in np.flatnonzero(~is_usual):
+        near = keys[kept[np.clip(np.searchsorted(kept, row) - np.array([1, 0]), 0, len(kept) - 1)]]
+        stray = str(keys[row]).lower()
+        mended[row] = max(
+            near, key=lambda each: difflib.SequenceMatcher(None, stray, str(each).lower()).ratio()
+        )
+    return mended
+
+
+def _by_key(part: np.ndarray, keys: np.ndarray, x: np.ndarray, column: Column) -> list[np.ndarray]:
+    _, firsts, places = np.unique(keys[part], return_index=True, return_inverse=True)
+    if not 1 < len(firsts) <= len(part) // _FEWEST_POINTS:
         return [part]
-    groups = [part[keys[part] == label] for label in labels[np.argsort(firsts)]]
-    spans = [
-        np.ptp(x[group][np.isfinite(x[group])]) if np.isfinite(x[group]).any() else 0
-        for group in groups
-    ]
-    are_sweeps = np.median([len(np.unique(x[group])) for group in groups]) >= _FEWEST_POINTS
+    groups = np.split(part[np.argsort(places, kind="stable")], np.cumsum(np.bincount(places))[:-1])
+    groups = [groups[place] for place in np.argsort(firsts)]
+    known = [x[group][np.isfinite(x[group])] for group in groups]
+    if np.median([len(np.unique(each)) for each in known]) < _FEWEST_POINTS:
+        return [part]
+    if _DEVICES.search(column.label.replace("_", " ")):
+        return groups
     # Pieces of one sweep, as under a drifting temperature, do not cover the same range.
-    overlap = (
-        np.median(spans) > 0.5 * (np.nanmax(x[part]) - np.nanmin(x[part])) if are_sweeps else False
-    )
-    return groups if overlap and not _is_there_and_back(groups, x) else [part]
+    repeats = [_overlap(a, b) for a, b in itertools.pairwise(known) if len(a) and len(b)]
+    is_told = _is_label(column) or column_unit(column.label) is not None
+    is_apart = any(repeats) if _is_label(column) else np.mean([0, *repeats][bool(repeats) :]) >= 0.5
+    is_apart &= is_told or min(map(len, groups)) >= _FEWEST_POINTS
+    return groups if is_apart and not _is_there_and_back(groups, x) else [part]
 
 
 def _is_there_and_back(groups: list[np.ndarray], x: np.ndarray) -> bool:
@@ -186,11 +243,11 @@ def _temperature(table: Table, others: list[Column], rows: np.ndarray) -> Temper
     return None
 
 
-def in_kelvin(value: float, unit: str | None) -> Temperature | None:
+def in_kelvin(value: float, unit: str | None, most: float = 1500) -> Temperature | None:
     scale = (unit or ("C" if value < _LOWEST_BARE_KELVIN else "K"))[0].upper()
     celsius = {"K": value - _ZERO_CELSIUS, "C": value, "F": (value - 32) / 1.8}[scale]
     kelvin = value if scale == "K" else celsius + _ZERO_CELSIUS
-    return Temperature(kelvin, unit is None) if 1 <= kelvin <= 1500 else None
+    return Temperature(kelvin, unit is None) if 1 <= kelvin <= most else None
 
 
 def in_text(text: str, *, is_title: bool) -> Temperature | None:
@@ -207,6 +264,43 @@ def in_text(text: str, *, is_title: bool) -> Temperature | None:
         if is_set_apart or (is_title and not before.endswith("=") and match["unit"] != "F"):
             return in_kelvin(float(match[1].replace(",", ".")), match["unit"])
     return None
+
+
+def in_file_name(name: str) -> Temperature | None:
+    """Such as `d1_-25C.csv`, `led 300K.txt` or `T=m40degC.dat`; not the C of `BAT54C.csv`."""
+    stem = plain(re.sub(r"\.[A-Za-z]\w{0,4}$", "", PurePath(name).name))[:200]
+    found = []
+    for match in _IN_NAME.finditer(stem):
+        value = float(re.sub("[p,]", ".", match["number"])) * (-1 if match["minus"] else 1)
+        unit, before = match["unit"][-1].upper(), stem[: match.start()]
+        is_glued = before[-1:].isalpha() and not re.search(r"(?<![A-Za-z])(?:T|[Tt]emp)$", before)
+        is_part_number = (
+            is_glued
+            and len(match["unit"]) == 1
+            and not (before[-1].islower() and match["unit"].isupper())
+        )
+        is_usual = (match["unit"] == "K" and 50 <= value <= 900) or (unit == "C" and value <= 600)
+        if is_usual and not is_part_number and (read := in_kelvin(value, unit)):
+            is_dash = unit == "C" and not match["minus"] and before.endswith("-")
+            found.append(
+                read._replace(source="the file's name" + ", if its dash is no minus," * is_dash)
+            )
+    return found[0] if len(found) == 1 else None
+
+
+def parse_temperatures(text: str) -> list[float]:
+    """In kelvin, from a list such as "300" or "-25C, 25C, 398 K"; a bare number is in kelvin."""
+    found = []
+    for piece in re.split(r"[,;]", plain(text)):
+        match = re.fullmatch(
+            rf"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*(?:{_UNIT})?\s*", piece, re.IGNORECASE
+        )
+        with contextlib.suppress(ValueError):
+            if match and (read := in_kelvin(float(match[1]), match["unit"] or "K", math.inf)):
+                found.append(read.kelvin)
+                continue
+        raise ValueError(f"{piece.strip()[:30]!r} is no temperature; write 300 for kelvin, or 25C")
+    return found
 
 
 def column_unit(label: str) -> str | None:
