@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import itertools
 import re
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ from jaxga.domains import (
     parse_parameters,
     read_file,
     save_pictures,
+    set_condition,
 )
 from jaxga.io import ReadOptions, column_names, output_folder, printable, to_json, write_csv
 from jaxga.io.settings import fields
@@ -49,6 +51,10 @@ def with_flags_spelt_out(words: list[str]) -> list[str]:
     if words[:1] != ["fit"] or not (own := _RELEASED_FLAGS.get("".join(words[1:2]))):
         return words
     flags = [f"--{name}" for name in f"{own} {_RELEASED_FLAGS['']}".split()]
+
+    # A list that begins below zero would be taken for another flag.
+    text = re.sub(r"(\0--temp\w*)\0(?=-[\d.])", r"\1=", "\0".join(words))
+    words = text.split("\0")
 
     def spelt_out(word: str) -> str:
         start, equals, value = word.partition("=")
@@ -110,8 +116,17 @@ def _add_models(parser: argparse.ArgumentParser, domain: Domain) -> None:
         takers = [each.name for each in offered if field.name in {f.name for f in fields(each)}]
         text = f"{', '.join(takers)}: {field.metadata['help']}".replace("%", "%%")
         form = _FLAG_FORMS[field.metadata["kind"]]
-        if None in field.metadata.get("choices", ()):
+        if None in (choices := field.metadata.get("choices", ())):
+            words = [each for each in choices if isinstance(each, str)]
+            form = (
+                {"choices": words, "type": str.upper}
+                if words
+                else {"action": argparse.BooleanOptionalAction}
+            )
+        elif choices and field.default is True:
             form = {"action": argparse.BooleanOptionalAction}
+        if domain.condition and field.name == domain.condition.option:
+            form, text = _form_of(domain.condition), domain.condition.help
         text += " Give several to rank them." * (field.metadata["kind"] == "text")
         parser.add_argument(f"--{field.name.replace('_', '-')}", default=None, help=text, **form)
 
@@ -195,6 +210,7 @@ def _models(arguments: argparse.Namespace) -> list[Any]:
                 raise ValueError(refusal)
             print(f"jaxga: {refusal}, and is ignored", file=sys.stderr)
     given = {name: value for name in own if (value := getattr(arguments, name)) is not None}
+    given.pop(model.varied, None)  # each curve gets its own
     if model.name not in texts:
         return [model(**given)]
     name, values = texts[model.name]
@@ -224,9 +240,10 @@ def run(arguments: argparse.Namespace) -> int:
     known = {field.name for field in dataclasses.fields(ReadOptions)}
     given = {name: value for name, value in vars(arguments).items() if name in known}
     given["columns"] = tuple(map(column_names, arguments.columns))
-    entries = [
-        entry for name in arguments.files for entry in read_file(name, model, ReadOptions(**given))
-    ]
+    files = [read_file(name, model, ReadOptions(**given)) for name in arguments.files]
+    entries = [entry for each in files for entry in each]
+    if model.varied and (values := getattr(arguments, model.varied)):
+        _set_conditions(files, model.varied, values)
     fit_entries(
         entries,
         models,
@@ -238,7 +255,6 @@ def run(arguments: argparse.Namespace) -> int:
         seed=arguments.seed,
         shared=[name for names in arguments.shared for name in column_names(names)] or None,
         as_measured=getattr(arguments, "as_measured", False),
-        **({model.varied: getattr(arguments, model.varied)} if model.varied else {}),
     )
 
     document = to_json([as_document(entry) for entry in entries])
@@ -260,6 +276,19 @@ def run(arguments: argparse.Namespace) -> int:
         library.write_text(as_library(entries), "ascii")
         print(f"wrote {printable(library)}", file=sys.stderr)
     return 0 if all(entry.success for entry in entries) else 1
+
+
+def _set_conditions(files: list[list[Entry]], name: str, values: list[float]) -> None:
+    entries = [entry for each in files for entry in each]
+    if len(values) == len(files):
+        values = [value for value, each in zip(values, files, strict=True) for _ in each]
+    if len(values) not in (1, len(entries)):
+        raise ValueError(
+            f"--{name} has {len(values)} values, for {len(files)} file(s) with {len(entries)} "
+            "curve(s)"
+        )
+    for entry, value in zip(entries, itertools.cycle(values)):
+        set_condition(entry, name, value)
 
 
 def _write(entries: list[Entry], document: str, folder: Path, inputs: list[str]) -> None:

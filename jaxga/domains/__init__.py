@@ -5,7 +5,14 @@ The command and the dashboard fit users' files through the names here.
 
 from jaxga.domains.base import Domain, Flag
 from jaxga.domains.catalogue import DOMAINS
-from jaxga.domains.entries import Entry, as_library, fit_entries, is_library, read_file
+from jaxga.domains.entries import (
+    Entry,
+    as_library,
+    fit_entries,
+    is_library,
+    read_file,
+    set_condition,
+)
 from jaxga.domains.report import (
     as_document,
     as_page,
@@ -44,5 +51,6 @@ __all__ = [
     "ranking_rows",
     "read_file",
     "save_pictures",
+    "set_condition",
     "summary",
 ]

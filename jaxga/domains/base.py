@@ -4,7 +4,7 @@ The defaults here are those of any x against y.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Domain:
         usual_model: The name of the model that is fitted unless the user names one.
         mendings: What its models mend in a curve unless told not to, each with its meaning.
         model_from: If users may type a model of their own, what makes it of their text.
+        condition: The setting that its models vary by curve; it is parsed into a list.
     """
 
     reading: Reading
@@ -52,6 +53,7 @@ class Domain:
     flags: tuple[Flag, ...] = ()
     mendings: dict[str, str] = dataclasses.field(default_factory=dict)
     model_from: Callable[..., "BuiltIn"] | None = None
+    condition: Flag | None = None
 
     @property
     def name(self) -> str:
@@ -73,8 +75,6 @@ class BuiltIn(Model):
     # What `--model` calls it, and the name of its domain.
     name: ClassVar[str] = ""
     kind: ClassVar[str] = "curve"
-    # `resolve` may settle on another model for each curve.
-    has_open_order: ClassVar[bool] = False
 
     def inspect(self, data: Measurement) -> None:
         """Mend or remark on a curve of a file, where its numbers show what its header does not."""
@@ -82,9 +82,21 @@ class BuiltIn(Model):
     def fitted(self, curves: list[Measurement], **options: Any) -> Fit:
         return fit(self, curves, **options)
 
-    def alternative(self, data: Measurement, fit: Fit | None) -> tuple["BuiltIn", str] | None:
-        """A model to try instead, and why, where the user named none: before the fit, and after."""
+    def for_data(self, data: Measurement) -> "BuiltIn":
+        """The form of this model that can take a curve at all."""
+        return self
+
+    def batch_of(self, file: str, index: int) -> Hashable:
+        """Curves with the same answer are fitted in one call."""
         return None
+
+    def suited_to(self, data: Measurement) -> tuple["BuiltIn", str] | None:
+        """Where the user named no model: one that these data need instead, and why."""
+        return None
+
+    def alternatives(self, data: Measurement, fit: Fit) -> list[tuple["BuiltIn", str]]:
+        """And after the first fit, those to try in turn."""
+        return []
 
     def devices(self, fits: list[Fit]) -> list[list[int]]:
         """Which of one file's fits belong together, as the entries of a matrix do."""
@@ -93,6 +105,10 @@ class BuiltIn(Model):
     def is_one_device(self, fit: Fit) -> bool:
         """Whether this fit holds for all curves of its batch."""
         return False
+
+    def characteristics(self, fit: Fit) -> dict[str, Any]:
+        """What else to say of a fit: JSON values, and under names ending in _text, lines."""
+        return {}
 
     def remarks_on(self, device: list[Fit]) -> list[str]:
         return []

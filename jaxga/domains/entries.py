@@ -6,13 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePath
 from typing import Any
 
-import numpy as np
-
 from jaxga.domains.base import BuiltIn, presenter
 from jaxga.domains.catalogue import DOMAINS
-from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import usable_parts
-from jaxga.fitting.losses import parse_loss
+from jaxga.fitting.model import model_name
 from jaxga.fitting.outcome import Fit
 from jaxga.fitting.spice import HEADING, identifier, require_netlists
 from jaxga.io.curves import labels
@@ -20,6 +16,9 @@ from jaxga.io.curves.measurement import Measurement
 from jaxga.io.curves.reader import read_content
 from jaxga.io.options import ReadError, ReadOptions, flag_of
 from jaxga.io.sources import read_bytes
+
+# By this much BIC a larger model must beat one that is a success too.
+_FAR_BETTER = 20
 
 
 @dataclasses.dataclass
@@ -74,6 +73,7 @@ def read_file(
     name: str, model: BuiltIn, options: ReadOptions, content: bytes | None = None
 ) -> list[Entry]:
     """A file that cannot be read gives one entry with the cause, and never an exception."""
+    options = dataclasses.replace(options, preferred=getattr(model, "passive", None) or "S")
     try:
         curves = read_content(
             name,
@@ -86,6 +86,13 @@ def read_file(
     except ReadError as error:
         return [Entry(name, fault=f"{name}: {error}")]
     return [Entry(name, curve) for curve in curves]
+
+
+def set_condition(entry: Entry, name: str, value: float) -> None:
+    """The user's value of a setting that each curve may have, in place of the file's."""
+    if (data := entry.data) is not None:
+        data.notes = [note for note in data.notes if not note.endswith(flag_of(name))]
+        setattr(data, name, value)
 
 
 def label_by_file(entries: Sequence[Entry]) -> None:
@@ -107,9 +114,6 @@ def fit_entries(
         options: For `fit`.
     """
     label_by_file(read := [entry for entry in entries if entry.data is not None])
-    if options.get(varied := models[0].varied) is not None:  # the files' values do not count
-        for data in map(_data, read):
-            data.notes = [note for note in data.notes if not note.endswith(flag_of(varied))]
     if is_named or options.get("shared"):
         tried = [_fitted(read, [model] * len(read), options) for model in models]
         for entry, fits in zip(read, zip(*tried, strict=True), strict=True):
@@ -130,20 +134,14 @@ def _data(entry: Entry) -> Measurement:
 
 
 def _fitted(entries: list[Entry], models: list[BuiltIn], options: dict[str, Any]) -> list[Fit]:
-    """Curves that settle on the same model go in one batch."""
+    """Curves of one model go in one batch, as far as the model allows."""
     batches = collections.defaultdict(list)
     for index, (entry, model) in enumerate(zip(entries, models, strict=True)):
-        if not options.get("shared") and model.has_open_order:
-            (x, y), loss = (
-                model.axes(_data(entry)),
-                parse_loss(options.get("loss") or model.usual_loss),
-            )
-            model = model.resolve(
-                usable_parts([Curve(x, y, np.ones(len(x)))], model, loss).curves, loss
-            )
-        batches[model, _data(entry).sigma is None].append(index)
+        model, batch = model.for_data(_data(entry)), model.batch_of(entry.file, index)
+        is_joint = options.get("shared") and batch != entry.file
+        batches[model, _data(entry).sigma is None, None if is_joint else batch].append(index)
     fits: dict[int, Fit] = {}
-    for (model, _), indices in batches.items():
+    for (model, *_), indices in batches.items():
         fitted = model.fitted([_data(entries[index]) for index in indices], **options)
         fits.update(zip(indices, fitted, strict=True))
     return [fits[index] for index in range(len(entries))]
@@ -151,19 +149,27 @@ def _fitted(entries: list[Entry], models: list[BuiltIn], options: dict[str, Any]
 
 def _fit_with_alternatives(entries: list[Entry], usual: BuiltIn, options: dict[str, Any]) -> None:
     remark = f"{{}} was fitted; --model {usual.name} prevents that".format
-    firsts = [usual.alternative(_data(entry), None) or (usual, "") for entry in entries]
-    fits, rivals = _fitted(entries, [model for model, _ in firsts], options), []
+    firsts = [usual.suited_to(_data(entry)) or (usual, "") for entry in entries]
+    fits, turns = _fitted(entries, [model for model, _ in firsts], options), []
     for entry, (_, why), first in zip(entries, firsts, fits, strict=True):
         entry.fit = first
-        if why:
-            entry.remarks.append(remark(why))
-        elif rival := usual.alternative(_data(entry), first):
-            rivals.append((entry, first, *rival))
-    seconds = _fitted([each[0] for each in rivals], [each[2] for each in rivals], options)
-    for (entry, first, _, why), second in zip(rivals, seconds, strict=True):
-        if second.success and (not first.success or second.bic < first.bic - 20):
-            entry.fit = second
-            entry.remarks.append(remark(why))
+        entry.remarks += [remark(why)] * bool(why)
+        turns.append((entry, usual.alternatives(_data(entry), first), list[Fit]()))
+    while left := [each for each in turns if each[1]]:
+        seconds = _fitted([each[0] for each in left], [each[1][0][0] for each in left], options)
+        for (entry, rivals, tried), second in zip(left, seconds, strict=True):
+            assert entry.fit is not None
+            (_, why), first = rivals.pop(0), entry.fit
+            tried.append(second)
+            if second.success and (not first.success or second.bic < first.bic - _FAR_BETTER):
+                entry.fit = second
+                entry.remarks[len(entry.remarks) - (first in tried) :] = [remark(why)]
+                if not second.details.facts.get("is_inexact"):
+                    rivals.clear()
+    for entry, _, tried in turns:
+        if tried and not entry.success:
+            names = ", ".join(model_name(each.model, brief=True) for each in tried)
+            entry.remarks.append(f"{names} were tried too, and are no success either")
 
 
 def devices(entries: Iterable[Entry]) -> Iterator[list[Entry]]:

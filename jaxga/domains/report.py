@@ -42,6 +42,11 @@ def parameter_rows(fit: Fit) -> list[tuple[str, float, str, str, str]]:
     ]
 
 
+def characteristic_lines(fit: Fit) -> list[str]:
+    found = presenter(fit).characteristics(fit)
+    return [text for name, text in found.items() if name.endswith("_text")]
+
+
 def ranking_rows(entry: Entry) -> list[tuple[str, str, str, str]]:
     """Model, its BIC above the best, error and status."""
     best = entry.ranking[0].bic
@@ -107,6 +112,7 @@ def as_text(entries: list[Entry]) -> str:
         ]
         if entry.fit is not None and entry.has_values:
             lines += ["      " + line for line in table(parameter_rows(entry.fit)).splitlines()]
+            lines += [f"        {line}" for line in characteristic_lines(entry.fit)]
         blocks.append("\n".join(lines))
     return "\n\n".join(blocks)
 
@@ -126,6 +132,8 @@ def as_document(entry: Entry) -> dict[str, Any]:
         document |= {"relative_error": fit.relative_error, "bic": fit.bic, "shared": fit.shared}
         document |= {"derived": fit.derived, "derived_stderr": fit.derived_stderr}
         document["units"] = fit.units
+        more = presenter(fit).characteristics(fit)
+        document |= {name: each for name, each in more.items() if not name.endswith("_text")}
         if fit.setup.knows_noise:
             document |= {"chi2": fit.chi2, "freedom": fit.freedom, "probability": fit.probability}
         if varied := presenter(fit).varied:

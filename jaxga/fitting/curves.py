@@ -171,6 +171,7 @@ class Details:
         objection: Why the fit is poor however small its residuals are.
         is_void: The objection is such that the parameters mean nothing.
         suspicion: The likely cause, should the residuals be large.
+        turned: Rows whose y was negated first, since only the size of y was measured.
         facts: What its file says, and what its model's domain has found; also as attributes.
     """
 
@@ -182,6 +183,7 @@ class Details:
     suspicion: str = ""
     is_void: bool = False
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    turned: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> Any:
         if name not in (facts := USUAL_FACTS | vars(self).get("facts", {})):
@@ -204,11 +206,18 @@ class Details:
         return dataclasses.replace(self, facts=self.facts | facts)
 
     @property
+    def changes_curve(self) -> bool:
+        return bool(self.left_out) or self.signs != (1, 1) or self.turned is not None
+
+    @property
     def rows_left_out(self) -> int:
         return sum(map(len, self.left_out.values()))
 
     def applied(self, curve: Curve) -> Curve:
         """The curve with its signs mended, and without the rows that are left out."""
+        if self.turned is not None:
+            is_turned = np.isin(np.arange(len(curve.y)), self.turned)
+            curve = curve._replace(y=np.where(is_turned, -curve.y, curve.y))
         if self.signs != (1, 1):
             curve = Curve(self.signs[0] * curve.x, self.signs[1] * curve.y, curve.weights)
         if self.left_out:
@@ -222,6 +231,6 @@ NOTHING = Details()
 
 def as_fitted(curves: Curves, details: Sequence[Details]) -> Curves:
     """`Details.applied` to each."""
-    if not any(each.left_out or each.signs != (1, 1) for each in details if each is not NOTHING):
+    if not any(each.changes_curve for each in details if each is not NOTHING):
         return curves
     return Curves.of(each.applied(curve) for each, curve in zip(details, curves, strict=True))

@@ -118,7 +118,7 @@ class FittingPanel:
         rivals.bind_visibility_from(desk, "model", lambda model: bool(text_setting(model)))
         is_open = ui.switch("choose the model from the data")
         is_open.bind_visibility_from(
-            desk, "model", lambda model: "alternative" in vars(type(model))
+            desk, "model", lambda model: "alternatives" in vars(type(model))
         )
         widgets: dict[str, Any] = {"is_open": is_open}
         widgets["shared"], widgets["rivals"] = (

@@ -1,9 +1,11 @@
 """Diodes and solar cells: current against voltage."""
 
 from jaxga.domains.base import Domain, Flag
+from jaxga.domains.diodes import thermal as thermal  # which offers all the models
 from jaxga.domains.diodes.reading import DiodeReading
 from jaxga.domains.diodes.sweeps import MENDINGS
 from jaxga.io.cells import parse_range
+from jaxga.io.curves.stacking import parse_temperatures
 
 DOMAIN = Domain(
     DiodeReading(),
@@ -22,4 +24,10 @@ DOMAIN = Domain(
         Flag("current_range", "rows to fit, as 1u:10mA", "LOW:HIGH", parse=parse_range),
     ),
     MENDINGS,
+    condition=Flag(
+        "temperature",
+        "in kelvin, or as 25C; one for all, or a list with one for each file or each curve",
+        "T[,T...]",
+        parse=parse_temperatures,
+    ),
 )

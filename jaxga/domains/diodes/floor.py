@@ -33,6 +33,8 @@ from jaxga.problem.space import Space
 _ROUNDS, _KNEES_TRIED = 3, 64
 # Points that are this many deviations from zero show whether the model holds.
 _CLEAR = 10
+# An offset that varies by less than this share of itself is a meter's, and no leak.
+_STEADY = 0.25
 
 
 class WithOffset(Model):
@@ -253,7 +255,7 @@ def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Comp
     (x, y, weights), knee = group.whole.curve, group.whole.conditions.loss[:, None]
     offset, is_used = solution.values[:, -1:], weights > 0
     freedom = np.sum(weights**2 * (1 - solution.leverage), axis=1)
-    noise = knee * np.sqrt(solution.rss / np.maximum(freedom, 1e-300))[:, None]
+    noise = np.hypot(knee, offset) * np.sqrt(solution.rss / np.maximum(freedom, 1e-300))[:, None]
     measured, predicted = y - offset, solution.predicted - offset
     sizes = np.maximum(np.abs(measured), np.abs(predicted))
 
@@ -262,7 +264,14 @@ def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Comp
     is_low = is_used & (sizes <= _CLEAR * noise)
     true_noise = np.sqrt(np.sum(rough**2, axis=1, where=is_low) / np.maximum(is_low.sum(axis=1), 1))
     true_noise = true_noise[:, None]
-    is_inflated = (true_noise > 0) & (noise > 5 * true_noise)
+    # But where the diode carries nothing, a leak grows from 0, and a meter's offset only wanders.
+    is_dead = is_used & (np.abs(predicted) < noise / 3)
+    count = np.maximum(is_dead.sum(axis=1, keepdims=True), 1)
+    wander = np.sqrt(np.sum(measured**2, axis=1, where=is_dead, keepdims=True) / count)
+    drifts = (count >= 6) & (wander > 1.5 * true_noise) & (wander < _STEADY * np.abs(offset))
+    drifts |= (count >= 6) & _wanders(x, measured, is_dead & (x <= 0), true_noise)
+    noise = np.where(drifts, np.maximum(noise, wander), noise)
+    is_inflated = (true_noise > 0) & (noise > 5 * true_noise) & ~drifts
     two_decades_down = sizes.max(axis=1, keepdims=True) / (100 * _CLEAR)  # are always judged
     level = np.where(is_inflated, np.clip(two_decades_down, true_noise, noise), noise) + 1e-300
     log_scales = np.sum(np.log(y**2 + knee**2), axis=1, where=is_used)
@@ -273,6 +282,10 @@ def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Comp
             f"estimated, and the points were weighed by them ({hidden:,} lie in the noise); "
             "--as-measured floor fits only the forward currents, by their logarithms"
         ]
+        if drifts[row, 0]:
+            remarks.append(
+                f"the offset drifts by about {wander[row, 0]:.1g} A, which counts as noise"
+            )
         if is_inflated[row, 0]:
             remarks.append(
                 f"below {_CLEAR * noise[row, 0]:.1g} A the curve leaves the model by more than its "
@@ -280,6 +293,8 @@ def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Comp
             )
         noted = outcome.details[index].noting(*remarks, log_scale=log_scales[row])
         facts = {"knee": knee[row, 0], "noise": noise[row, 0], "offset": offset[row, 0]}
+        facts["drifts"], facts["is_inflated"] = bool(drifts[row, 0]), bool(is_inflated[row, 0])
+        facts["is_inexact"] = facts["is_inflated"]
         facts["reach"] = group.whole.box.high[row, -1]
         outcome.details[index] = noted.knowing(**facts)
     is_clear = is_used & (sizes > _CLEAR * level)
@@ -290,6 +305,18 @@ def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Comp
     measured, predicted = np.arcsinh(measured / level), np.arcsinh(predicted / level)
     weights = np.where(is_clear | is_lost[:, None], weights, 0)
     return verdict.Compared(x, measured, predicted - measured, weights, True)
+
+
+def _wanders(x: np.ndarray, y: np.ndarray, is_marked: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether the marked points leave their straight line by far more than the noise."""
+    count = is_marked.sum(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        x, y = (
+            (a - np.sum(a * is_marked, axis=1, keepdims=True) / count) * is_marked for a in (x, y)
+        )
+        whole = np.vecdot(y, y)[:, None]
+        rest = whole - (np.vecdot(x, y) ** 2 / np.vecdot(x, x))[:, None]
+        return (count >= 8) & (rest > 9 * count * noise**2) & (rest > 0.2 * whole)
 
 
 def _without_offset(fit: Fit) -> Fit:

@@ -162,10 +162,14 @@ def cards(
         settings = {"IS": saturation, "N": ideality, **more, **(law or {}), "TNOM": kelvin - 273.15}
         return f".model {model} D({' '.join(f'{k}={spelt(v)}' for k, v in settings.items())})"
 
+    warming = {"TRS": params["TRS"]} if "TRS" in params else {}
     if len(saturations) == 1 and "Rsh" not in params and saturations[0] >= _LEAST_CURRENT:
-        return [card(name, saturations[0], idealities[0], RS=params["Rs"])]
+        return [card(name, saturations[0], idealities[0], RS=params["Rs"], **warming)]
     net, junction, models = Subcircuit(name, "anode", "cathode"), "anode", []
-    if params["Rs"] > 0:
+    if params["Rs"] > 0 and warming:
+        net.add("R", "anode", junction := net.node(), params["Rs"], "series")
+        models.append(f".model series R(TC1={spelt(params['TRS'])} TNOM={spelt(kelvin - 273.15)})")
+    elif params["Rs"] > 0:
         net.add("R", "anode", junction := net.node(), params["Rs"])
     for number, (saturation, ideality) in enumerate(zip(saturations, idealities, strict=True), 1):
         area = min(saturation / (100 * _LEAST_CURRENT), 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxga._core.component import count, number, option
+from jaxga._former import moved_to
 from jaxga.domains.base import LEVEL, BuiltIn, pair, panels
 from jaxga.domains.diodes import sweeps
 from jaxga.domains.diodes.floor import fit_with_floors, restated
@@ -20,6 +21,7 @@ from jaxga.domains.diodes.junctions import (
     junctions_current,
 )
 from jaxga.domains.diodes.reading import check_column_order, unit_notes
+from jaxga.domains.diodes.sweeps import Sweep
 from jaxga.fitting.batch import FitRequest
 from jaxga.fitting.curves import Curve, Curves, Details
 from jaxga.fitting.keeping.pictures import shade
@@ -32,8 +34,8 @@ from jaxga.problem.genes import Log, Real
 from jaxga.problem.space import Space
 
 _LEAST_IDEALITY = 0.3
-_TEMPERATURE = "In kelvin; it sets the thermal voltage Vt."
-_SHUNT = "Include a resistance in parallel with the junction."
+TEMPERATURE_HELP = "In kelvin; it sets the thermal voltage Vt."
+SHUNT_HELP = "Include a resistance in parallel with the junction."
 _CELLS = "Cells in series; n is that of one cell."
 
 
@@ -51,10 +53,11 @@ class DiodeModel(BuiltIn):
     def draw(self, figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> None:
         """With mended signs, and with the points that count little marked."""
         details, facts = fit.details, fit.details.facts
+        y = np.where(np.isin(rows, [] if details.turned is None else details.turned), -y, y)
         x, y = details.signs[0] * x, details.signs[1] * y - facts.get("offset", 0)
         marks = {why: np.isin(rows, those) for why, those in details.left_out.items()}
         marks["in the noise"] = np.abs(y) < 3 * facts.get("noise", 0)
-        upright = details.noting(signs=(1, 1), left_out={})
+        upright = details.noting(signs=(1, 1), left_out={}, turned=None)
         fit = dataclasses.replace(fit, details=upright, data=fit.data and details.applied(fit.data))
         _draw(figure, fit, x, y, {why: each for why, each in marks.items() if each.any()})
 
@@ -95,9 +98,10 @@ class DiodeModel(BuiltIn):
 
     def likely_cause(self, curve: Curve) -> str:
         if not (self.is_lit or self.is_inverse or self.has_shunt):
-            if sweeps.is_leaky(sweeps.Sweep.of(curve)):
+            if sweeps.is_leaky(Sweep.of(curve)):
                 return "the lowest currents follow Ohm's law, as with a shunt"
-            return "the curve may have a second slope, as the double-diode model has"
+            if "Is" in self.genes():
+                return "the curve may have a second slope, as the double-diode model has"
         return ""
 
     @property
@@ -148,10 +152,16 @@ class JunctionModel(DiodeModel):
     units: ClassVar[dict[str, str]] = (
         dict.fromkeys(("Is", "Is1", "Is2", "Iph", "Isc", "Imp"), "A")
         | dict.fromkeys(("Voc", "Vmp"), "V")
-        | {"Rs": "ohm", "Rsh": "ohm", "Pmax": "W", "Eg": "eV"}
+        | {"Rs": "ohm", "Rsh": "ohm", "Pmax": "W", "Eg": "eV", "TRS": "1/K"}
     )
     # What follows Is and n in the names of each junction's parameters.
     suffixes: ClassVar[tuple[str, ...]] = ("",)
+
+    def netlists(self, fits: list[Fit], name: str, **network: Any) -> list[str]:
+        area = fits[0].details.facts.get("area", "").replace("²", "2").replace("μ", "u")
+        return [f"* It is for an area of 1 {area}."] * bool(area) + super().netlists(
+            fits, name, **network
+        )
 
     @property
     def thermal(self) -> Any:
@@ -165,8 +175,11 @@ class JunctionModel(DiodeModel):
             [params[f"n{each}"] * self.thermal for each in self.suffixes],
         )
 
+    def series(self, params: Params) -> Any:
+        return params["Rs"]
+
     def formula(self, x: Array, params: Params) -> Array:
-        (saturations, slopes), series = self.junctions(params), params["Rs"]
+        (saturations, slopes), series = self.junctions(params), self.series(params)
         leak = 1 / params["Rsh"] if self.has_shunt else jnp.zeros(())
         volts = x + params["Iph"] * series if self.is_lit else x
         if len(slopes) == 1:
@@ -247,8 +260,8 @@ class Shockley(DarkDiode):
     allows for a noise floor if the curve has one.
     """
 
-    shunt: bool = option(False, _SHUNT)
-    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+    shunt: bool = option(False, SHUNT_HELP)
+    temperature: float = number(300.0, TEMPERATURE_HELP, low=1, unit="kelvin")
 
     name, has_sure_guess = "shockley", True
 
@@ -267,20 +280,47 @@ class Shockley(DarkDiode):
         saturation = np.exp(log_amps - (volts - series * amps) / slope)
         return {"Is": saturation, "n": slope / self.thermal, "Rs": series}
 
-    def alternative(self, data: Measurement, fit: Fit | None) -> tuple[BuiltIn, str] | None:
-        if len((sweep := sweeps.Sweep.of(Curve(data.x, data.y, np.ones(len(data.x))))).rows) < 5:
-            return None
+    def suited_to(self, data: Measurement) -> tuple[BuiltIn, str] | None:
         with np.errstate(all="ignore"):
-            if sweeps.no_diode(sweep):
-                return None
-            *signs, is_lit = sweeps.polarity(sweep)
-            if fit is None:
-                cell = SolarCell(temperature=self.temperature)
-                return (cell, "the cell is lit, so the solar model") if is_lit else None
-            is_doubtful = fit.is_poor or (fit.details.facts.get("knee", 0) > 0 and not self.shunt)
-            if is_doubtful and sweeps.is_leaky(sweep.signed(*signs)):
-                return self.replace(shunt=True), "the diode leaks, so a shunt"
+            is_lit = (sweep := _sweep_of(data)) and sweeps.polarity(sweep)[2]
+        cell = SolarCell(temperature=self.temperature)
+        return (cell, "the cell is lit, so the solar model") if is_lit else None
+
+    def alternatives(self, data: Measurement, fit: Fit) -> list[tuple[BuiltIn, str]]:
+        facts, kelvin = fit.details.facts, self.temperature
+        if not (fit.is_poor or facts.get("knee")) or fit.details.is_void:
+            return []
+        if fit.model.is_lit:
+            return [
+                (
+                    DoubleSolarCell(temperature=kelvin),
+                    "one junction fits poorly, so the double-solar model",
+                )
+            ]
+        with np.errstate(all="ignore"):
+            sweep = Sweep.of(fit.details.noting(left_out={}).applied(fit.data))
+            if not facts.get("knee") and np.sum((sweep.volts > 0) & (sweep.amps <= 0)) > 2:
+                return []  # a floor that was not allowed for, which any further term would follow
+            is_leaky = sweeps.is_leaky(sweep) and not facts.get("drifts")
+        shunted: list[tuple[BuiltIn, str]] = [
+            (self.replace(shunt=True), "the diode leaks, so a shunt")
+        ] * (not self.shunt)
+        if not (fit.is_poor or facts.get("is_inflated")):
+            return shunted * is_leaky
+        why = "one junction fits poorly, so the double-diode model"
+        doubles = [
+            (DoubleDiode(shunt, kelvin), why + " with a shunt" * shunt)
+            for shunt in (False, True)[self.shunt :]
+        ]
+        return [*shunted, *doubles]
+
+
+def _sweep_of(data: Measurement) -> Sweep | None:
+    """None unless it may be a diode's."""
+    if len((sweep := Sweep.of(Curve(data.x, data.y, np.ones(len(data.x))))).rows) < 5:
         return None
+    sweep = sweep.negated(sweeps.negative_rows(sweep))
+    return None if sweeps.no_diode(sweep) else sweep
 
 
 class SolarCell(LitCell):
@@ -291,7 +331,7 @@ class SolarCell(LitCell):
     """
 
     cells: int = count(1, _CELLS)
-    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+    temperature: float = number(300.0, TEMPERATURE_HELP, low=1, unit="kelvin")
 
     name = "solar"
 
@@ -299,8 +339,8 @@ class SolarCell(LitCell):
 class DoubleDiode(DarkDiode):
     """Two Shockley junctions behind one `Rs`: `Is1` and `n1`, and `Is2` and the larger `n2`."""
 
-    shunt: bool = option(False, _SHUNT)
-    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+    shunt: bool = option(False, SHUNT_HELP)
+    temperature: float = number(300.0, TEMPERATURE_HELP, low=1, unit="kelvin")
 
     name = "double"
     suffixes = ("1", "2")
@@ -310,54 +350,10 @@ class DoubleSolarCell(LitCell):
     """`SolarCell` with the two junctions of `DoubleDiode`."""
 
     cells: int = count(1, _CELLS)
-    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
+    temperature: float = number(300.0, TEMPERATURE_HELP, low=1, unit="kelvin")
 
     name = "double-solar"
     suffixes = ("1", "2")
-
-
-class ThermalDiode(DarkDiode):
-    """`Shockley` with SPICE's temperature law, for curves of one diode at several temperatures.
-
-    At T the saturation current is `Is (T / Tn)^(xti / n) exp((T / Tn - 1) Eg / (n Vt))`, where Tn
-    is the nominal temperature and Eg the band gap in eV. All curves share all parameters, unless
-    `shared=` says otherwise.
-    """
-
-    shunt: bool = option(False, _SHUNT)
-    temperature: float = number(300.0, _TEMPERATURE, low=1, unit="kelvin")
-    nominal: float = number(300.15, "The temperature at which Is holds, in kelvin.", low=1)
-    xti: float = number(3.0, "The exponent of T: 3 for a pn junction, 2 for a Schottky one.", -99)
-
-    name = "thermal"
-
-    def junctions(self, params: Params) -> tuple[list[Any], list[Any]]:
-        ratio = self.temperature / self.nominal
-        exponent = self.xti * jnp.log(ratio) + (ratio - 1) * params["Eg"] / self.thermal
-        return [params["Is"] * jnp.exp(exponent / params["n"])], [params["n"] * self.thermal]
-
-    def genes(self) -> dict[str, Any]:
-        return super().genes() | {"Eg": Real(0.05, 7)}
-
-    def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
-        found = super().bounds(curve)
-        # The curve bounds the saturation current at its own temperature, not at the nominal one.
-        reach = np.exp(np.minimum(abs(self.temperature / self.nominal - 1) * 2 / self.thermal, 100))
-        return found | {"Is": (found["Is"][0] / reach, found["Is"][1] * reach)}
-
-    def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
-        shared = list(self.genes()) if request.shared is None else request.shared
-        return super().conduct(request._replace(shared=shared), usual)
-
-    def is_one_device(self, fit: Fit) -> bool:
-        return set(fit.shared) == set(fit.names)
-
-    def netlists(self, fits: list[Fit], name: str, **network: Any) -> list[str]:
-        return super().netlists(fits[:1] if self.is_one_device(fits[0]) else fits, name, **network)
-
-    def netlist(self, params: Params, name: str) -> list[str]:
-        law = {"EG": params["Eg"], "XTI": self.xti}
-        return cards(name, [params["Is"]], [params["n"]], params, self.nominal, law)
 
 
 def _draw(
@@ -399,3 +395,6 @@ def _draw(
     last.axhline(0, color="C1")
     last.plot(volts[is_plain], residuals[is_plain], "o", markersize=3.5 if len(x) < 500 else 1)
     last.set(xlabel="voltage (V)", ylabel=label)
+
+
+__getattr__ = moved_to("domains.diodes.thermal", "ThermalDiode")

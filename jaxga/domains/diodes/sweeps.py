@@ -52,6 +52,9 @@ class Sweep(NamedTuple):
             slice(None, None, volts)
         )
 
+    def negated(self, rows: np.ndarray) -> "Sweep":
+        return self._replace(amps=np.where(np.isin(self.rows, rows), -self.amps, self.amps))
+
     def binned(self) -> "Sweep":
         """Medians, so that thousands of noisy samples show their curve."""
         if (size := len(self.rows) // _BINS) < 3:
@@ -81,6 +84,44 @@ def doubtful(curves: Curves) -> list[int]:
             is_level = [np.ptp(np.log(amps[:, -n:]), axis=1) <= 2 * most for n, most in _LEVELS]
         found += indices[~(is_plain & (is_rising | ~np.any(is_level, axis=0)))].tolist()
     return found
+
+
+def negative_rows(sweep: Sweep) -> np.ndarray:
+    """If no current is negative, the rows before the notch at which its true sign changes.
+
+    That is at no voltage in the dark, and at a lit cell's open circuit. An offset has no notch.
+    """
+    volts, amps, rows = sweep
+    if amps.min() < 0 or not amps.any():
+        return rows[:0]
+    smooth, reverse = sweep.binned(), amps[volts < 0]
+    lowest = int(smooth.amps.argmin())
+    before, after, bottom = smooth.amps[:lowest], smooth.amps[lowest + 1 :], smooth.amps[lowest]
+    if len(before) < 2 or len(after) < 1:
+        return rows[:0]
+    if (
+        np.median(before) > 0.02 * amps.max()
+        and abs(smooth.volts[lowest]) > 0.3 * np.abs(volts).max()
+    ):
+        is_steep = np.all(np.diff(after[:3], prepend=bottom) > 0) and np.all(
+            np.diff(before[-3:]) < 0
+        )
+        if not (is_steep and bottom < 0.7 * np.median(before)):
+            return rows[:0]
+        # The lowest row belongs to the side that leaves the curve smoother.
+        at = np.searchsorted(volts, smooth.volts[lowest])
+        sides = [
+            sweep.negated(rows[: at + side]).subset(slice(max(at - 2, 0), at + 3))
+            for side in (0, 1)
+        ]
+        return rows[: at + int(np.argmin([np.abs(np.diff(each.amps, 3)).sum() for each in sides]))]
+    if len(reverse) < 2 or np.sum(volts > 0) < 2:
+        return rows[:0]
+    quiet = min(reverse, amps[volts > 0][::-1], key=np.median)  # from its far end to no voltage
+    noise = np.median(np.abs(np.diff(quiet, 2))) / 1.6 if len(quiet) > 2 else 0
+    level, at_rest = np.median(quiet), amps[np.argsort(np.abs(volts))[:2]].min()
+    has_notch = at_rest < 0.6 * level and level - at_rest > 4 * noise
+    return rows[volts < 0] if has_notch else rows[:0]
 
 
 def no_diode(sweep: Sweep) -> str:
@@ -269,6 +310,13 @@ def mended(
     """For a curve of current against voltage."""
     if len((sweep := Sweep.of(curve)).rows) < _FEWEST:
         return details
+    if "signs" in allowed and len(turned := negative_rows(sweep)):
+        details = details.noting(
+            f"the current seems to be given as its size, so {len(turned):,} row(s) were made "
+            "negative; --as-measured signs keeps them",
+            turned=turned,
+        )
+        sweep = sweep.negated(turned)
     if cause := no_diode(sweep):
         return details.voided(cause)
     volts_sign, amps_sign, is_lit = polarity(sweep)

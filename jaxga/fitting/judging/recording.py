@@ -179,6 +179,7 @@ def judge(outcome: Fit, group: Group, compared: verdict.Compared, kind_of: KindO
         if outcome.fault[index]:
             continue
         if not (found.is_poor[row] or details.objection):
+            details = details.knowing(is_inexact=True)
             outcome.details[index] = details.noting(
                 "the residuals have a pattern, so the model is not exact and the standard errors "
                 "may be too small"

@@ -38,7 +38,7 @@ def predict(fit: Fit, x: Any) -> np.ndarray:
         params = params if calling.is_host else jax.tree.map(as_array, params)
         found = np.asarray(calling.bound(fit.model)(points, params))
     found = found.reshape(calling.grid) if calling.predictors and found.ndim else found
-    return -found if y_sign < 0 else found
+    return np.abs(found) if fit.details.turned is not None else -found if y_sign < 0 else found
 
 
 def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> np.ndarray:
@@ -55,7 +55,9 @@ def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> 
     found = preparation.predictions(recipe, x, values, np.repeat(conditions_of(fit).model, trials))
     if recipe.is_host and (host := recipe.model.function.value).failures == host.calls > 0:
         raise host.first_error
-    return found.reshape(count, trials, -1) * signs[:, 1, None, None]
+    found = found.reshape(count, trials, -1) * signs[:, 1, None, None]
+    is_size = np.array([each.turned is not None for each in fit.details])
+    return found * np.where(is_size[:, None, None] & (found[:, :1].real < 0), -1, 1)
 
 
 def band(fit: Fit, x: Any, level: float, is_prediction: bool, sigma: Any) -> tuple[Any, Any]:
