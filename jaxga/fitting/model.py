@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 
 Params = dict[str, Any]
+# Settings that `model_name` passes over, so that names stay as earlier releases wrote them.
+_UNSAID = ("stable", True), ("magnitude_only", False), ("fit_xti", False), ("fit_trs", False)
 
 
 class Model(Component):
@@ -117,6 +119,14 @@ class Model(Component):
         """A first point for the search to try."""
         return None
 
+    def reseedings(self, curves: Curve) -> list[Params]:
+        """For stacked curves: parts of the model to put elsewhere once the search is done.
+
+        Each gives some parameters (curves, trials) of values. At the first the part is idle, and
+        the rest is fitted without it; each later one is a start from there.
+        """
+        return []
+
     def axes(self, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
         """The model's x and y, from a curve of a file."""
         return data.x, data.y
@@ -146,12 +156,18 @@ def model_name(model: Any, *, brief: bool = False) -> str:
     """Settings that are left to the data are not shown; nor if `brief` those of each curve."""
     if not isinstance(model, Model):
         return name_of(model)
-    given = {each.name: getattr(model, each.name) for each in fields(model)}
+    given = {
+        each.name: getattr(model, each.name)
+        for each in fields(model)
+        if each.metadata.get("help", "?")
+    }
     if members := given.get("members"):
         return " + ".join(type(each).__name__ for each in members)
     settings = ", ".join(
         f"{name}={round(value, 6) if isinstance(value, float) else value}"
         for name, value in given.items()
-        if value is not None and not (brief and name == model.varied)
+        if value is not None
+        and not (brief and name == model.varied)
+        and (name, value) not in _UNSAID
     )
     return type(model).__name__ + f"({settings})" * bool(settings)

@@ -44,7 +44,9 @@ class Subcircuit:
     def add(self, letter: str, *fields: str | float) -> str:
         """Returns the element's name."""
         self._counts[letter] += 1
-        name = f"{letter}{self._counts[letter]}"
+        return self.add_named(f"{letter}{self._counts[letter]}", *fields)
+
+    def add_named(self, name: str, *fields: str | float) -> str:
         words = (each if isinstance(each, str) else spelt(each) for each in fields)
         self._lines.append(" ".join([name, *words]))
         return name

@@ -1,25 +1,29 @@
 """Equivalent circuits for impedance spectra."""
 
 import collections
-import functools
-import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._core.component import text
-from jaxga.domains.responses.elements import ELEMENTS, Node, Parameter, Scales, parse, reciprocal
-from jaxga.domains.responses.transfer import ResponseModel, sizes_of
+from jaxga._core.component import option, text
+from jaxga.domains.responses import ladders
+from jaxga.domains.responses.elements import ELEMENTS, Node, Parameter, Scales, impedance_of, parse
+from jaxga.domains.responses.transfer import MAGNITUDE_HELP, ResponseModel, measured_band, sizes_of
+from jaxga.domains.responses.validity import validity_notes
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Params
-from jaxga.fitting.spice import Subcircuit
+from jaxga.fitting.outcome import Fit
+from jaxga.fitting.spice import numbered
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.options import ReadError
 from jaxga.problem.space import Space
+
+# An arc starts anew at so many places, with this share of the impedance there.
+_PLACES, _SMALL = 8, 0.02
 
 
 def _checked(name: str, circuit: Any) -> str:
@@ -32,12 +36,14 @@ def _checked(name: str, circuit: Any) -> str:
 class Circuit(ResponseModel):
     """An equivalent circuit in impedance.py's notation. x is in hertz, and y the impedance.
 
-    The elements are R, C, L, CPE, the Warburg elements W, Wo and Ws, the Gerischer elements G and
-    Gs, and the transmission lines T and TLMQ. An element with several parameters numbers them, as
-    in `CPE1_0` and `CPE1_1`. Parts that could swap places come in order of rising time constant.
+    The elements are R, C, L, La, CPE, the arcs K and Zarc, the Warburg elements W, Wo and Ws, the
+    Gerischer elements G and Gs, and the transmission lines T and TLMQ. An element with several
+    parameters numbers them, as in `CPE1_0` and `CPE1_1`. Parts that could swap places come in order
+    of rising time constant.
     """
 
     circuit: str = text("R0-p(R1,C1)", "`-` joins in series, and `p(a,b)` in parallel.", _checked)
+    magnitude_only: bool = option(False, MAGNITUDE_HELP)
 
     name = "circuit"
     shortfall = "the circuit may lack an element"
@@ -47,7 +53,8 @@ class Circuit(ResponseModel):
         return {name: each.unit for name, each in self._parameters().items()}
 
     def formula(self, x: Array, params: Params) -> Array:
-        return _impedance(parse(self.circuit), 2 * jnp.pi * x, params)
+        found = impedance_of(parse(self.circuit), 2 * jnp.pi * x, params, {})
+        return jnp.abs(found) if self.magnitude_only else found
 
     def genes(self) -> dict[str, Any]:
         return {name: each.gene for name, each in self._parameters().items()}
@@ -68,11 +75,33 @@ class Circuit(ResponseModel):
         with np.errstate(all="ignore"):
             return data.x, 1 / data.y if data.quantity == "Y" else data.y
 
+    def for_data(self, data: Measurement) -> "Circuit":
+        return self.replace(magnitude_only=data.lacks_phase)
+
     def inspect(self, data: Measurement) -> None:
         if data.quantity == "S":
             raise ReadError("a circuit is fitted to an impedance; pass --parameter Z")
         super().inspect(data)
         data.notes += ["the admittance was turned into an impedance"] * (data.quantity == "Y")
+        data.notes += [] if data.lacks_phase else validity_notes(*self.axes(data))
+
+    def reseedings(self, curves: Curve) -> list[Params]:
+        """Each arc in turn, made small, at time constants across the band."""
+        arcs = list(_arcs(parse(self.circuit)))
+        counts = np.sum(curves.weights > 0, axis=1, keepdims=True)
+        places = (np.r_[0.5, np.linspace(0.04, 0.96, _PLACES)] * counts).astype(int)
+        hertz, ohms = (np.abs(np.take_along_axis(each, places, 1)) for each in curves[:2])
+        taus, ohms = 1 / (2 * np.pi * hertz), ohms * np.r_[1e-4, [_SMALL] * _PLACES]
+        values = {"C": [taus / ohms], "CPE": [taus**0.9 / ohms, 0.9 + 0 * taus], "R": [ohms]}
+        values |= {"K": [ohms, taus], "Zarc": [ohms, taus, 0.9 + 0 * taus]}
+        return [
+            {
+                name: each
+                for e in arc
+                for name, each in zip(e.parameters, values[e.kind], strict=True)
+            }
+            for arc in arcs * (len(self.genes()) > 4)
+        ]
 
     def canonical_order(
         self, space: Space, values: np.ndarray, declared: Collection[str], shared: Collection[str]
@@ -98,24 +127,17 @@ class Circuit(ResponseModel):
         sort(parse(self.circuit))
         return order
 
-    def netlist(self, params: Params, name: str) -> list[str]:
-        circuit, net = parse(self.circuit), Subcircuit(name, "p1", "ref")
-        if beyond := [each.name for each in circuit.elements() if each.kind not in ("R", "C", "L")]:
-            raise ValueError(
-                f"SPICE has no element for {', '.join(beyond)}; fit a Rational model to export "
-                "this spectrum"
-            )
+    def netlist(self, params: Params, name: str, band: np.ndarray | None = None) -> list[str]:
+        return [f"* {self.circuit}", *ladders.subcircuit(parse(self.circuit), params, name, band)]
 
-        def place(node: Node, start: str, end: str) -> None:
-            if not node.members:
-                net.add(node.kind, start, end, params[node.name])
-            for number, member in enumerate(node.members, 1):
-                is_last = node.kind == "parallel" or number == len(node.members)
-                place(member, start, joint := end if is_last else net.node())
-                start = start if is_last else joint
-
-        place(circuit, "p1", "ref")
-        return [f"* {self.circuit}", *net.closed()]
+    def netlists(self, fits: list[Fit], name: str, **network: Any) -> list[str]:
+        super().netlists([], name, **network)
+        names = numbered(name, len(fits))
+        blocks = (
+            self.netlist(f.params, own, measured_band(f))
+            for f, own in zip(fits, names, strict=True)
+        )
+        return [line for block in blocks for line in block]
 
     def _parameters(self) -> dict[str, Parameter]:
         return {
@@ -127,13 +149,16 @@ class Circuit(ResponseModel):
         }
 
 
-def _impedance(node: Node, rates: Array, params: Params) -> Array:
-    if not node.members:
-        return ELEMENTS[node.kind].impedance(rates, *(params[name] for name in node.parameters))
-    members = [_impedance(member, rates, params) for member in node.members]
-    if node.kind == "series":
-        return functools.reduce(operator.add, members)
-    return reciprocal(functools.reduce(operator.add, map(reciprocal, members)))
+def _arcs(node: Node) -> Iterator[list[Node]]:
+    """The elements of each: a resistor beside a capacitor, be they in series with more or not."""
+    if node.kind in ("K", "Zarc"):
+        yield [node]
+    near = [e for m in node.members for e in (m.members if m.kind == "series" else [m])]
+    pair = [[each for each in near if each.kind in kinds][:1] for kinds in (("R",), ("C", "CPE"))]
+    if node.kind == "parallel" and all(pair):
+        yield pair[0] + pair[1]
+    for member in node.members:
+        yield from _arcs(member)
 
 
 def _slowness(part: Node, params: Params) -> np.ndarray:

@@ -1,14 +1,16 @@
 """The elements of an equivalent circuit and the notation that joins them, as in impedance.py."""
 
 import functools
+import operator
 import re
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, NoReturn
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga.fitting.model import Params
 from jaxga.io.text import pointing_at
 from jaxga.problem.genes import Gene, Log, Real
 
@@ -33,6 +35,7 @@ class Parameter(NamedTuple):
     of_ohms: int = 0
     of_rate: tuple[float, float] = (0, 0)
     is_exponent: bool = False
+    margin: float = _MARGIN
 
     @property
     def gene(self) -> Gene:
@@ -42,7 +45,7 @@ class Parameter(NamedTuple):
         if self.is_exponent:
             return _LEAST_EXPONENT, 1
         sizes = np.outer(scales.ohms**self.of_ohms, np.power.outer(scales.rates, self.of_rate))
-        return sizes.min() / _MARGIN, sizes.max() * _MARGIN
+        return sizes.min() / self.margin, sizes.max() * self.margin
 
 
 class Element(NamedTuple):
@@ -120,6 +123,16 @@ ELEMENTS = {
     "Gs": Element(_finite_gerischer, (_OHMS, _TIME, _NUMBER)),
     "T": Element(_porous, (_OHMS, _OHMS, _NUMBER, _TIME)),
     "TLMQ": Element(_line, (_OHMS, _CPE, _EXPONENT)),
+    # The exponent applies to the inductance too, as impedance.py computes it.
+    "La": Element(
+        lambda w, size, alpha: _power(w * size, alpha),
+        (Parameter("ohm^(1/α) s", 1, (-1, -1), margin=1e12), _EXPONENT),
+    ),
+    "K": Element(lambda w, r, tau: r * reciprocal(1 + 1j * w * tau), (_OHMS, _TIME)),
+    "Zarc": Element(
+        lambda w, r, tau, gamma: r * reciprocal(1 + _power(w * tau, gamma)),
+        (_OHMS, _TIME, _EXPONENT),
+    ),
 }
 
 
@@ -146,6 +159,18 @@ class Node(NamedTuple):
         """An element's: "R0" alone, or "CPE1_0" and "CPE1_1"."""
         count = len(ELEMENTS[self.kind].parameters)
         return [self.name] if count == 1 else [f"{self.name}_{index}" for index in range(count)]
+
+
+def impedance_of(node: Node, rates: Array, params: Params, known: Mapping[str, Any]) -> Array:
+    """`known` has the impedances of any elements that are not to be computed."""
+    if node.name in known:
+        return known[node.name]
+    if not node.members:
+        return ELEMENTS[node.kind].impedance(rates, *(params[name] for name in node.parameters))
+    members = [impedance_of(member, rates, params, known) for member in node.members]
+    if node.kind == "series":
+        return functools.reduce(operator.add, members)
+    return reciprocal(functools.reduce(operator.add, map(reciprocal, members)))
 
 
 @functools.lru_cache(maxsize=256)

@@ -112,6 +112,7 @@ class GroupRunner:
             finish_searched(self._executor, self._driver.should_halt)
             if not group.whole.held.any():
                 self._finish_rivals(group, found)
+                self._reseed(group.whole, found)
             if self.recipe.is_general and is_searched(self.recipe):
                 self._look_closer(group, finding, solution)
             self._trim_where_needed(group.whole, solution)
@@ -134,7 +135,7 @@ class GroupRunner:
 
     def _finish_rivals(self, group: Group, found: Found) -> None:
         """Follow the other minima that the search came by to their ends; one may be the best."""
-        finding, solution, values, costs = found
+        finding = found.finding
         is_guessed = ~self.recipe.linear & (group.whole.box.high > group.whole.box.low)
         is_close = finding.rival_cost < finding.cost * (1 + 10 / group.thinned.observations)
         is_apart = (is_guessed & (np.abs(finding.rivals[:, 1] - finding.unit) > 1e-3)).any(axis=1)
@@ -142,12 +143,31 @@ class GroupRunner:
             if not len(rows := np.flatnonzero(is_tried)):
                 continue
             jobs = reader(group.whole)(rows)._replace(start=finding.rivals[rows, place])
-            ends = self.finished(jobs)
-            values[rows, place], costs[rows, place] = ends.values, ends.cost
-            wins = ends.cost < solution.cost[rows] * (1 - 1e-9)
-            values[rows[wins], place] = solution.values[rows[wins]]
-            costs[rows[wins], place] = solution.cost[rows[wins]]
-            writer(solution)(rows[wins], reader(ends)(wins))
+            _take_in(found, rows, self.finished(jobs), place)
+
+    def _reseed(self, jobs: Job, found: Found) -> None:
+        """A small term seldom survives a search, since it can always help out a large one."""
+        space, solution = self.recipe.space, found.solution
+        rows = np.flatnonzero((solution.cost < np.inf) & (found.finding.runs > 0))
+        if not (len(rows) and hasattr(self.recipe.model, "reseedings")):
+            return
+        jobs = reader(jobs)(rows)
+        for part in self.recipe.model.reseedings(jobs.curve):
+            is_part, rest = np.isin(space.names, list(part)), solution.unit[rows]
+            values = np.repeat(
+                solution.values[None, rows], np.shape(next(iter(part.values())))[1], 0
+            )
+            for name, trials in part.items():
+                values[..., space.names.index(name)] = trials.T
+            for number, each in enumerate(values):
+                start = np.where(is_part, jobs.box.to_unit(each, np), rest)
+                ends = self.finished(
+                    jobs._replace(start=start, held=jobs.held | (is_part & (number == 0)))
+                )
+                if number == 0:
+                    rest = np.where(ends.cost[:, None] < np.inf, ends.unit, rest)
+                else:
+                    _take_in(found, rows, ends, 0)
 
     def finished(self, jobs: Job) -> Solution:
         """The descent from each job's start."""
@@ -257,6 +277,20 @@ class GroupRunner:
             trimmed.start[row] = trim(recipe, one_row(reader(trimmed)(np.array([row]))))
             rows.append(row)
         self._executor.run(finish, np.array(rows, int), reader(trimmed), writer(solution))
+
+
+def _take_in(found: Found, rows: np.ndarray, ends: Solution, place: int) -> None:
+    """The better of each pair of minima is the fit. The other may be its rival, or its twin."""
+    _, solution, values, costs = found
+    wins = ends.cost < solution.cost[rows] * (1 - 1e-9)
+    lost = np.where(wins, solution.cost[rows], ends.cost)
+    is_other = np.abs(ends.cost - solution.cost[rows]) > 1e-6 * ends.cost
+    is_rival = (lost < costs[rows, place]) & (is_other | (place == 1))
+    values[rows[is_rival], place] = np.where(wins[:, None], solution.values[rows], ends.values)[
+        is_rival
+    ]
+    costs[rows[is_rival], place] = lost[is_rival]
+    writer(solution)(rows[wins], reader(ends)(wins))
 
 
 class _Cost(Objective):
