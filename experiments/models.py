@@ -1,6 +1,6 @@
 """The built-in models beside impedance.py and scikit-rf, and the cost of shared parameters.
 
-python experiments/models.py [circuits] [spectra] [orders] [shared]
+python experiments/models.py [circuits] [spectra] [arcs] [orders] [same_order] [passive] [shared]
 
 The public files are read from the folder that JAXGA_REFERENCE_DATA names.
 """
@@ -108,10 +108,13 @@ def orders() -> None:
     names = "190ghz_tx_measured.S2P", "ring slot measured.s1p"
     cases = {f"{name} {c.name}": (c.x, c.y) for name in names for c in public(name)}
     cases |= {f"order {o}, {p:,} points": resonant(o, p) for o, p in ((44, 205), (100, 1001))}
+    sources = {f"{name} {c.name}": (c,) for name in names for c in public(name)}
     rows = []
     for name, (hertz, response) in cases.items():
         began = time.perf_counter()
-        fit = jaxga.fit(jaxga.models.Rational(), hertz, response, progress=False)
+        fit = jaxga.fit(
+            jaxga.models.Rational(), *sources.get(name, (hertz, response)), progress=False
+        )
         between = time.perf_counter()
         band = skrf.Frequency.from_f(hertz, unit="hz")
         peer = skrf.vectorFitting.VectorFitting(skrf.Network(frequency=band, s=response))
@@ -123,6 +126,137 @@ def orders() -> None:
         rows.append((name, fit.model.order, peer.get_model_order(peer.poles), *errors, *seconds))
     header = ["data", "order", "scikit-rf's", "error", "scikit-rf's", "seconds", "scikit-rf's"]
     show("Rational() beside auto_fit", header, rows)
+
+
+def peer_of(hertz: np.ndarray, matrices: np.ndarray, order: int, pairs: int) -> Any:
+    import skrf
+
+    network = skrf.Network(frequency=skrf.Frequency.from_f(hertz, unit="hz"), s=matrices)
+    peer = skrf.vectorFitting.VectorFitting(network)
+    with warnings.catch_warnings(action="ignore"):
+        peer.vector_fit(n_poles_real=order - 2 * pairs, n_poles_cmplx=pairs)
+    return peer
+
+
+def errors_of(fit: Any, peer: Any, hertz: np.ndarray, matrices: np.ndarray) -> list[str]:
+    entries = matrices.reshape(len(hertz), -1).T
+    theirs = [peer.get_model_response(*each, hertz) for each in np.ndindex(matrices.shape[1:])]
+    errors = (np.linalg.norm(each - entries) for each in (fit.predict(hertz), theirs))
+    return [f"{each / np.linalg.norm(entries):.3%}" for each in errors]
+
+
+def matrices_of(name: str) -> tuple[np.ndarray, np.ndarray]:
+    curves = sorted(public(name), key=lambda each: each.entry)
+    ports = len(curves[0].references)
+    return curves[0].x, np.transpose([each.y for each in curves]).reshape(-1, ports, ports)
+
+
+def ladder_filter(order: int, points: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """A lossless Butterworth low-pass, which any noise makes active."""
+    hertz = np.linspace(1e7, 3e9, points)
+    chain, s = np.eye(2, dtype=complex), 1j * hertz[:, None, None] / 1e9
+    for k in range(order):
+        size = 2 * np.sin((2 * k + 1) * np.pi / (2 * order))
+        chain = chain @ (np.eye(2) + s * size * np.eye(2, k=(-1) ** k))
+    (a, b), (c, d) = chain.transpose(1, 2, 0)
+    clean = np.array([[a + b - c - d, 2 + 0 * a], [2 + 0 * a, -a + b - c + d]]) / (a + b + c + d)
+    jitter = np.random.default_rng(order).normal(0, noise, (points, 2, 2, 2)) @ [1, 1j]
+    return hertz, clean.transpose(2, 0, 1) + jitter
+
+
+def network_cases() -> list[tuple[str, np.ndarray, np.ndarray, int]]:
+    ring, transmitter = matrices_of("ring slot measured.s1p"), matrices_of("190ghz_tx_measured.S2P")
+    cases = [("ring slot", *ring, order) for order in (3, 5, 8)]
+    cases += [("190 GHz transmitter", *transmitter, order) for order in (12, 24)]
+    cases += [
+        ("filter", *ladder_filter(*each), each[0]) for each in ((5, 51, 2e-3), (9, 401, 1e-3))
+    ]
+    for order, points in (44, 205), (100, 1001):
+        hertz, response = resonant(order, points)
+        cases.append(
+            ("resonances", hertz, 1.01 * response[:, None, None] / np.abs(response).max(), order)
+        )
+    return cases
+
+
+def same_order() -> None:
+    """Each is timed on data that it has not seen, since `Rational` remembers its searches."""
+    import jaxga
+
+    rows = []
+    for name, hertz, matrices, order in network_cases():
+        seconds = []
+        for turn in range(3):
+            data, began = matrices * (1 + 1e-12 * turn), time.perf_counter()
+            options = {"loss": "squared", "shared": "poles", "progress": False}
+            fit = jaxga.fit(
+                jaxga.models.Rational(order), hertz, data.reshape(len(hertz), -1).T, **options
+            )
+            between, peer = time.perf_counter(), peer_of(hertz, data, order, order // 2)
+            seconds.append((between - began, time.perf_counter() - between))
+        ours, theirs = np.min(seconds, axis=0)
+        rows.append(
+            (
+                name,
+                order,
+                *errors_of(fit, peer, hertz, matrices),
+                ours,
+                theirs,
+                f"{ours / theirs:.2g}",
+            )
+        )
+    header = ["data", "order", "error", "scikit-rf's", "seconds", "scikit-rf's", "ratio"]
+    show("Rational(order) beside vector_fit", header, rows)
+
+
+def passive() -> None:
+    import jaxga
+
+    rows = []
+    for name, hertz, matrices, order in network_cases():
+        if "transmitter" in name:  # which amplifies
+            continue
+        began, model = time.perf_counter(), jaxga.models.Rational(order, passive="S")
+        fit = jaxga.fit(model, hertz, matrices.reshape(len(hertz), -1).T, progress=False)
+        between, peer = time.perf_counter(), peer_of(hertz, matrices, order, order // 2)
+        with warnings.catch_warnings(action="ignore"):
+            peer.passivity_enforce(n_samples=1000, preserve_dc=False)
+            seconds, verdicts = (
+                (between - began, time.perf_counter() - between),
+                (not fit.passivity_violations(), peer.is_passive()),
+            )
+        rows.append((name, order, *errors_of(fit, peer, hertz, matrices), *verdicts, *seconds))
+    header = [
+        "data",
+        "order",
+        "error",
+        "scikit-rf's",
+        "passive",
+        "scikit-rf's",
+        "seconds",
+        "scikit-rf's",
+    ]
+    show('Rational(order, passive="S") beside passivity_enforce', header, rows)
+
+
+def arcs() -> None:
+    """An arc of 1% beside a large one, against a longer search and a descent from the truth."""
+    import jaxga
+
+    model, hertz = jaxga.models.Circuit("R0-p(R1,C1)-p(R2,CPE2)"), np.geomspace(0.1, 1e4, 41)
+    truth = dict(zip(model.genes(), [0.02, 4e-4, 1.25, 0.03, 5, 0.85], strict=True))
+    ohms = model(hertz, truth) * (
+        1 + np.random.default_rng(0).normal(0, 0.005, (100, 41, 2)) @ [1, 1j]
+    )
+    found = [
+        jaxga.fit(model, hertz, ohms, progress=False, **each).rss
+        for each in ({}, {"seed": 1, "effort": 4}, {"initial": truth})
+    ]
+    show(
+        "A small arc",
+        ["spectra at the best minimum, of 100"],
+        [[np.sum(found[0] <= np.min(found, axis=0) * (1 + 1e-6))]],
+    )
 
 
 def shared_side(count: int) -> dict[str, Any]:
@@ -149,4 +283,10 @@ def shared() -> None:
 
 
 if __name__ == "__main__":
-    run_script(globals(), {each.__name__: each for each in (circuits, spectra, orders, shared)})
+    run_script(
+        globals(),
+        {
+            each.__name__: each
+            for each in (circuits, spectra, arcs, orders, same_order, passive, shared)
+        },
+    )

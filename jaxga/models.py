@@ -22,11 +22,13 @@ from jaxga.domains.diodes.models import (
     PowerDiode,
     Shockley,
     SolarCell,
-    ThermalDiode,
 )
+from jaxga.domains.diodes.thermal import ThermalDiode
 from jaxga.domains.responses.circuit import Circuit
+from jaxga.domains.responses.magnitudes import Magnitude
 from jaxga.domains.responses.rational import Rational
 from jaxga.domains.responses.transfer import FirstOrderSum
+from jaxga.domains.responses.validity import kramers_kronig
 from jaxga.fitting.model import Model
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "Line",
     "Logistic",
     "Lorentzian",
+    "Magnitude",
     "Model",
     "Polynomial",
     "PowerDiode",
@@ -54,4 +57,5 @@ __all__ = [
     "StretchedExponential",
     "ThermalDiode",
     "Voigt",
+    "kramers_kronig",
 ]

@@ -18,7 +18,8 @@ PROMISED = {
     "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model "
     "Circuit DoubleDiode DoubleSolarCell ThermalDiode "
     "Constant DampedSine Exponential FirstOrderStep Gaussian Line Logistic Lorentzian "
-    "Polynomial PseudoVoigt SecondOrderStep StretchedExponential Voigt Formula",
+    "Polynomial PseudoVoigt SecondOrderStep StretchedExponential Voigt Formula "
+    "Magnitude kramers_kronig",
     "goset": "GAP gaoptimize gapdefault reportplot distplot paretoplot trimga",
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep population "

@@ -305,14 +305,33 @@ class Fit:
             raise ValueError("passivity is checked for Rational and FirstOrderSum")
         return self.model.passivity_violations(spice.members_of(self), quantity, ports)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self, pade: int | None = None) -> Any:
         """A fitted transfer function as a `scipy.signal.TransferFunction` in s.
 
         Where the order is too high for polynomials of floats, it is a `scipy.signal.StateSpace`.
+
+        Args:
+            pade: The order of Padé's approximation of a delay; by default the lowest that is
+                within 0.1% over the measured band.
         """
         if self.shape or not hasattr(self.model, "to_scipy"):
             raise ValueError("to_scipy() needs the fit of one curve by a transfer-function model")
-        return self.model.to_scipy(self.params)
+        return self.model.to_scipy(self.params, self.model.band_of(self), pade)
+
+    @property
+    def poles(self) -> Any:
+        """Of a transfer function, in rad/s by rising size; for a batch, a list of them."""
+        return _of_system(self, "poles")
+
+    @property
+    def zeros(self) -> Any:
+        """Like `poles`. Those far beyond the measured band follow only the noise."""
+        return _of_system(self, "zeros")
+
+    @property
+    def margins(self) -> Any:
+        """Of an open loop: `gain`, `gain_db`, `phase`, and each one's crossover in hertz."""
+        return _of_system(self, "margins")
 
     def __len__(self) -> int:
         return len(self.rss)
@@ -366,6 +385,13 @@ class Fit:
 
     def _in_form(self, flat: np.ndarray) -> Any:
         return self.space.with_reals([slot.name for slot in self.space.slots]).unpack(flat)
+
+
+def _of_system(fit: Fit, name: str) -> Any:
+    if not hasattr(fit.model, name):
+        raise AttributeError(f"only the fit of a transfer function, such as Rational, has {name}")
+    found = [getattr(each.model, name)(each) for each in spice.members_of(fit)]
+    return found if fit.shape else found[0]
 
 
 def misfit(fit: Fit) -> str:

@@ -43,7 +43,14 @@ def test_a_batch_with_bad_files_and_hostile_names(tmp_path, capsys, monkeypatch)
     written = sorted(
         str(path.relative_to(tmp_path / "out")) for path in (tmp_path / "out").rglob("*")
     )
-    assert written == ["fit-001.png", "fit-002.png", "fit-003.png", "fits.csv", "fits.json"]
+    assert written == [
+        "fit-001.png",
+        "fit-002.png",
+        "fit-003.png",
+        "fits.csv",
+        "fits.json",
+        "report.html",
+    ]
     table = list(csv.DictReader((tmp_path / "out" / "fits.csv").read_text().splitlines()))
     assert (table[0]["file"], table[1]["curve"]) == ("'@one.csv", "'=SUM(A1)")
 

@@ -184,8 +184,7 @@ def test_stacked_responses_and_touchstone_choices(command):
     np.testing.assert_allclose(through.y, 1 / (1 + 1j * through.x / 1e9), rtol=1e-4)
     with pytest.raises(ValueError, match="columns= does not apply to a Touchstone file"):
         jaxga.read_curves(CASES / "two_port.s2p", "transfer", columns=[1, 4, 5])
-    with pytest.raises(ValueError, match="the phase is missing"):
-        jaxga.read_curves(CASES / "magnitude_only.csv", "transfer")
+    assert jaxga.read_curves(CASES / "magnitude_only.csv", "transfer")[0].lacks_phase
 
 
 def test_a_delay_is_fitted_or_named_as_the_cause(command):

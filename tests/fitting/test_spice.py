@@ -1,9 +1,7 @@
 """What `to_spice` writes, simulated by ngspice, is the curve that `predict` gives."""
 
 import dataclasses
-import os
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -17,23 +15,6 @@ from jaxga.fitting.losses import parse_loss
 from jaxga.fitting.parameters import parameters_of
 from tests.fitting.test_engineering_models import ARCS, GIGAHERTZ, resonances
 from tests.fitting.test_lab_data import CASES, TRUTH
-
-
-@pytest.fixture
-def simulate(tmp_path):
-    if not (shutil.which("ngspice") or os.environ.get("CI")):
-        pytest.skip("needs ngspice")
-
-    def run(library, circuit, analysis, vectors):
-        control = f".control\nset numdgt=12\n{analysis}\nwrdata out.txt {vectors}\nquit\n.endc"
-        options = ".options reltol=1e-7 abstol=1e-18 vntol=1e-10 gmin=1e-20"
-        (tmp_path / "t.cir").write_text(f"test\n{library}\n{circuit}\n{options}\n{control}\n.end\n")
-        subprocess.run(
-            ["ngspice", "-b", "-n", "t.cir"], cwd=tmp_path, capture_output=True, timeout=60
-        )
-        return np.loadtxt(tmp_path / "out.txt").T
-
-    return run
 
 
 def with_values(model, params):
@@ -141,7 +122,7 @@ def test_names_stay_text_and_no_input_is_overwritten(tmp_path, capsys):
 
 
 def test_what_spice_cannot_express_is_refused():
-    with pytest.raises(ValueError, match="no element for CPE1, W1"):
+    with pytest.raises(ValueError, match="CPE1 needs the measured band"):
         model = models.Circuit("p(R1,CPE1)-W1")
         with_values(model, dict.fromkeys(model.genes(), 1)).to_spice()
     with pytest.raises(ValueError, match="no element for PowerDiode"):

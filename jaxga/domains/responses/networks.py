@@ -4,18 +4,18 @@ Each term turns the voltage of an input node into a current, and one ohm sums th
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxga._core import checks
-from jaxga.domains.responses import projection
+from jaxga.domains.responses import passivity
+from jaxga.fitting.curves import Details
 from jaxga.fitting.model import Params
 from jaxga.fitting.outcome import Fit
 from jaxga.fitting.spice import Subcircuit
 
 _MEANINGS = {"Z": "impedance", "Y": "admittance", "S": "scattering matrix"}
-_ROUNDING = 1e-9
 
 
 class Network(NamedTuple):
@@ -91,6 +91,12 @@ def _add_response(net: Subcircuit, params: Params, source: str, sink: str) -> No
         _inject(net, node := net.node(), source, 1)
         net.add("L", node, "0", abs(slope))
         _inject(net, sink, node, np.sign(slope))
+    node = source
+    for gain in params.get("integral", ()):  # a huge resistor gives each its operating point
+        _inject(net, integral := net.node(), node, 1)
+        net.add("C", node := integral, "0", 1)
+        net.add("R", node, "0", 1e12)
+        _inject(net, sink, node, gain)
     for gain, tau in zip(params.get("gain", ()), params.get("tau", ()), strict=True):
         _inject(net, node := _summing_node(net), source, 1)
         net.add("C", node, "0", tau)
@@ -106,53 +112,6 @@ def _add_response(net: Subcircuit, params: Params, source: str, sink: str) -> No
         _inject(net, sink, node, bandpass)
 
 
-def violations(network: Network) -> list[tuple[float, float]]:
-    """Bands in hertz, from 0 to infinity, found on a grid that is finest around each pole."""
-    hertz = _grid(network)
-    is_active = _excess(network, hertz) > _ROUNDING
-    changes = np.flatnonzero(is_active[1:] != is_active[:-1])
-    below, above = hertz[changes], hertz[changes + 1]
-    for _ in range(30):
-        middle = np.sqrt(below * above)
-        is_like_below = (_excess(network, middle) > _ROUNDING) == is_active[changes]
-        below, above = (
-            np.where(is_like_below, middle, below),
-            np.where(is_like_below, above, middle),
-        )
-    edges = [0.0] * bool(is_active[0]) + below.tolist() + [np.inf] * bool(is_active[-1])
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
-def _excess(network: Network, hertz: np.ndarray) -> np.ndarray:
-    """Above 0 where a wave can come out larger, or a current can meet a negative resistance."""
-    matrices = np.array(
-        [[projection.response(hertz, each) for each in row] for row in network.matrix]
-    )
-    matrices = np.moveaxis(matrices, -1, 0)
-    largest = np.linalg.norm(matrices, 2, axis=(1, 2))
-    if network.quantity == "S":
-        return largest - 1
-    hermitian = (matrices + matrices.conj().swapaxes(1, 2)) / 2
-    return -np.linalg.eigvalsh(hermitian)[:, 0] / (largest + 1e-300)
-
-
-def _grid(network: Network) -> np.ndarray:
-    entries = [params for row in network.matrix for params in row]
-
-    def gathered(name: str) -> np.ndarray:
-        return np.concatenate([np.ravel(params.get(name, ())) for params in entries])
-
-    centres, dampings = np.unique([gathered("frequency"), gathered("damping")], axis=1)
-    delays = gathered("delay")
-    corners = np.r_[centres, 1 / (2 * np.pi * np.r_[gathered("tau"), delays[delays > 0]])]
-    low, high = (corners.min() / 1e6, corners.max() * 1e6) if len(corners) else (1e-6, 1e15)
-    widths = np.sinh(np.linspace(-4, 4, 81))
-    around = centres[:, None] * np.exp(np.minimum(dampings, 0.1)[:, None] * widths)
-    return np.unique(
-        np.r_[np.geomspace(low, high, int(100 * np.log10(high / low))), around.ravel()]
-    )
-
-
 def passivity_violations(
     members: list[Fit], quantity: str | None, ports: int | None
 ) -> list[tuple[float, float]]:
@@ -161,14 +120,18 @@ def passivity_violations(
         raise ValueError("these curves are not one multiport; pass ports=, or take one as fit[i]")
     if networks[0].quantity == "gain":
         raise ValueError('say whether the response is "S", "Y" or "Z"')
-    return violations(networks[0])
+    return passivity.violations(networks[0].matrix, networks[0].quantity)
 
 
 def is_whole_matrix(members: list[Fit]) -> bool:
-    """Whether these are all the entries of one Touchstone file."""
-    if (references := members[0].details.facts.get("references")) is None:
+    return are_all_entries([each.details for each in members])
+
+
+def are_all_entries(details: list[Details]) -> bool:
+    """Whether these curves are all the entries of one Touchstone file."""
+    if (references := details[0].facts.get("references")) is None:
         return False
-    entries = [each.details.facts.get("entry") for each in members]
+    entries: list[Any] = [each.facts.get("entry") for each in details]
     return None not in entries and sorted(entries) == list(np.ndindex((len(references),) * 2))
 
 
@@ -177,6 +140,8 @@ def networks_of(members: list[Fit], quantity: str | None, ports: int | None) -> 
         checks.one_of("quantity", quantity, ("Z", "Y", "S", "gain"))
     if ports is not None and len(members) != checks.whole_number("ports", ports, 1) ** 2:
         raise ValueError(f"{ports} port(s) need {ports**2} curve(s), not {len(members)}")
+    if members[0].details.facts.get("ports", 0) ** 2 == len(members):
+        ports = members[0].details.facts["ports"]
     if is_whole_matrix(members):
         return [_network(sorted(members, key=lambda each: each.details.facts["entry"]), quantity)]
     return [_network(members, quantity)] if ports else [_network([m], quantity) for m in members]
@@ -186,13 +151,14 @@ def _network(members: list[Fit], quantity: str | None) -> Network:
     details, ports = members[0].details, math.isqrt(len(members))
     row, column = details.facts.get("entry") or (0, 0)
     is_transmission = ports == 1 and row != column
-    quantity = quantity or ("" if is_transmission else details.facts.get("quantity")) or "gain"
+    known = details.facts.get("quantity") or getattr(members[0].model, "passive", None)
+    quantity = quantity or ("" if is_transmission else known) or "gain"
     if quantity == "gain" and ports > 1:
         raise ValueError('say whether the matrix is "S", "Y" or "Z"')
     references = np.full(ports, 50.0)
     if details.facts.get("references") is not None:
         references = details.facts["references"][row : row + ports]
-    params = [each.params for each in members]
+    params = [each.model.fractions(each.params) for each in members]
     return Network(
         quantity, [params[i * ports : (i + 1) * ports] for i in range(ports)], references
     )

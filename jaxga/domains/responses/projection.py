@@ -16,8 +16,9 @@ from jaxga.solvers.least_squares import Squares, levenberg_marquardt
 
 # Multiplications after which the descent ends, since late steps gain little.
 _WORK = 1.5e10
-_ITERATIONS = 10, 200
-LINEAR = ("constant", "proportional", "gain", "lowpass", "bandpass")
+_ITERATIONS, _QUICK = (10, 200), (4, 25)
+_STIFF = 1e5
+LINEAR = ("constant", "proportional", "integral", "gain", "lowpass", "bandpass")
 POLES = ("tau", "frequency", "damping")
 
 
@@ -35,15 +36,20 @@ class _PolePlaces(Squares[_Projected]):
     most_easing = 5  # poles that move boldly jump over each other
 
     def __init__(
-        self, curves: Sequence[Curve], starts: Sequence[Params], bounds: Mapping[str, Any]
+        self,
+        curves: Sequence[Curve],
+        starts: Sequence[Params],
+        bounds: Mapping[str, Any],
+        fall: int,
     ) -> None:
-        self._curves, self._starts = curves, starts
+        self._curves, self._starts, self._fall = curves, starts, fall
         self._names = names = [name for name in POLES if name in starts[0]]
         self._sizes = [len(starts[0][name]) for name in names]
         self.count, self._has_delay = sum(self._sizes), "delay" in starts[0]
         self._turn = 1 / (2 * np.pi * max(curve.x.max() for curve in curves))  # a delay's unit
         limits = [np.repeat(np.log([bounds[n][end] for n in names]), self._sizes) for end in (0, 1)]
-        start = np.log(np.concatenate([np.zeros(0), *(starts[0][name] for name in names)]))
+        start = np.concatenate([np.zeros(0), *(starts[0][name] for name in names)])
+        self._signs, start = np.sign(start), np.log(np.abs(start))  # unstable poles stay so
         if self._has_delay:
             start = np.r_[start, [each["delay"] / self._turn for each in starts]]
             ends = zip(limits, bounds["delay"], strict=True)
@@ -52,12 +58,17 @@ class _PolePlaces(Squares[_Projected]):
         self.start = np.clip(start, *limits)
 
     def at(self, x: np.ndarray, best: Any = None) -> _Projected:
-        count, pieces = self.count, np.split(np.exp(x[: self.count]), np.cumsum(self._sizes))
+        count, pieces = (
+            self.count,
+            np.split(self._signs * np.exp(x[: self.count]), np.cumsum(self._sizes)),
+        )
         poles = dict(zip(self._names, pieces, strict=False))
         normal, gradient, solved, squares = np.zeros((len(x),) * 2), np.zeros(len(x)), [], 0.0
         for number, (curve, start) in enumerate(zip(self._curves, self._starts, strict=True)):
             own = {"delay": x[count + number] * self._turn} if self._has_delay else {}
-            params, residuals, slopes = _projected(curve, start | poles | own, self._turn)
+            params, residuals, slopes = _projected(
+                curve, start | poles | own, self._turn, self._fall
+            )
             at = np.r_[:count, [count + number] * self._has_delay].astype(int)
             normal[np.ix_(at, at)] += slopes.T @ slopes
             gradient[at] += residuals @ slopes
@@ -76,23 +87,39 @@ class _PolePlaces(Squares[_Projected]):
 
 
 def polished(
-    curves: Sequence[Curve], starts: Sequence[Params], bounds: Mapping[str, tuple[float, ...]]
+    curves: Sequence[Curve],
+    starts: Sequence[Params],
+    bounds: Mapping[str, tuple[float, ...]],
+    is_thorough: bool,
+    fall: int = 0,
 ) -> _Projected:
-    """All starts have the same poles. The weights make the loss a plain sum of squares."""
-    problem = _PolePlaces(curves, starts, bounds)
+    """All starts have the same poles. The weights make the loss a plain sum of squares.
+
+    The response is made to fall at least as the power `fall` of the frequency, far above its poles.
+    """
+    problem = _PolePlaces(curves, starts, bounds, fall)
     if not len(start := problem.start):
         return problem.at(start)
     work = 8 * sum(curve.observations for curve in curves) * (problem.count + 20) ** 2
     blank, iterations = _Projected(start, np.inf, [], start, start), _WORK / work
-    return levenberg_marquardt(problem, blank, int(np.clip(iterations, *_ITERATIONS)), 1e-10)[0]
+    iterations = (
+        np.clip(iterations, *_ITERATIONS) if is_thorough else np.clip(iterations / 50, *_QUICK)
+    )
+    return levenberg_marquardt(problem, blank, int(iterations), 1e-10 if is_thorough else 1e-8)[0]
 
 
-def _projected(curve: Curve, params: Params, turn: float) -> tuple[Params, np.ndarray, np.ndarray]:
+def _projected(
+    curve: Curve, params: Params, turn: float, fall: int
+) -> tuple[Params, np.ndarray, np.ndarray]:
     """The parameters with the linear ones solved for, the residuals, and their slopes."""
     x, y, weights = curve
     columns = basis(x, params)
     matrix, lengths = unit_columns(parts(np.hstack(list(columns.values())) * weights[:, None]))
     wanted = parts(y * weights)
+    if fall:
+        held = tail_slopes(curve, params, fall)
+        matrix = np.vstack([matrix, np.hstack([held[name] for name in columns]) / lengths])
+        wanted = np.r_[wanted, np.zeros(fall)]
     # The faint ridge keeps coinciding poles solvable.
     span, triangle = np.linalg.qr(np.vstack([matrix, 1e-10 * np.eye(len(lengths))]))
     span = span[: len(wanted)]
@@ -107,7 +134,47 @@ def _projected(curve: Curve, params: Params, turn: float) -> tuple[Params, np.nd
         for name, each in slopes(x, params, columns).items()
     ]
     jacobian = parts(np.hstack([np.zeros((len(x), 0)), *scaled_slopes]) * weights[:, None])
+    if fall:
+        held = tail_slopes(curve, params, fall)
+        own = [held[name] * params[name] for name in (*POLES, "delay") if name in params]
+        jacobian = np.vstack([jacobian, np.hstack(own)])
     return params, matrix @ scaled - wanted, jacobian - span @ (span.T @ jacobian)
+
+
+def tail(curve: Curve, params: Params, count: int) -> np.ndarray:
+    """The first terms of the response in powers of 1 / s, weighted as its last point would be."""
+    rate, terms = 2 * np.pi * curve.x.max(), np.zeros(count + 3)
+    gain, tau, integral = (_flat(params, name) for name in ("gain", "tau", "integral"))
+    ratio, damping = _flat(params, "frequency") * 2 * np.pi / rate, _flat(params, "damping")
+    now, then = (
+        _flat(params, "bandpass"),
+        _flat(params, "lowpass") - 2 * damping * _flat(params, "bandpass"),
+    )
+    terms[0], terms[1 : 1 + len(integral)] = (
+        params["constant"],
+        integral / rate ** np.arange(1, 1 + len(integral)),
+    )
+    for power in range(1, count):
+        terms[power] += now @ ratio**power - gain @ (-1 / (tau * rate)) ** power
+        now, then = then, -2 * damping * then - now
+    return terms[:count] * curve.weights[curve.x.argmax()]
+
+
+def tail_slopes(curve: Curve, params: Params, count: int) -> dict[str, np.ndarray]:
+    """(count, terms) by each parameter, so stiff that least squares holds those terms at 0."""
+    found = {}
+    for name, value in params.items():
+        sizes = np.ones(np.size(value)) if name in (*LINEAR, "delay") else 1e-6 * np.ravel(value)
+        base = params | {n: 0 * params[n] for n in LINEAR if n in params and name in LINEAR}
+        moved = (
+            [
+                tail(curve, base | {name: base[name] + s * step.reshape(np.shape(value))}, count)
+                for s in (1, -1)
+            ]
+            for step in np.diag(sizes)
+        )
+        found[name] = _STIFF * np.transpose([up - down for up, down in moved]) / (2 * sizes)
+    return found
 
 
 def _flat(params: Params, name: str) -> np.ndarray:
@@ -117,11 +184,13 @@ def _flat(params: Params, name: str) -> np.ndarray:
 def basis(hertz: np.ndarray, params: Params) -> dict[str, np.ndarray]:
     """What each linear parameter multiplies, as (points, terms). Only their names are read."""
     s = 2j * np.pi * hertz[:, None]
-    lag, u = np.exp(-s * params.get("delay", 0)), 1j * hertz[:, None] / _flat(params, "frequency")
+    lag = np.exp(-s * params["delay"]) if params.get("delay") else np.ones(s.shape)
+    u = 1j * hertz[:, None] / _flat(params, "frequency")
     lowpass = lag / (1 + 2 * _flat(params, "damping") * u + u**2)
     every = {
         "constant": lag,
         "proportional": s * lag,
+        "integral": lag / s ** np.arange(1, 1 + len(_flat(params, "integral"))),
         "gain": lag / (1 + s * _flat(params, "tau")),
         "lowpass": lowpass,
         "bandpass": u * lowpass,

@@ -1,18 +1,17 @@
-"""The general stable rational function."""
+"""The general rational function."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import Polynomial
 
-from jaxga._core.arrays import one_row
+from jaxga._compiler.libraries import one_blas_thread
 from jaxga._core.component import count, option
-from jaxga._kernels.linear import triangle_of
-from jaxga.backend.executor import reader, writer
-from jaxga.domains.responses import projection, structure, vector_fitting
+from jaxga.domains.responses import networks, passivity, projection, structure, vector_fitting
+from jaxga.domains.responses.direct import Direct
 from jaxga.domains.responses.projection import polished
 from jaxga.domains.responses.transfer import (
     BEYOND,
@@ -20,28 +19,29 @@ from jaxga.domains.responses.transfer import (
     ORDER_HELP,
     TransferFunction,
     band,
+    consulted,
     first_order,
     sizes_of,
+    with_poles_named,
 )
-from jaxga.domains.responses.vector_fitting import Poles
-from jaxga.fitting.batch import FitRequest, Method
-from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import Group, Job
+from jaxga.domains.responses.vector_fitting import Form, Poles
+from jaxga.fitting.batch import FitRequest, Method, fit_request
+from jaxga.fitting.curves import Curve, Details
+from jaxga.fitting.jobs import usable_parts
+from jaxga.fitting.losses import Loss, parse_loss
 from jaxga.fitting.model import Params
-from jaxga.fitting.search.finish import Solution
-from jaxga.fitting.search.runner import Found
-from jaxga.fitting.search.target import Recipe
+from jaxga.fitting.outcome import Fit
+from jaxga.io.curves.measurement import Measurement
+from jaxga.io.options import ReadError
 from jaxga.problem.genes import Log, Real
 
-# For least squares above this order, vector fitting is as good as the search and far quicker.
-_MOST_ORDER_SEARCHED = 4
-# Up to this one every start is polished, and beyond it only the best.
+# Up to this order every start is polished, and beyond it only the best.
 _MOST_ORDER_COMPARED = 24
 _OPEN = (None, False, True)
 
 
 class Rational(TransferFunction):
-    """A stable rational function: a constant, real poles, and pairs of poles.
+    """A rational function, by default stable: a constant, real poles, and pairs of poles.
 
     `constant + Σ gain / (1 + s tau) + Σ (lowpass + bandpass u) / (1 + 2 damping u + u²)`, with
     `u = s / (2π frequency)`. Terms come in order of rising `tau` and `frequency`.
@@ -58,6 +58,16 @@ class Rational(TransferFunction):
         None, "Add proportional * s, as a series inductance does. By default like `delay`.", _OPEN
     )
 
+    integrators: int | None = count(
+        None, "Add integral[0] / s, and for 2 also integral[1] / s². By default like `delay`.", 0, 2
+    )
+    stable: bool = option(True, "If not, a tau or a damping may be negative.")
+    passive: str | None = option(
+        None,
+        "Make the model passive, as this quantity; the curves are one network's matrix.",
+        (None, "S", "Y", "Z"),
+    )
+
     name = "rational"
     linear = projection.LINEAR
     terms = (("tau", "gain"), ("frequency", "damping", "lowpass", "bandpass"))
@@ -67,6 +77,12 @@ class Rational(TransferFunction):
         if self.pairs is not None and (self.order is None or 2 * self.pairs > self.order):
             raise ValueError(
                 f"Rational.pairs={self.pairs} needs an order of at least {max(2 * self.pairs, 1)}"
+            )
+        if self.passive and (
+            self.delay or self.proportional or self.integrators or not self.stable
+        ):
+            raise ValueError(
+                "a passive Rational is stable, and has no delay, proportional term or integrator"
             )
 
     @property
@@ -91,24 +107,45 @@ class Rational(TransferFunction):
         if self.proportional:
             imaginary += 2 * jnp.pi * x * params["proportional"]
         total = params["constant"] + real + 1j * imaginary
+        for power, size in enumerate(params.get("integral", ()), 1):
+            total += size * (-1j) ** power / (2 * jnp.pi * x) ** power
         return total * jnp.exp(-2j * jnp.pi * x * params["delay"]) if self.delay else total
 
     def genes(self) -> dict[str, Any]:
         pairs = self.pairs or 0
         singles = self._order - 2 * pairs
         genes: dict[str, Any] = {"constant": Real(0, 1)}
+        signed: Any = Log if self.stable else Real
         if singles:
-            genes |= {"gain": Real(0, 1, singles), "tau": Log(1, 1, singles)}
+            genes |= {"gain": Real(0, 1, singles), "tau": signed(1, 1, singles)}
         if pairs:
-            genes |= {name: Log(1, 1, pairs) for name in ("frequency", "damping")}
+            genes |= {"frequency": Log(1, 1, pairs), "damping": signed(1, 1, pairs)}
             genes |= {name: Real(0, 1, pairs) for name in ("lowpass", "bandpass")}
+        genes |= {"integral": Real(0, 1, self.integrators)} if self.integrators else {}
         return genes | {n: Real(0, 1) for n in ("proportional", "delay") if getattr(self, n)}
 
-    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
+    def can_use(self, curve: Curve, loss: Loss) -> np.ndarray:
+        is_at_rest = curve.x.reshape(len(curve.y), -1)[:, 0] == 0 if self.integrators else False
+        return super().can_use(curve, loss) & np.logical_not(is_at_rest)
+
+    def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
+        found = self._sizes(curve)
+        for name in () if self.stable else ("tau", "damping"):
+            least, most = found[name]
+            found[name] = -most, most, least
+        return found
+
+    def _sizes(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
         (lowest, highest), (least, most) = band(curve), sizes_of(curve)
         linear, top = np.array([-(BEYOND**3) * most, BEYOND**3 * most, least]), curve.x.max()
         return dict.fromkeys(self.linear, tuple(linear)) | {
             "proportional": tuple(linear / (2 * np.pi * top)),
+            "integral": tuple(
+                np.outer(
+                    linear,
+                    (2 * np.pi * lowest * BEYOND) ** np.arange(1, 1 + (self.integrators or 1)),
+                )
+            ),
             "tau": (1 / (2 * np.pi * highest), 1 / (2 * np.pi * lowest)),
             "frequency": (lowest, highest),
             # Above 1 it is two real poles, which a mixed batch may need.
@@ -118,45 +155,139 @@ class Rational(TransferFunction):
 
     def guess(self, curve: Curve) -> Params | None:
         if not self.is_searched:
-            return self.solve([structure.relative(curve)])[0]
-        found = structure.of_order(curve, self._order, bool(self.proportional), bool(self.delay))
+            return self.solve([structure.relative(curve)], self._form(), True)[0]
+        found = structure.of_order(curve, self._order, self._form(), bool(self.delay))
         return None if found.error == np.inf else self._start(found.poles, found.delay)
 
-    def loss_for(self, curves: Sequence[Curve]) -> str:
-        is_even = not self.is_searched and structure.has_even_noise(curves)
-        return "squared" if is_even else self.usual_loss
+    def inspect(self, data: Measurement) -> None:
+        super().inspect(data)
+        if self.passive and data.quantity not in ("", self.passive):
+            raise ReadError(
+                f"it holds {data.quantity}, so the model cannot be passive as {self.passive}"
+            )
 
-    def method_for(self, request: FitRequest) -> Method:
-        loss, shared = request.loss, request.shared
-        common = {name for name in projection.POLES if name in self.genes()}
-        suits = loss.penalty == "squared" and loss.kind != "log"
-        is_large = self._order > _MOST_ORDER_SEARCHED or bool(self.delay)
+    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
+        self.require_kind_of(curves)
+        return self._settled(curves, self._form(), False, False)
+
+    def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
+        with one_blas_thread():  # its matrices are small, and threads would only wait
+            return self._conducted(request)
+
+    def _conducted(self, request: FitRequest) -> Fit:
+        self.require_kind_of(request.curves)
+        named, shared = request.named_loss, [*(request.shared or ())]
+        curves = usable_parts(request.curves, self, named or parse_loss("squared")).curves
+        quantities = {each.facts.get("quantity") or self.passive for each in request.details}
+        if named:
+            is_even = named.kind == "plain"
+        else:  # a network analyser's noise, like a floor, is as large in a notch as elsewhere
+            sample = consulted(curves, 0) if self.order is None else []
+            is_even = quantities == {"S"} or any(map(structure.sinks_into_noise, sample))
+        places = _places_in_network(request.details, self.passive) if self.passive else None
+        if places is not None:
+            shared += ["poles"] * ("poles" not in shared)
+            request = request._replace(
+                details=[each.knowing(ports=math.isqrt(len(places))) for each in request.details]
+            )
+        form, is_thorough = self._form(is_even), self.order is None or request.effort > 1
+        model = self._settled(curves, form, "poles" in shared, request.effort > 1)
+        is_even |= not (named or model.is_searched) and structure.has_even_noise(curves)
+        loss, shared = (
+            named or parse_loss("squared" if is_even else self.usual_loss),
+            with_poles_named(shared, model),
+        )
+        # Vector fitting is as good as the search and far quicker, where it can stand in.
         is_direct = (
-            suits
-            and not (request.declared or request.calling.is_host)
-            and (set(shared) == common if shared else is_large)
+            loss.penalty == "squared"
+            and loss.kind in ("plain", "relative")
+            and not request.declared
         )
-        return _Direct() if is_direct else Method()
+        is_direct &= not shared or set(shared) == set(with_poles_named(["poles"], model))
+        if self.passive and not is_direct:
+            raise ValueError(
+                "a passive Rational needs a squared or relative loss, no ranges, and no shared "
+                "parameters but its poles"
+            )
+        is_thorough &= (
+            form.is_even
+            or not model.is_searched
+            or "poles" in (request.shared or ())
+            or request.effort > 1
+        )
 
-    def solve(self, curves: Sequence[Curve]) -> list[Params]:
-        """With common poles, by vector fitting and a descent from there."""
-        is_proportional = bool(self.proportional)
-        unweighted = [curve._replace(weights=np.ones(len(curve.y))) for curve in curves]
-        delays = self._delays(unweighted)
-        removed = map(structure.without_delay, curves, delays)
-        responses = vector_fitting.responses_of(
-            [c.subset(c.x > 0) for c in removed], is_proportional
+        def solve(members: list[Curve]) -> list[Params]:
+            if places is None or len(members) == 1:
+                return model.solve(members, model._form(form.is_even), is_thorough)
+            if len(members) < len(places):
+                raise ValueError(
+                    "an entry of the matrix has too few usable points, so it cannot be made passive"
+                )
+            found = model.solve(
+                [members[each] for each in places], model._form(form.is_even), is_thorough
+            )
+            return [found[each] for each in np.argsort(places)]
+
+        is_joint = bool(shared) or places is not None
+        method = (
+            Direct(solve, is_joint)
+            if is_direct and (request.initial is None or self.passive)
+            else Method()
         )
-        starts = vector_fitting.poles_of_order(responses, self._order)
-        if self._order > _MOST_ORDER_COMPARED:
-            starts = [min(starts, key=lambda each: each.squares)]
-        every = [self.bounds(curve) for curve in curves]
+        return fit_request(request._replace(model=model, named_loss=loss, shared=shared), method)
+
+    def _form(self, is_even: bool = False) -> Form:
+        return Form(bool(self.proportional), self.integrators or 0, self.stable, is_even)
+
+    def solve(self, curves: Sequence[Curve], form: Form, is_thorough: bool) -> list[Params]:
+        """With common poles, by vector fitting and a descent from there."""
+        unweighted = [curve._replace(weights=np.ones(len(curve.y))) for curve in curves]
+        delays = self._delays(unweighted, form)
+        removed = map(structure.without_delay, curves, delays)
+        responses = vector_fitting.responses_of([c.subset(c.x > 0) for c in removed], form)
+        found = vector_fitting.poles_of_order(responses, self._order, is_thorough)
+        found = found[
+            : 1
+            if self._order > (_MOST_ORDER_COMPARED if is_thorough else vector_fitting.FEW_POLES)
+            else None
+        ]
+        every = [self._sizes(curve) for curve in curves]
         widest = {
             name: (min(each[name][0] for each in every), max(each[name][1] for each in every))
-            for name in every[0]
+            for name in (*projection.POLES, "delay")
         }
-        ends = (polished(curves, [self._start(s, d) for d in delays], widest) for s in starts)
-        return min(ends, key=lambda each: each.cost).params
+        starts = [[self._start(poles, delay) for delay in delays] for poles in found]
+        is_long = is_thorough or bool(self.delay)
+        ends = [polished(curves, each, widest, is_long) for each in starts]
+        best = min(ends, key=lambda each: each.cost)
+        if self.delay and len(curves) == 1 and self.is_searched and not self.proportional:
+            best = self._without_idle_zeros(curves[0], best, widest)
+        if not self.passive:
+            return best.params
+        # The descent may buy its gain with poles that make a large response beyond the band.
+        tried = [passivity.enforced(curves, best.params, self.passive)]
+        if tried[0][1] > 1.02 * best.cost:
+            tried += [passivity.enforced(curves, each, self.passive) for each in starts]
+        return min(tried, key=lambda each: each[1])[0]
+
+    def _without_idle_zeros(self, curve: Curve, best: Any, bounds: dict[str, Any]) -> Any:
+        """A zero beyond the band acts as a delay does, so one that is not needed would hide it."""
+        count, exact = curve.observations, 1e-14 * np.sum(np.abs(curve.y * curve.weights) ** 2)
+        for fall in range(1, 1 + self._order + (self.integrators or 0)):
+            fewer = polished([curve], best.params, bounds, True, fall)
+            if not fewer.cost < best.cost * count ** (1.5 / count) + exact:
+                break
+            best = fewer
+        return best
+
+    def held_slopes(self, curve: Curve, params: Params) -> np.ndarray:
+        """(conditions, parameters) of the conditions that `solve` has put on them."""
+        if not (self.delay and self.is_searched):
+            return np.zeros((0, sum(map(np.size, params.values()))))
+        most, size = self._order + (self.integrators or 0), np.abs(curve.y * curve.weights).max()
+        is_held = np.abs(projection.tail(curve, params, most)) < 1e-8 * size
+        slopes = projection.tail_slopes(curve, params, int(np.argmin(np.r_[is_held, False])))
+        return np.hstack([slopes[name] for name in self.genes()])
 
     def with_derivatives(self, hertz: np.ndarray, params: Params) -> tuple[np.ndarray, np.ndarray]:
         """The response, and (points, parameters) of its slopes."""
@@ -166,70 +297,98 @@ class Rational(TransferFunction):
             [columns[name] for name in self.genes()]
         )
 
-    def fractions(self, params: Params) -> list[tuple[Polynomial, Polynomial]]:
-        found = super().fractions(params)
-        for frequency, damping, lowpass, bandpass in zip(
-            *(params.get(n, ()) for n in self.terms[1]), strict=True
-        ):
-            period = 1 / (2 * np.pi * frequency)
-            top, bottom = [lowpass, bandpass * period], [1, 2 * damping * period, period**2]
-            found.append((Polynomial(top), Polynomial(bottom)))
-        return found
-
-    def _delays(self, curves: Sequence[Curve]) -> list[float | None]:
-        order, is_proportional = min(6 if self.order is None else self.order, 6), self.proportional
-        return [
-            structure.estimate_delay(curve, order, bool(is_proportional)) if self.delay else None
-            for curve in curves
-        ]
+    def _delays(self, curves: Sequence[Curve], form: Form) -> list[float | None]:
+        order = min(6 if self.order is None else self.order, 6)
+        return [structure.estimate_delay(c, order, form) if self.delay else None for c in curves]
 
     def _start(self, found: Poles, delay: float | None) -> Params:
         """Pairs become real poles, or the reverse, until the structure is this model's."""
         pairs = self.pairs or 0
-        by_damping = sorted(found.pairs, key=lambda pole: -pole.real / abs(pole))
-        spare = [abs(pole) * factor for pole in by_damping[pairs:] for factor in (0.7, 1.4)]
-        rates = sorted([*-found.real, *spare])
+        by_damping = sorted(found.pairs, key=lambda pole: abs(pole.real / pole))
+        spare = [
+            -np.sign(p.real) * abs(p) * factor for p in by_damping[pairs:] for factor in (0.7, 1.4)
+        ]
+        rates = sorted([*-found.real, *spare], key=abs)
         sections = [(abs(pole), -pole.real / abs(pole)) for pole in by_damping[:pairs]]
         while len(sections) < pairs:
-            at = int(np.argmin(np.diff(np.log(rates))))
+            at = int(np.argmin(np.diff(np.log(np.abs(rates)))))
             one, other = rates.pop(at), rates.pop(at)
-            sections.append((np.sqrt(one * other), (one + other) / (2 * np.sqrt(one * other))))
+            sections.append(
+                (np.sqrt(abs(one * other)), (one + other) / (2 * np.sqrt(abs(one * other))))
+            )
         natural, damping = np.reshape(sections, (-1, 2)).T
         known = {"tau": 1 / np.array(rates), "frequency": natural / (2 * np.pi), "damping": damping}
         known["delay"] = np.array(delay)
         return {name: known.get(name, np.zeros(gene.shape)) for name, gene in self.genes().items()}
 
-    def _settled(self, curves: Sequence[Curve], has_common_poles: bool) -> Self:
+    def _settled(
+        self, curves: Sequence[Curve], form: Form, has_common_poles: bool, is_thorough: bool
+    ) -> Self:
         if self.pairs is not None:
             return self
-        if not curves:
+        if not (curves := consulted(curves, self.order, has_common_poles)):
             return self.replace(order=self._order, pairs=0)
-        if has_common_poles and len(curves) > 1:
-            return self._settled_together(curves)
-        settled = self
-        if self.order is None:
-            found = [structure.choose(curve, self.proportional, self.delay) for curve in curves]
-            settled = self.replace(
-                order=max(each.poles.order for each in found),
-                delay=any(each.delay is not None for each in found) or self.delay,
-                proportional=any(each.is_proportional for each in found) or self.proportional,
-            )
-        order, extras = settled._order, (bool(settled.proportional), bool(settled.delay))
-        if not settled.is_searched and len(curves) > 1:
-            return settled.replace(pairs=order // 2)  # which can hold any poles
-        counts = (len(structure.of_order(curve, order, *extras).poles.pairs) for curve in curves)
-        return settled.replace(pairs=max(counts))
+        if self.order is not None:
+            return self.replace(pairs=self._pairs_for(curves, form, has_common_poles, is_thorough))
+        if (has_common_poles and len(curves) > 1) or self.passive:
+            removed = list(map(structure.without_delay, curves, self._delays(curves, form)))
+            poles = structure.common(removed, form).poles
+            return self.replace(order=poles.order, pairs=len(poles.pairs))
+        is_open = [
+            name for name in ("proportional", "delay", "integrators") if getattr(self, name) is None
+        ]
+        found = [structure.choose(curve, form, is_open, bool(self.delay)) for curve in curves]
+        integrators = min(each.form.integrators for each in found)
+        order = max(each.poles.order + each.form.integrators - integrators for each in found)
+        settled = self.replace(
+            order=order,
+            delay=any(each.delay is not None for each in found) or self.delay,
+            proportional=any(each.form.is_proportional for each in found) or self.proportional,
+            integrators=integrators or self.integrators,
+        )
+        if len(curves) == 1:
+            return settled.replace(pairs=len(found[0].poles.pairs))
+        return settled.replace(
+            pairs=settled._pairs_for(curves, settled._form(form.is_even), False, False)
+        )
 
-    def _settled_together(self, curves: Sequence[Curve]) -> Self:
-        removed = list(map(structure.without_delay, curves, self._delays(curves)))
-        if self.order is None:
-            found = structure.common(removed, bool(self.proportional)).poles
-        else:
-            responses = structure.responses_of(removed, bool(self.proportional))
-            found = min(
-                vector_fitting.poles_of_order(responses, self.order), key=lambda p: p.squares
-            )
-        return self.replace(order=found.order, pairs=len(found.pairs))
+    def _pairs_for(
+        self, curves: Sequence[Curve], form: Form, has_common_poles: bool, is_thorough: bool
+    ) -> int:
+        if not (self.is_searched or has_common_poles) and len(curves) > 1:
+            return self._order // 2  # which can hold any poles
+        removed = list(map(structure.without_delay, curves, self._delays(curves, form)))
+        is_plain = form.is_even or (not self.is_searched and structure.has_even_noise(curves))
+        removed = [structure.weighted(each, is_plain) for each in removed]
+        every = (
+            vector_fitting.responses_of(each, form)
+            for each in ([removed] if has_common_poles else zip(removed, strict=True))
+        )
+        return max(
+            len(vector_fitting.poles_of_order(each, self._order, is_thorough)[0].pairs)
+            for each in every
+        )
+
+
+def _places_in_network(details: list[Details], quantity: str) -> list[int] | None:
+    """The curves in the order of a matrix's rows; None if each is to be passive by itself."""
+    if other := {each.facts.get("quantity") for each in details} - {quantity, "", None}:
+        raise ValueError(
+            f'the curves hold {other.pop()}; read them with parameter="{quantity}" for '
+            f'passive="{quantity}"'
+        )
+    entries: list[Any] = [each.facts.get("entry") for each in details]
+    if networks.are_all_entries(details):
+        return sorted(range(len(details)), key=entries.__getitem__)
+    if not any(entries):
+        return list(range(len(details))) if math.isqrt(len(details)) ** 2 == len(details) else None
+    if (quantity == "S" and len(details) == 1) or all(
+        each and each[0] == each[1] for each in entries
+    ):
+        return None
+    raise ValueError(
+        "a passive model needs all entries of one network's matrix, or only those on its diagonal"
+    )
 
 
 def _second_order(
@@ -242,70 +401,4 @@ def _second_order(
     return (
         (lowpass * below + bandpass * ratio * across) / size,
         (bandpass * ratio * below - lowpass * across) / size,
-    )
-
-
-class _Direct(Method):
-    """On the host, by vector fitting, which needs no search."""
-
-    takes_guesses = False
-
-    def solve(
-        self, recipe: Recipe, parts: list[Group], is_shared: np.ndarray, request: FitRequest
-    ) -> tuple[list[Group], list[Found]]:
-        found = [Found.nothing(recipe, g.whole) for g in parts]
-        jobs = [
-            one_row(reader(g.whole)(np.array([row])))
-            for g in parts
-            for row in range(len(g.indices))
-        ]
-        kept = request.journal.kept(jobs, np.full((len(jobs), recipe.space.size), np.nan))
-        driver = request.driver
-        driver.measure = lambda: (float(np.mean(~np.isnan(kept[:, 0]))) if jobs else 1, "fitting")
-        is_tried = ~np.isnan(kept[:, 0])
-        with driver.interruptible():
-            for rows in driver.rounds(lambda: np.flatnonzero(~is_tried)):
-                rows = rows if is_shared.any() else rows[:1]
-                curves = [jobs[row].curve.subset(jobs[row].curve.weights > 0) for row in rows]
-                solved = recipe.model.solve([_weighted(recipe, curve) for curve in curves])
-                kept[rows], is_tried[rows] = [recipe.space.pack(each) for each in solved], True
-        places = [
-            (each, np.array([row])) for each in found for row in range(len(each.finding.runs))
-        ]
-        for index in np.flatnonzero(is_tried).tolist():
-            each, row = places[index]
-            params = recipe.space.unpack(kept[index])
-            writer(each.solution)(row, _measured(recipe, jobs[index], params))
-            each.finding.runs[row], each.finding.is_done[row] = 1, True
-        return parts, found
-
-
-def _weighted(recipe: Recipe, curve: Curve) -> Curve:
-    """With the weights that make the loss a plain sum of squares."""
-    sizes = np.abs(curve.y) if recipe.loss.kind == "relative" else 1
-    return curve._replace(weights=curve.weights / sizes)
-
-
-def _measured(recipe: Recipe, job: Job, params: Any) -> Solution:
-    x, y, weights = _weighted(recipe, job.curve)
-    values = recipe.space.pack(params)
-    predicted, derivatives = recipe.model.with_derivatives(x, params)
-    slopes = job.box.slopes(values)
-    columns = derivatives * slopes * weights[:, None]
-    residuals = (predicted - y) * weights
-    whole = np.column_stack([columns, residuals])
-    size, count = len(values), 2 * np.sum(weights > 0)
-    triangle = triangle_of(np.vstack([whole.real, whole.imag]))
-    rss = np.sum(np.abs(residuals) ** 2)
-    return Solution(
-        unit=job.box.to_unit(values, np),
-        values=values,
-        slopes=slopes,
-        triangle=triangle[:size, :size],
-        along=triangle[:size, size],
-        predicted=predicted,
-        leverage=np.zeros(len(x)),
-        rss=rss,
-        cost=rss,
-        variance=rss / count,
     )

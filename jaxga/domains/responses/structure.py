@@ -1,12 +1,12 @@
-"""Which terms a rational function needs: how many poles, a delay, a term proportional to s."""
+"""Which terms a rational function needs: how many poles, a delay, integrators, a term in s."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxga.domains.responses import vector_fitting
-from jaxga.domains.responses.vector_fitting import NO_POLES, Poles, Responses, parts
+from jaxga.domains.responses.vector_fitting import NO_POLES, PLAIN, Form, Poles, Responses, parts
 from jaxga.fitting.curves import Curve
 
 # On a curve of fewer points, a low order that is this close is kept unless a high one is
@@ -27,16 +27,22 @@ FAR_BETTER = 3.0
 _TELLING_ORDER = 4
 
 
-def low_order_error(x: np.ndarray, y: np.ndarray, order: int | None = None) -> float:
+def low_order_error(
+    x: np.ndarray, y: np.ndarray, order: int | None = None, form: Form = PLAIN
+) -> float:
     curve = Curve(x, y, np.ones(len(x)))
     curve = curve.subset(curve.present)
     curve = curve.subset(np.argsort(curve.x, kind="stable"))
     order = min(order or _TELLING_ORDER, _TELLING_ORDER, highest_order(curve))
-    return estimate(curve, order).error
+    return estimate(curve, order, form).error
 
 
 def is_conjugated(x: np.ndarray, y: np.ndarray, order: int | None) -> bool:
     return FAR_BETTER * low_order_error(x, y.conj(), order) < low_order_error(x, y, order)
+
+
+def is_unstable(x: np.ndarray, y: np.ndarray) -> bool:
+    return FAR_BETTER * low_order_error(x, y, None, Form(is_stable=False)) < low_order_error(x, y)
 
 
 class Terms(NamedTuple):
@@ -44,12 +50,12 @@ class Terms(NamedTuple):
 
     poles: Poles
     error: float
-    is_proportional: bool = False
+    form: Form = PLAIN
     delay: float | None = None
 
     @property
     def parameters(self) -> int:
-        return 2 * self.poles.order + self.is_proportional + (self.delay is not None)
+        return 2 * self.poles.order + len(self.form.powers) + (self.delay is not None)
 
     def outdoes(self, other: "Terms") -> bool:
         """Far closer, or simpler and about as close."""
@@ -64,11 +70,20 @@ def lag(curve: Curve) -> float:
     return float(phase[0] - phase[-1])
 
 
+def _lag_of(poles: Poles, curve: Curve) -> float:
+    """The most that these poles alone can make of `lag`."""
+    every = np.r_[poles.real, poles.pairs, poles.pairs.conj()]
+    first, last = (
+        np.arctan((2 * np.pi * x - every.imag) / np.abs(every.real)) for x in curve.x[[0, -1]]
+    )
+    return float(np.sum(last - first))
+
+
 def without_delay(curve: Curve, delay: float | None) -> Curve:
     return curve._replace(y=curve.y * np.exp(2j * np.pi * curve.x * delay)) if delay else curve
 
 
-def estimate_delay(curve: Curve, order: int, is_proportional: bool) -> float:
+def estimate_delay(curve: Curve, order: int, form: Form) -> float:
     """The delay whose removal leaves what `order` poles fit best."""
     from scipy.optimize import minimize_scalar
 
@@ -78,7 +93,7 @@ def estimate_delay(curve: Curve, order: int, is_proportional: bool) -> float:
 
     def error(turn: float) -> float:
         removed = without_delay(curve, turn / rates[-1])
-        return min(estimate(removed, order, is_proportional).error, 1e9)
+        return min(estimate(removed, order, form).error, 1e9)
 
     # In radians at the top of the band, to which each pole may add up to a half turn.
     reach = np.pi * (order + 1)
@@ -89,39 +104,83 @@ def estimate_delay(curve: Curve, order: int, is_proportional: bool) -> float:
     return float(min(found, turns[best], key=error) / rates[-1])
 
 
-def of_order(curve: Curve, order: int, is_proportional: bool, has_delay: bool) -> Terms:
-    delay = estimate_delay(curve, min(order, 6), is_proportional) if has_delay else None
-    curve = without_delay(curve, delay)
-    if order <= MOST_ORDER:
-        found = estimate(curve, order, is_proportional)
-        return Terms(found.poles, found.error, is_proportional, delay)
-    responses = responses_of([curve], is_proportional)
-    best = min(vector_fitting.poles_of_order(responses, order), key=lambda each: each.squares)
-    return Terms(best, responses.error(best), is_proportional, delay)
+def of_order(curve: Curve, order: int, form: Form, has_delay: bool) -> Terms:
+    """A first estimate, of a low order."""
+    delay = estimate_delay(curve, min(order, 6), form) if has_delay else None
+    return Terms(*estimate(without_delay(curve, delay), order, form), form, delay)
 
 
-def choose(curve: Curve, proportional: bool | None, delay: bool | None) -> Terms:
-    """None leaves a term to the data, which must show a clear need for it."""
-    best = _lowest(curve, bool(proportional), bool(delay))
+def choose(curve: Curve, form: Form, open_terms: Collection[str], has_delay: bool) -> Terms:
+    """The data must show a clear need for any of the `open_terms`."""
+    if form.is_even:
+        return _choose_evenly(curve, form, "delay" in open_terms, has_delay)
+    best = _lowest(curve, form, has_delay)
     # Over a wide band, a pole above it is how a proper function imitates an inductance.
     is_beyond = np.any(best.poles.rates > 2 * np.pi * curve.x.max()) and best.error > _EXACT
-    if proportional is None and is_beyond and curve.x.max() > 100 * curve.x.min():
-        rival = _lowest(curve, True, bool(delay))
+    if "proportional" in open_terms and is_beyond and curve.x.max() > 100 * curve.x.min():
+        rival = _lowest(curve, form._replace(is_proportional=True), has_delay)
         best = rival if rival.error < max(1.5 * best.error, _CLOSE / 4) else best
-    if delay is None and lag(curve) > 1.5 * np.pi:
-        rival = _lowest(curve, bool(proportional), True)
-        best = rival if rival.outdoes(best) else best
+    if "delay" in open_terms and best.error > _EXACT:
+        if lag(curve) > 1.5 * np.pi:
+            rival = _lowest(curve, form, True)
+            best = rival if rival.outdoes(best) else best
+        elif lag(curve) > _lag_of(best.poles, curve) + 0.3:  # or a zero is in the right half-plane
+            rival = _lowest(curve, form, True)
+            best = rival if rival.outdoes(best) and rival.error < 1.03 * best.error else best
+    for count in range(1, 1 + _integrators_suggested(curve) * ("integrators" in open_terms)):
+        rival = _lowest(curve, best.form._replace(integrators=count), best.delay is not None)
+        is_as_close = (
+            rival.error <= max(1.1 * best.error, _EXACT) and rival.parameters < best.parameters
+        )
+        best = rival if is_as_close or rival.error < best.error / 1.5 else best
     if best.error <= max(_EXACT, 1.1 * _scatter(curve, best)):
         return best
-    removed = without_delay(curve, best.delay if delay or best.error < 0.1 else None)
-    rival = common([removed], bool(proportional))
-    rival = rival._replace(delay=None if removed is curve and not delay else best.delay)
-    low = responses_of([without_delay(curve, best.delay)], best.is_proportional)
+    removed = without_delay(curve, best.delay if has_delay or best.error < 0.1 else None)
+    rival = common([removed], form._replace(integrators=best.form.integrators))
+    rival = rival._replace(delay=None if removed is curve and not has_delay else best.delay)
+    low = responses_of([without_delay(curve, best.delay)], best.form)
     error = low.error(low.refined(best.poles, 1))
     is_dense = len(curve.y) >= _DENSE
     if not is_dense and (error <= _CLOSE or rival.poles.order <= MOST_ORDER):
         return rival if rival.error * 10 < error else best
     return rival if rival.error * 1.1 < error else best
+
+
+def _choose_evenly(curve: Curve, form: Form, may_delay: bool, has_delay: bool) -> Terms:
+    """A filter's phase falls as a delay's does, so a delay must save many poles."""
+    best = None if has_delay else common([curve], form)
+    if best is None or (may_delay and best.poles.order > 6 and lag(curve) > 1.5 * np.pi):
+        rival = _lowest(curve, form, True)
+        if best is None:
+            return common([without_delay(curve, rival.delay)], form)._replace(delay=rival.delay)
+        if rival.parameters < 0.6 * best.parameters and rival.error <= max(
+            1.3 * best.error, _EXACT
+        ):
+            return rival
+    return best
+
+
+def _integrators_suggested(curve: Curve) -> int:
+    """By how fast the response falls at the lowest frequencies of a wide band."""
+    x, y, _ = relative(curve)
+    is_low = x <= max(3 * x[0], x[2])
+    if x[-1] < 30 * x[0] or not np.ptp(x[is_low]):
+        return 0
+    return int(np.clip(0.2 - np.polyfit(np.log(x[is_low]), np.log(np.abs(y[is_low])), 1)[0], 0, 2))
+
+
+def sinks_into_noise(curve: Curve) -> bool:
+    """Whether its smallest values are mostly noise, and that is as large as it is elsewhere."""
+    if len(curve.y) < 20:
+        return False
+    rough, sizes = np.abs(np.diff(curve.y, 4)) / 70**0.5, np.abs(curve.y[2:-2])
+    low = np.argsort(sizes)[: max(len(sizes) // 8, 5)]
+    noise = np.median(rough[low])
+    return bool(
+        noise > 0.1 * np.median(sizes[low])
+        and noise > 0.3 * np.median(rough)
+        and sizes.max() > 30 * noise
+    )
 
 
 def has_even_noise(curves: Sequence[Curve]) -> bool:
@@ -130,43 +189,52 @@ def has_even_noise(curves: Sequence[Curve]) -> bool:
     return all(each.max() < _WIDE_RANGE * np.quantile(each, 0.1) for each in sizes)
 
 
-def responses_of(curves: Sequence[Curve], is_proportional: bool) -> Responses:
+def responses_of(curves: Sequence[Curve], form: Form) -> Responses:
     """Weighted as the usual loss of a high order is."""
-    if has_even_noise(curves):
-        return vector_fitting.responses_of([c.subset(c.x > 0) for c in curves], is_proportional)
-    return vector_fitting.responses_of(list(map(relative, curves)), is_proportional)
+    is_plain = form.is_even or has_even_noise(curves)
+    return vector_fitting.responses_of([weighted(each, is_plain) for each in curves], form)
 
 
-def common(curves: Sequence[Curve], is_proportional: bool) -> Terms:
+def weighted(curve: Curve, is_plain: bool) -> Curve:
+    return curve.subset(curve.x > 0) if is_plain else relative(curve)
+
+
+def common(curves: Sequence[Curve], form: Form) -> Terms:
     """The poles that suit all of the curves, of any order."""
-    responses = responses_of(curves, is_proportional)
+    responses = responses_of(curves, form)
     found = vector_fitting.best_poles(responses)
-    return Terms(found, responses.error(found), is_proportional)
+    return Terms(found, responses.error(found), form)
 
 
-def _lowest(curve: Curve, is_proportional: bool, has_delay: bool) -> Terms:
+def _lowest(curve: Curve, form: Form, has_delay: bool) -> Terms:
     """The lowest order, up to a modest one, that fits about as well as any."""
-    highest = min(highest_order(curve), 6 if has_delay else MOST_ORDER)
-    orders = range(0 if is_proportional or has_delay else 1, highest + 1)
-    found = [of_order(curve, order, is_proportional, has_delay) for order in orders]
+    highest, found = min(highest_order(curve), 6 if has_delay else MOST_ORDER), list[Terms]()
     slowest, fastest = 2 * np.pi * curve.x[curve.x > 0].min(), 2 * np.pi * curve.x.max()
 
     def is_determined(each: Terms) -> bool:
         """One pole beyond either end of the band acts as s or 1/s; a second cannot be placed."""
         rates = each.poles.rates
-        if is_proportional and np.any(rates > fastest):
+        if form.is_proportional and np.any(rates > fastest):
             return False  # it would trade against that term and the constant
         return max(np.sum(rates > 30 * fastest), np.sum(rates < slowest / 30)) <= 1
 
+    for order in range(0 if len(form.powers) or has_delay else 1, highest + 1):
+        found.append(last := of_order(curve, order, form, has_delay))
+        if (
+            is_determined(last)
+            and last.error < np.inf
+            and last.error <= max(_EXACT, 1.05 * _scatter(curve, last))
+        ):
+            break  # only noise is left
     errors = [each.error if is_determined(each) else np.inf for each in found]
     return found[simplest_adequate(errors) - 1]
 
 
 def _scatter(curve: Curve, found: Terms) -> float:
     """The part of the error that changes from point to point, as noise does."""
-    curve = relative(without_delay(curve, found.delay))
-    residuals = Responses([curve], found.is_proportional).residuals(found.poles)
-    return float(np.sqrt(np.mean(np.abs(np.diff(residuals, 2)) ** 2) / 12))
+    curve = weighted(without_delay(curve, found.delay), found.form.is_even)
+    residuals = (responses := Responses([curve], found.form)).residuals(found.poles)
+    return float(np.sqrt(np.sum(np.abs(np.diff(residuals, 2)) ** 2) / 12 / responses.size))
 
 
 class Estimate(NamedTuple):
@@ -182,12 +250,12 @@ def relative(curve: Curve) -> Curve:
     return Curve(hertz, response, weights / np.abs(response))
 
 
-def estimate(curve: Curve, order: int, is_proportional: bool = False) -> Estimate:
+def estimate(curve: Curve, order: int, form: Form = PLAIN) -> Estimate:
     """Vector fitting of a low order, on a sample of the points."""
-    curve = relative(curve).thinned(_POINTS)
-    if len(curve.y) <= order + 1 + is_proportional:
+    curve = weighted(curve, form.is_even).thinned(_POINTS)
+    if len(curve.y) <= order + 1 + len(form.powers):
         return Estimate(NO_POLES, np.inf)
-    responses = Responses([curve], is_proportional)
+    responses = Responses([curve], form)
     spread = -np.geomspace(responses.rates[0], responses.rates[-1], order + 2)[1:-1]
     found = responses.refined(NO_POLES._replace(real=spread), _ROUNDS)
     return Estimate(found, responses.error(found))

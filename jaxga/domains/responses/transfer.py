@@ -1,25 +1,24 @@
 """Transfer functions: x is the frequency in hertz, and y the complex response."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import Polynomial
 
 from jaxga._core.component import count
 from jaxga.domains import base
 from jaxga.domains.base import BuiltIn, pair
-from jaxga.domains.responses import networks, structure
+from jaxga.domains.responses import networks, structure, systems
 from jaxga.domains.responses.projection import POLES
 from jaxga.domains.responses.reading import check_response_form, conjugate_note
 from jaxga.domains.responses.structure import is_conjugated
-from jaxga.fitting.batch import FitRequest, Method, fit_request
+from jaxga.fitting.batch import FitRequest
 from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import usable_parts
+from jaxga.fitting.keeping.pictures import shade
 from jaxga.fitting.losses import Loss, parse_loss
-from jaxga.fitting.model import Params
+from jaxga.fitting.model import Model, Params
 from jaxga.fitting.outcome import Fit
 from jaxga.fitting.spice import numbered
 from jaxga.io.curves.measurement import Measurement
@@ -29,9 +28,11 @@ from jaxga.problem.genes import Log
 BEYOND = 1e4
 # Curves of a batch that are consulted on the order.
 _CONSULTED = 8
+_MOST_LISTED = 8
 # The work grows with the cube of the order, and would take days beyond this.
 MOST_POLES = 10_000
 ORDER_HELP = "The number of poles; by default the lowest that fits about as well as any."
+MAGNITUDE_HELP = "y is the size of the impedance, with no phase."
 
 
 class ResponseModel(BuiltIn):
@@ -44,16 +45,35 @@ class ResponseModel(BuiltIn):
         return (curve.x if curve.x.ndim == 1 else curve.x[:, 0]).real >= 0
 
     def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
-        if not np.iscomplexobj(curves[0].y):
-            raise ValueError(f"{type(self).__name__} fits a complex response, and y is real")
-        return super().resolve(curves, loss)
+        self.require_kind_of(curves)
+        return self
+
+    def require_kind_of(self, curves: Sequence[Curve]) -> None:
+        name, is_real = type(self).__name__, not np.iscomplexobj(curves[0].y)
+        if getattr(self, "magnitude_only", False) != is_real:
+            raise ValueError(
+                f"{name} fits a complex response, and y is real; for a magnitude alone there are "
+                "Magnitude() and Circuit(..., magnitude_only=True)"
+                if is_real
+                else f"this {name} fits a magnitude, and y is complex"
+            )
+        super().resolve(curves, parse_loss(self.usual_loss))
 
     def inspect(self, data: Measurement) -> None:
         check_response_form(data)
-        data.notes += conjugate_note(data, getattr(self, "order", None))
+        if getattr(self, "stable", True):
+            data.notes += conjugate_note(data, getattr(self, "order", None))
 
     def draw(self, figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> None:
-        _draw(figure, fit, x, y)
+        if np.iscomplexobj(y):
+            _draw(figure, fit, x, y)
+            return
+        super().draw(figure, fit, x, y, rows)
+        figure.axes[0].set(xlabel="frequency (Hz)", ylabel="magnitude", xscale="log", yscale="log")
+        figure.axes[0].set_ylim(y[y > 0].min() / 2, 2 * y.max())
+        figure.axes[1].set(xlabel="frequency (Hz)", xscale="log")
+        for ax in figure.axes:
+            ax.set_xlim(x[x > 0].min() / 1.2, 1.2 * x.max())
 
     def overlaid(self, ax: Any, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ax.set(xlabel="frequency (Hz)", ylabel="magnitude", xscale="log")
@@ -61,10 +81,16 @@ class ResponseModel(BuiltIn):
         return x, np.abs(y)
 
     def likely_cause(self, curve: Curve) -> str:
+        if not np.iscomplexobj(curve.y):
+            return self.shortfall
+        if getattr(self, "passive", None):
+            return "the data may be those of an active network, or the order too low"
         if structure.lag(curve) > 2 * np.pi and not getattr(self, "delay", None):
             return "the phase falls by more than a turn, as under a delay, which Rational can fit"
         if is_conjugated(curve.x, curve.y, None):
-            return "the imaginary part seems to have the wrong sign"
+            return "the imaginary part seems to have the wrong sign, unless all poles are unstable"
+        if getattr(self, "stable", True) and structure.is_unstable(curve.x, curve.y):
+            return "the system seems to be unstable; fit Rational with stable=False or --no-stable"
         return self.shortfall
 
 
@@ -72,29 +98,33 @@ class TransferFunction(ResponseModel):
     """A sum of partial fractions."""
 
     units: ClassVar[dict[str, str]] = {"tau": "s", "frequency": "Hz", "delay": "s"}
-    shortfall, has_open_order = "the order may be too low", True
+    shortfall = "the order may be too low"
 
-    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
-        return self.resolve_with(curves, loss, None)[0]
+    def batch_of(self, file: str, index: int) -> Hashable:
+        """Each curve gets its own order, unless it is part of a passive network."""
+        return file if getattr(self, "passive", None) else index
 
-    def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
-        curves = usable_parts(request.curves, self, request.loss).curves
-        model, shared = self.resolve_with(curves, request.loss, request.shared)
-        loss = request.named_loss or parse_loss(model.loss_for(curves))
-        request = request._replace(model=model, named_loss=loss, shared=shared)
-        return fit_request(request, model.method_for(request))
+    def for_data(self, data: Measurement) -> BuiltIn:
+        if not data.lacks_phase:
+            return self
+        from jaxga.domains.responses.magnitudes import Magnitude
 
-    def loss_for(self, curves: Sequence[Curve]) -> str:
-        """Of the resolved model, where the user named none."""
-        return self.usual_loss
+        data.notes.append(
+            "there is no phase, so the magnitude was fitted, and taken to be of minimum phase"
+        )
+        return Magnitude(min(getattr(self, "order", None) or 0, 16) or None)
 
-    def method_for(self, request: FitRequest) -> Method:
-        return Method()
+    def fractions(self, params: Params) -> Params:
+        """The parameters in the terms of `Rational`."""
+        return params
 
     def netlists(self, fits: list[Fit], name: str, **network: Any) -> list[str]:
         found = networks.networks_of(fits, network.get("quantity"), network.get("ports"))
         blocks = map(networks.subcircuit, found, numbered(name, len(found)))
         return [line for block in blocks for line in block]
+
+    def band_of(self, fit: Fit) -> np.ndarray | None:
+        return measured_band(fit)
 
     passivity_violations = staticmethod(networks.passivity_violations)
 
@@ -111,78 +141,72 @@ class TransferFunction(ResponseModel):
         more = f", and in {len(bands) - 4} more bands" * (len(bands) > 4)
         return [f"the fitted model is not passive from {listed} Hz{more}"]
 
-    def resolve_with(
-        self, curves: Sequence[Curve], loss: Loss, shared: Sequence[str] | None
-    ) -> tuple[Self, Sequence[str]]:
-        """`resolve`, and the names of the parameters that "poles" stands for."""
-        super().resolve(curves, loss)
-        # A curve with fewer points than poles will be refused, so it has no say.
-        fewest = max(getattr(self, "order", None) or 0, 2)
-        usable = [curve for curve in curves if np.sum((curve.x > 0) & (curve.y != 0)) > fewest]
-        names = [name for name in shared or () if name != "poles"]
-        if not (has_common_poles := len(names) < len(shared or ())):
-            usable = usable[:: max(len(usable) // _CONSULTED, 1)]
-        settled = self._settled(usable, has_common_poles)
-        common = [name for name in POLES if has_common_poles and name in settled.genes()]
-        return settled, [*names, *common]
+    def poles(self, fit: Fit) -> np.ndarray:
+        return systems.poles(self.fractions(fit.params))
 
-    def _settled(self, curves: Sequence[Curve], has_common_poles: bool) -> Self:
-        raise NotImplementedError
+    def zeros(self, fit: Fit) -> np.ndarray:
+        return systems.zeros(self.fractions(fit.params), measured_band(fit))
 
-    def fractions(self, params: Params) -> list[tuple[Polynomial, Polynomial]]:
-        """Each term's numerator and denominator in s."""
-        pairs = zip(params.get("gain", ()), params.get("tau", ()), strict=True)
-        return [(Polynomial([gain]), Polynomial([1, tau])) for gain, tau in pairs]
+    def margins(self, fit: Fit) -> systems.Margins:
+        if (hertz := measured_band(fit)) is None:
+            raise ValueError("margins need the measured band, which this fit lacks; fit again")
+        return systems.margins(self.fractions(fit.params), hertz)
 
-    def to_scipy(self, params: Params) -> Any:
-        """The sum of the terms as a `scipy.signal.TransferFunction`, if floats can hold that.
+    def to_scipy(
+        self, params: Params, band: np.ndarray | None = None, pade: int | None = None
+    ) -> Any:
+        """The delay becomes Padé's approximation of this order, or one that suits the `band`."""
+        return systems.to_scipy(self.fractions(params), band, pade)
 
-        Otherwise it is a `StateSpace`, in which each term keeps its own numbers.
-        """
-        from scipy import signal
-
-        if params.get("delay"):
-            raise ValueError("a scipy.signal.TransferFunction cannot hold a delay")
-        top = Polynomial([params.get("constant", 0.0), params.get("proportional", 0.0)]).trim()
-        direct, bottom, terms = top, Polynomial([1.0]), self.fractions(params)
-        rates = np.array([_rate(denominator) for _, denominator in terms] or [1.0])
-        s = 1j * np.r_[rates, rates.min() / 10, 10 * rates.max()]
-        exact = direct(s) + sum(numerator(s) / denominator(s) for numerator, denominator in terms)
-        with np.errstate(all="ignore"):
-            for numerator, denominator in terms:
-                top, bottom = top * denominator + numerator * bottom, bottom * denominator
-            above, below = (each.coef[::-1] / bottom.coef[-1] for each in (top, bottom))
-            errors = np.abs(np.polyval(above, s) / np.polyval(below, s) - exact)
-        if np.all(errors <= 1e-6 * np.abs(exact).max()):
-            system = signal.TransferFunction([1.0], [1.0])
-            # Set afterwards, since the constructor discards leading coefficients that look small.
-            system.num, system.den = above, below
-            return system
-        if direct.degree():
-            raise ValueError(
-                "at this order floats cannot hold the polynomials, and a state space cannot hold "
-                "the proportional term; fit with proportional=False, or use predict or to_spice"
+    def characteristics(self, fit: Fit) -> dict[str, Any]:
+        if not fit.success:
+            return {}
+        try:
+            roots = {"poles": self.poles(fit), "zeros": self.zeros(fit)}
+        except ValueError:  # it has no partial fractions
+            return {}
+        found: dict[str, Any] = {}
+        for name, each in roots.items():
+            listed = [
+                f"{r.real:.5g}" + f" ± {r.imag:.5g}j" * bool(r.imag) for r in each if r.imag >= 0
+            ]
+            found[name] = np.c_[each.real, each.imag]
+            if 0 < len(listed) <= _MOST_LISTED:
+                found[f"{name}_text"] = f"{name} (rad/s): {', '.join(listed)}"
+        if not fit.details.facts.get("quantity") and fit.data is not None:
+            margins = self.margins(fit)
+            said = [f"phase {margins.phase:.3g}° at {margins.gain_crossover:.4g} Hz"] * (
+                margins.phase < np.inf
             )
-        return signal.StateSpace(*_state_space(terms), direct.coef[0])
+            said += [f"gain {margins.gain_db:.3g} dB at {margins.phase_crossover:.4g} Hz"] * (
+                margins.gain < np.inf
+            )
+            found["margins"] = margins._asdict()
+            found |= (
+                {"margins_text": f"margins, if it is an open loop: {'; '.join(said)}"}
+                if said
+                else {}
+            )
+        return found
 
 
-def _rate(denominator: Polynomial) -> float:
-    """The size of a term's poles, in radians per second."""
-    return float(denominator.coef[-1] ** (-1 / denominator.degree()))
+def consulted(curves: Sequence[Curve], order: int | None, takes_all: bool = False) -> list[Curve]:
+    """On the order. A curve with fewer points than poles will be refused, so it has no say."""
+    usable = [each for each in curves if np.sum((each.x > 0) & (each.y != 0)) > max(order or 0, 2)]
+    return usable if takes_all else usable[:: max(len(usable) // _CONSULTED, 1)]
 
 
-def _state_space(terms: list[tuple[Polynomial, Polynomial]]) -> tuple[np.ndarray, ...]:
-    """A, B and C, with a block for each term in units of its own rate."""
-    from scipy.linalg import block_diag
+def with_poles_named(shared: Sequence[str] | None, model: Model) -> list[str]:
+    """With the parameters that place the poles, in place of the word "poles"."""
+    poles = [name for name in POLES if name in model.genes()]
+    return [name for each in shared or () for name in (poles if each == "poles" else [each])]
 
-    blocks, inputs, outputs = [], [], []
-    for numerator, denominator in terms:
-        rate, order = _rate(denominator), denominator.degree()
-        powers: Any = rate ** np.arange(order)
-        blocks.append(rate * np.vstack([np.eye(order)[1:], -denominator.coef[:-1] * powers]))
-        inputs.append(rate * np.eye(order)[-1])
-        outputs.append(np.pad(numerator.coef, (0, order))[:order] * powers)
-    return block_diag(*blocks), np.concatenate(inputs)[:, None], np.concatenate(outputs)[None]
+
+def measured_band(fit: Fit) -> np.ndarray | None:
+    if fit.data is None:
+        return None
+    hertz = fit.data.x[fit.data.present & (fit.data.x > 0)]
+    return np.array([hertz.min(), hertz.max()])
 
 
 def band(curve: Curve) -> tuple[float, float]:
@@ -238,14 +262,31 @@ class FirstOrderSum(TransferFunction):
         gains, taus, _ = structure.time_constants(curve, self.order or 1)
         return {"gain": np.maximum(gains, 1e-3 * sizes_of(curve)[0]), "tau": taus}
 
-    def _settled(self, curves: Sequence[Curve], has_common_poles: bool) -> Self:
+    def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
+        return usual(request._replace(shared=with_poles_named(request.shared, self)))
+
+    def resolve(self, curves: Sequence[Curve], loss: Loss) -> Self:
         def adequate(curve: Curve) -> int:
             orders = range(1, structure.highest_order(curve) + 1)
             return structure.simplest_adequate(
                 [structure.time_constants(curve, order)[2] for order in orders]
             )
 
-        return self.replace(order=self.order or max(map(adequate, curves), default=1))
+        self.require_kind_of(curves)
+        return self.replace(
+            order=self.order or max(map(adequate, consulted(curves, None)), default=1)
+        )
+
+
+def _sizes_around(line: np.ndarray) -> Callable[[np.ndarray, np.ndarray], Any]:
+    """For `shade`: the magnitude, less or more the band's reach along the response."""
+
+    def placed(x: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reach, way = end - line, line / np.abs(line)
+        along = np.hypot(reach.real * way.real, reach.imag * way.imag) * np.sign(reach.real)
+        return x, np.maximum(np.abs(line) + along, 1e-3 * np.abs(line))
+
+    return placed
 
 
 def _draw(figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray) -> None:
@@ -258,6 +299,7 @@ def _draw(figure: Any, fit: Fit, x: np.ndarray, y: np.ndarray) -> None:
     line, predicted = fit.predict(grid), fit.predict(x)
     along = {"xlabel": "frequency (Hz)", "xscale": "log"}
     pair(panels[0], (x, np.abs(y)), (grid, np.abs(line)), ylabel="magnitude", yscale="log", **along)
+    shade(panels[0], fit, grid, base.LEVEL, _sizes_around(line))
     phase = np.unwrap(np.angle(line))
     nearest = np.interp(x, grid, phase)  # measured phases go on the fitted curve's branch
     measured_phase = nearest + np.angle(y * np.exp(-1j * nearest))

@@ -1,10 +1,11 @@
 """Relaxed vector fitting: poles of one or several responses from a few linear problems.
 
 After Gustavsen and Semlyen (1999), with the relaxation of Gustavsen (2006) and the elimination of
-each response's residues by Deschrijver et al. (2008). Unstable poles are mirrored.
+each response's residues by Deschrijver et al. (2008). Unstable poles are mirrored, unless wanted.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from jaxga._kernels.linear import triangle_of
 from jaxga.fitting.curves import Curve
 
 HIGHEST_ORDER = 100
+# Up to this order, every candidate is worth polishing.
+FEW_POLES = 6
 _POINTS = 1200
 # The price of a parameter, as a share of the Bayesian criterion's. A pair of poles that follows
 # one noisy point gains about half of that criterion's price for it.
@@ -40,6 +43,27 @@ class Poles(NamedTuple):
 NO_POLES = Poles(np.zeros(0), np.zeros(0, complex))
 
 
+class Form(NamedTuple):
+    """What a response has beside its poles and its constant, and how it is judged.
+
+    Attributes:
+        is_even: Its noise has one size throughout, so its plain error counts, not its relative one.
+    """
+
+    is_proportional: bool = False
+    integrators: int = 0
+    is_stable: bool = True
+    is_even: bool = False
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Of s, in its further terms."""
+        return np.array([1] * self.is_proportional + [-1, -2][: self.integrators])
+
+
+PLAIN = Form()
+
+
 def parts(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values.real, values.imag])
 
@@ -51,20 +75,23 @@ def unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Responses:
-    """Curves whose weights make the loss a plain sum of squares.
+    """Curves whose weights make the loss a plain sum of squares."""
 
-    Args:
-        is_proportional: Each has a term proportional to s beside its constant.
-    """
-
-    def __init__(self, curves: Sequence[Curve], is_proportional: bool = False) -> None:
-        self.curves, self.is_proportional = curves, is_proportional
+    def __init__(self, curves: Sequence[Curve], form: Form = PLAIN) -> None:
+        self.curves, self.form = curves, form
         self.rates = 2 * np.pi * np.unique(np.concatenate([c.x[c.x > 0] for c in curves]))
+        # A few curves on the same frequencies, as a network's are, are decomposed in one call.
+        self._stacks = []
+        for _, alike in itertools.groupby(
+            enumerate(curves), lambda e: (e[0] // 8, e[1].x.tobytes())
+        ):
+            x, y, weights = zip(*(curve for _, curve in alike), strict=True)
+            self._stacks.append((x[0], np.array(y), np.array(weights)))
         self.observations = sum(curve.observations for curve in curves)
         self.size = sum(np.sum(np.abs(curve.weights * curve.y) ** 2) for curve in curves)
 
     def parameters(self, order: int) -> int:
-        return order + len(self.curves) * (order + 1 + self.is_proportional)
+        return order + len(self.curves) * (order + 1 + len(self.form.powers))
 
     def error(self, poles: Poles) -> float:
         """The typical relative error, allowing for the fitted parameters."""
@@ -89,7 +116,9 @@ class Responses:
         """For each curve: the residuals, the scaled coefficients, and their unit covariance."""
         found = []
         for curve in self.curves:
-            matrix = unit_columns(parts(self._columns(curve, poles)[1]))[0]
+            matrix = unit_columns(parts(self._columns(curve.x, poles)[1] * curve.weights[:, None]))[
+                0
+            ]
             wanted, size = parts(curve.y * curve.weights), matrix.shape[1]
             ridge = 1e-12 * np.eye(size, size + 1)
             triangle = triangle_of(np.vstack([np.column_stack([matrix, wanted]), ridge]))
@@ -102,25 +131,30 @@ class Responses:
     def residuals(self, poles: Poles) -> np.ndarray:
         return np.concatenate([residuals for residuals, _, _ in self.linear_fits(poles)])
 
-    def _columns(self, curve: Curve, poles: Poles) -> tuple[np.ndarray, np.ndarray]:
-        """The partial fractions with a constant, and the weighted columns of the linear fit."""
-        s = 2j * np.pi * curve.x[:, None]
+    def leaves_only_noise(self, poles: Poles) -> bool:
+        residuals = self.residuals(poles)
+        rough = np.sum(np.abs(np.diff(residuals, 2)) ** 2) / 6
+        return bool(poles.squares < 1.2 * rough or self.error(poles) < 100 * _ROUNDING)
+
+    def _columns(self, hertz: np.ndarray, poles: Poles) -> tuple[np.ndarray, np.ndarray]:
+        """The partial fractions with a constant, and the columns of the linear fit."""
+        s = 2j * np.pi * hertz[:, None]
         upper, lower = 1 / (s - poles.pairs), 1 / (s - poles.pairs.conj())
         basis = np.hstack([1 / (s - poles.real), upper + lower, 1j * (upper - lower), s**0])
-        own = np.hstack([basis, s]) if self.is_proportional else basis
-        return basis, own * curve.weights[:, None]
+        own = np.hstack([basis, s**powers]) if len(powers := self.form.powers) else basis
+        return basis, own
 
     def _relocated(self, poles: Poles) -> tuple[float, Poles]:
         """The squares that these poles leave, and better ones: a weighting function's zeros."""
         blocks, squares, sums = [], 0.0, np.zeros(poles.order + 1)
-        for curve in self.curves:
-            basis, own = self._columns(curve, poles)
-            weighted = -basis * (curve.y * curve.weights)[:, None]
-            matrix, lengths = unit_columns(parts(np.hstack([own, weighted])))
-            block = (triangle_of(matrix) * lengths)[own.shape[1] :, own.shape[1] :]
+        for x, y, weights in self._stacks:
+            basis, own = self._columns(x, poles)
+            both = np.concatenate([own * weights[..., None], -basis * (y * weights)[..., None]], 2)
+            triangles = triangle_of(np.concatenate([both.real, both.imag], axis=1))
+            block = triangles[:, own.shape[1] :, own.shape[1] :].reshape(-1, poles.order + 1)
             blocks.append(block)
             squares += block[:, -1] @ block[:, -1]  # the last column was the response itself
-            sums += basis.real.sum(axis=0)
+            sums += len(y) * basis.real.sum(axis=0)
         if poles.order == 0:
             return squares, poles
         scale = np.sqrt(self.size)
@@ -136,7 +170,8 @@ class Responses:
         inputs = np.r_[np.ones(len(real)), np.full(len(pairs), 2), np.zeros(len(pairs))]
         constant = np.copysign(max(abs(weighting[-1]), 1e-8), weighting[-1])
         zeros = np.linalg.eigvals(dynamics - np.outer(inputs, weighting[:-1]) / constant)
-        zeros = -np.maximum(np.abs(zeros.real), 1e-9 * self.rates[0]) + 1j * zeros.imag
+        sides = np.where((zeros.real > 0) & (not self.form.is_stable), 1, -1)
+        zeros = sides * np.maximum(np.abs(zeros.real), 1e-9 * self.rates[0]) + 1j * zeros.imag
         return squares, Poles(zeros[zeros.imag == 0].real, zeros[zeros.imag > 0])
 
 
@@ -153,47 +188,83 @@ class _Curves(tuple[Curve, ...]):
         return isinstance(other, _Curves) and self._content() == other._content()
 
 
-def responses_of(curves: Sequence[Curve], is_proportional: bool) -> Responses:
-    return Responses(_Curves(curve.thinned(_POINTS) for curve in curves), is_proportional)
+def responses_of(curves: Sequence[Curve], form: Form) -> Responses:
+    return Responses(_Curves(curve.thinned(_POINTS) for curve in curves), form)
 
 
 def best_poles(responses: Responses) -> Poles:
     """Of whatever order pays for itself."""
-    return _searched(responses.curves, responses.is_proportional)
+    return _searched(responses.curves, responses.form)
 
 
-def poles_of_order(responses: Responses, order: int) -> list[Poles]:
-    """Candidates from the best of any order, and from pairs or real poles spread over the band."""
-    near = best_poles(responses)
-    while near.order > order:
-        near = _pruned(responses, near, max((near.order - order) // 3, 1), near.order - order)
-    while near.order < order:
-        near = _grown(responses, near, min(_stride(near), order - near.order))
-    places = np.quantile(responses.rates, (np.arange(order // 2) + 0.5) / max(order // 2, 1))
-    spread = Poles(-np.median(responses.rates) * np.ones(order % 2), places * (-0.01 + 1j))
-    found = [responses.refined(near, 6), responses.refined(spread, 12)]
-    if responses.rates[-1] > 100 * responses.rates[0]:
-        real = -np.geomspace(responses.rates[0], responses.rates[-1], order + 2)[1:-1]
-        found.append(responses.refined(NO_POLES._replace(real=real), 12))
-    return found
+def poles_of_order(responses: Responses, order: int, is_thorough: bool) -> list[Poles]:
+    """Candidates that differ, the best first. If `is_thorough`, the best of any order is one."""
+    return _candidates(responses.curves, responses.form, order, is_thorough)
 
 
 @functools.lru_cache(maxsize=32)
-def _searched(curves: _Curves, is_proportional: bool) -> Poles:
-    responses = Responses(curves, is_proportional)
+def _candidates(curves: _Curves, form: Form, order: int, is_thorough: bool) -> list[Poles]:
+    responses, found = Responses(curves, form), list[Poles]()
+    rates, is_wide = responses.rates, responses.rates[-1] > 100 * responses.rates[0]
+
+    def from_near(near: Poles, order: int) -> Poles:
+        while near.order > order:
+            near = _pruned(responses, near, max((near.order - order) // 3, 1), near.order - order)
+        while near.order < order:
+            stride = _stride(near) * (1 + (not is_thorough))
+            near = _grown(responses, near, min(stride, order - near.order))
+        return responses.refined(near, 6)
+
+    def spread(order: int) -> Poles:
+        places = np.quantile(rates, (np.arange(order // 2) + 0.5) / max(order // 2, 1))
+        return responses.refined(
+            Poles(-np.median(rates) * np.ones(order % 2), places * (-0.01 + 1j)), 12
+        )
+
+    def is_enough() -> bool:
+        return not is_thorough and responses.leaves_only_noise(
+            min(found, key=lambda each: each.squares)
+        )
+
+    found.append(spread(order))
+    if is_wide and not is_enough():
+        real = -np.geomspace(rates[0], rates[-1], order + 2)[1:-1]
+        found.append(responses.refined(NO_POLES._replace(real=real), 12))
+    if not is_enough():
+        found.append(from_near(best_poles(responses) if is_thorough else NO_POLES, order))
+    if 3 < order <= FEW_POLES and len(found) > 1:  # spare poles gain most as a narrow pair
+        found.append(_grown(responses, spread(order - 2), 2, is_narrow=True))
+    found.sort(key=lambda each: each.squares)
+    return found[:1] + [b for a, b in itertools.pairwise(found) if b.squares > 1.001 * a.squares]
+
+
+@functools.lru_cache(maxsize=32)
+def _searched(curves: _Curves, form: Form) -> Poles:
+    responses = Responses(curves, form)
+    best = _cheapest(responses, _PRICE)
+    if (
+        form.is_even
+    ):  # where only even noise is left, the criterion's full price finds the true order
+        fewest = _cheapest(responses, 1, best)
+        best = fewest if responses.leaves_only_noise(fewest) else best
+    return best
+
+
+def _cheapest(responses: Responses, price: float, enough: Poles | None = None) -> Poles:
+    """Poles are added while they pay, unless there are `enough`; and then the spare ones go."""
 
     def criterion(poles: Poles) -> float:
         count, fitted = responses.observations, responses.parameters(poles.order)
         misfit = count * np.log(poles.squares / responses.size + _ROUNDING**2)
-        return misfit + _PRICE * np.log(count) * fitted * count / max(count - fitted, 1)
+        return misfit + price * np.log(count) * fitted * count / max(count - fitted, 1)
 
     def fits_in(order: int) -> bool:
         return responses.parameters(order) <= 0.6 * responses.observations
 
     # A little beyond the highest order, since spare poles help the others into place.
     most = max((o for o in range(HIGHEST_ORDER + 13) if fits_in(o)), default=0)
-    best = poles = responses.refined(NO_POLES, 1)
-    fruitless = 0
+    best = poles = enough or responses.refined(NO_POLES, 1)
+    fruitless = 3 * bool(enough)
     while poles.order < most and fruitless < 3 and responses.error(best) > _ROUNDING:
         poles = _grown(responses, poles, min(_stride(poles), most - poles.order))
         if criterion(poles) < criterion(best):
@@ -215,7 +286,7 @@ def _stride(poles: Poles) -> int:
     return 2 * (1 + poles.order // 8)
 
 
-def _grown(responses: Responses, poles: Poles, count: int) -> Poles:
+def _grown(responses: Responses, poles: Poles, count: int, is_narrow: bool = False) -> Poles:
     """With `count` more, at the highest peaks of the error."""
     rates = responses.rates
     errors = np.zeros(len(rates))
@@ -223,7 +294,7 @@ def _grown(responses: Responses, poles: Poles, count: int) -> Poles:
         responses.curves, responses.linear_fits(poles), strict=True
     ):
         errors += np.interp(rates, 2 * np.pi * curve.x, np.abs(residuals) ** 2)
-    places, reach = [], len(rates) // (poles.order + 2 * count) + 1
+    places, reach = [], 2 if is_narrow else len(rates) // (poles.order + 2 * count) + 1
     errors = np.convolve(errors, np.hanning(min(2 * (reach // 2) + 3, len(rates))), "same")
     for _ in range((count + 1) // 2):
         places.append(at := int(np.argmax(errors)))
@@ -232,7 +303,7 @@ def _grown(responses: Responses, poles: Poles, count: int) -> Poles:
     widths = np.maximum(np.gradient(rates)[places] * reach / 2, 1e-4 * centres)
     pairs = (-widths + 1j * centres)[: count // 2]
     more = Poles(np.r_[poles.real, -centres[count // 2 :]], np.r_[poles.pairs, pairs])
-    return responses.refined(more, 5)
+    return responses.refined(more, 1 if is_narrow else 5)
 
 
 def _pruned(responses: Responses, poles: Poles, count: int, at_most: int | None = None) -> Poles:

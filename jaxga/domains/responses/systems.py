@@ -1,0 +1,243 @@
+"""A sum of partial fractions as a linear system: poles, zeros, margins, and SciPy's forms."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from jaxga._core import checks
+from jaxga.domains.responses.projection import response
+from jaxga.fitting.model import Params
+
+# A zero this far beyond the band and the poles is what rounding makes of one at infinity.
+_INFINITE = 1e3
+_MOST_PADE, _PADE_ERROR = 20, 1e-3
+_SECTION = ("frequency", "damping", "lowpass", "bandpass")
+
+
+class StateSpace(NamedTuple):
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    d: np.ndarray
+
+
+def state_space(params: Params) -> StateSpace:
+    """Without the delay and the proportional term. Each term keeps its own numbers."""
+    from scipy.linalg import block_diag
+
+    blocks: list[Any] = [np.zeros((0, 0))]
+    inputs, outputs = [], []
+    for gain, tau in zip(params.get("gain", ()), params.get("tau", ()), strict=True):
+        blocks.append(-1 / tau)
+        inputs += [1 / tau]
+        outputs += [gain]
+    for hertz, damping, *sizes in zip(*(params.get(name, ()) for name in _SECTION), strict=True):
+        blocks.append(2 * np.pi * hertz * np.array([[0, 1], [-1, -2 * damping]]))
+        inputs += [0, 2 * np.pi * hertz]
+        outputs += sizes
+    if count := len(params.get("integral", ())):
+        blocks.append(np.eye(count, k=-1))
+        inputs += [1] + [0] * (count - 1)
+        outputs += [*params["integral"]]
+    a = block_diag(*blocks).reshape(len(inputs), len(inputs))
+    return StateSpace(
+        a,
+        np.array(inputs, float)[:, None],
+        np.array([outputs], float),
+        np.full((1, 1), params.get("constant", 0.0)),
+    )
+
+
+def in_order(roots: np.ndarray) -> np.ndarray:
+    roots = np.asarray(roots, complex)
+    return roots[np.lexsort([-roots.imag, np.abs(roots).astype(np.float32)])]
+
+
+def roots_of_sections(taus: Any, hertz: Any, dampings: Any) -> np.ndarray:
+    rates, dampings = 2 * np.pi * np.asarray(hertz, float), np.asarray(dampings, float)
+    far = -dampings - np.where(dampings < 0, -1, 1) * np.sqrt(dampings**2 - 1 + 0j)
+    near = np.where(np.abs(dampings) < 1, far.conj(), 1 / far)
+    return np.r_[-1 / np.asarray(taus, float), rates * far, rates * near]
+
+
+def poles(params: Params) -> np.ndarray:
+    found = roots_of_sections(*(params.get(name, ()) for name in ("tau", *_SECTION[:2])))
+    return in_order(np.r_[found, np.zeros(len(params.get("integral", ())))])
+
+
+def zeros(params: Params, band: np.ndarray | None) -> np.ndarray:
+    """The eigenvalues of the system's pencil, in units of a middle rate."""
+    from scipy.linalg import eigvals
+
+    (a, b, c, d), rates = state_space(params), np.abs(poles(params))
+    rates = np.r_[rates[rates > 0], 2 * np.pi * np.array([] if band is None else band)]
+    unit = np.exp(np.log(rates).mean()) if len(rates) else 1
+    size = np.abs(np.c_[c, d]).max() or 1
+    pencil = np.block([[a / unit, b / unit], [c / size, d / size]])
+    masses = np.diag(np.r_[np.ones(len(a)), -params.get("proportional", 0) * unit / size])
+    with np.errstate(all="ignore"):
+        found = eigvals(pencil, masses) * unit
+    return in_order(found[np.abs(found) < _INFINITE * rates.max(initial=unit)])
+
+
+class Margins(NamedTuple):
+    """Of a loop with this response under negative feedback, within the measured band.
+
+    Attributes:
+        gain: The factor on the gain that would put the loop on the edge of stability; of several
+            the nearest to 1, and infinite if the phase never passes 180°.
+        phase: The further lag that would, in degrees; infinite if the gain never passes 1.
+        phase_crossover: Where the gain margin is taken, in hertz; NaN if nowhere.
+        gain_crossover: Likewise the phase margin.
+    """
+
+    gain: float
+    phase: float
+    phase_crossover: float
+    gain_crossover: float
+
+    @property
+    def gain_db(self) -> float:
+        return 20 * math.log10(self.gain)
+
+
+def margins(params: Params, band: np.ndarray) -> Margins:
+    from scipy.optimize import brentq
+
+    low, high = band
+    turns = min(int(8 * high * abs(params.get("delay", 0))), 100_000)
+    grid = np.r_[np.geomspace(low, high, 2000), np.linspace(low, high, turns), resonances([params])]
+    grid = np.unique(grid[(grid >= low) & (grid <= high)])
+
+    def crossings(measure: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        def at(hertz: float) -> float:
+            return float(measure(response(np.array([hertz]), params))[0])
+
+        places = np.flatnonzero(np.diff(measure(response(grid, params)) > 0))[:200]
+        found = np.array(
+            [brentq(at, grid[each], grid[each + 1], xtol=1e-14 * grid[each]) for each in places]
+        )
+        return found, response(found, params)
+
+    unity, at_unity = crossings(lambda values: np.abs(values) - 1)
+    real, at_real = crossings(np.imag)
+    if not len(params.get("integral", ())):  # an unstable plant begins on the negative axis
+        real, at_real = np.r_[0, real], np.r_[response(np.zeros(1), params), at_real]
+    real, at_real = real[at_real.real < 0], at_real[at_real.real < 0]
+    gains, phases = (
+        np.r_[1 / np.abs(at_real), np.inf],
+        np.r_[np.degrees(np.angle(-at_unity)), np.inf],
+    )
+    one, other = np.abs(np.log(gains)).argmin(), np.abs(phases).argmin()
+    return Margins(
+        *map(
+            float,
+            (gains[one], phases[other], np.r_[real, np.nan][one], np.r_[unity, np.nan][other]),
+        )
+    )
+
+
+def resonances(entries: list[Params]) -> np.ndarray:
+    """Frequencies that lie close together around each pair of poles."""
+    both = [
+        np.concatenate([np.ravel(each.get(name, ())) for each in entries]) for name in _SECTION[:2]
+    ]
+    centres, dampings = np.unique(both, axis=1)
+    widths = np.minimum(np.abs(dampings), 0.1)[:, None] * np.sinh(np.linspace(-4, 4, 41))
+    return (centres[:, None] * np.exp(widths)).ravel()
+
+
+def to_scipy(params: Params, band: np.ndarray | None, pade: int | None) -> Any:
+    """A `TransferFunction` if floats can hold its polynomials, and otherwise a `StateSpace`."""
+    from scipy import signal
+
+    delay, rates = params.get("delay", 0), np.abs(poles(params))
+    lag = _pade(delay, band, pade) if delay else Polynomial([1.0])
+    lead = Polynomial(lag.coef.astype(float) * (-1.0) ** np.arange(len(lag)))
+    top = Polynomial([params.get("constant", 0.0), params.get("proportional", 0.0)]).trim()
+    is_proper, bottom, rates = (
+        top.degree() == 0,
+        Polynomial([1.0]),
+        rates[rates > 0] if rates.any() else np.ones(1),
+    )
+    s = 1j * np.r_[rates, rates.min() / 10, 10 * rates.max()]
+    with np.errstate(all="ignore"):
+        exact = response(s.imag / (2 * np.pi), params | {"delay": 0}) * lead(s) / lag(s)
+        for numerator, denominator in _fractions(params):
+            top, bottom = top * denominator + numerator * bottom, bottom * denominator
+        top, bottom = top * lead, bottom * lag
+        above, below = (each.coef[::-1] / bottom.coef[-1] for each in (top, bottom))
+        errors = np.abs(np.polyval(above, s) / np.polyval(below, s) - exact)
+    if np.all(errors <= 1e-6 * np.abs(exact).max()):
+        system = signal.TransferFunction([1.0], [1.0])
+        # Set afterwards, since the constructor discards leading coefficients that look small.
+        system.num, system.den = above, below
+        return system
+    if not is_proper:
+        raise ValueError(
+            "at this order floats cannot hold the polynomials, and a state space cannot hold "
+            "the proportional term; fit with proportional=False, or use predict or to_spice"
+        )
+    system = signal.StateSpace(*state_space(params))
+    for root in (each for each in _pade_roots(lag, delay) if each.imag >= 0):
+        rate = abs(root)  # each is an all-pass section
+        section = {
+            "frequency": [rate / (2 * np.pi)],
+            "damping": [-root.real / rate],
+            "lowpass": [0],
+        }
+        section |= {"bandpass": [4 * root.real / rate]}
+        own = (
+            section | {"constant": 1}
+            if root.imag
+            else {"constant": -1, "gain": [2], "tau": [1 / rate]}
+        )
+        system = system * signal.StateSpace(*state_space(own))
+    return system
+
+
+def _pade(delay: float, band: np.ndarray | None, order: int | None) -> Polynomial:
+    """The denominator of Padé's approximation; by default the lowest that holds over the band."""
+
+    def of_order(n: int) -> Polynomial:
+        return Polynomial([math.comb(n, k) / math.perm(2 * n, k) for k in range(n + 1)])
+
+    if order is None:
+        turn = 2j * np.pi * delay * np.linspace(0, 1 / delay if band is None else band[1], 50)
+        errors = (
+            np.abs(np.exp(-2j * np.angle(of_order(n)(turn)) + turn) - 1).max()
+            for n in range(1, _MOST_PADE + 1)
+        )
+        order = next((n for n, error in enumerate(errors, 1) if error < _PADE_ERROR), None)
+    if order is None:
+        raise ValueError(
+            "the delay turns the phase too often within the band for Padé's approximation of "
+            "order "
+            f"{_MOST_PADE}; pass pade= for one that holds at the lower frequencies"
+        )
+    found = of_order(checks.whole_number("pade", order, 1, _MOST_PADE))
+    return Polynomial(found.coef.astype(float) * delay ** np.arange(len(found)))
+
+
+def _pade_roots(lag: Any, delay: float) -> np.ndarray:
+    scaled = lag.coef / (delay or 1) ** np.arange(len(lag))
+    return np.roots(scaled[::-1]) / (delay or 1) + 0j
+
+
+def _fractions(params: Params) -> list[tuple[Polynomial, Polynomial]]:
+    """Each term's numerator and denominator in s."""
+    found = [
+        ([gain], [1, tau])
+        for gain, tau in zip(params.get("gain", ()), params.get("tau", ()), strict=True)
+    ]
+    for hertz, damping, lowpass, bandpass in zip(
+        *(params.get(n, ()) for n in _SECTION), strict=True
+    ):
+        period = 1 / (2 * np.pi * hertz)
+        found.append(([lowpass, bandpass * period], [1, 2 * damping * period, period**2]))
+    if count := len(params.get("integral", ())):
+        found.append(([*params["integral"][::-1]], [0] * count + [1]))
+    return [(Polynomial(top), Polynomial(bottom)) for top, bottom in found]
