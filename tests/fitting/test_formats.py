@@ -33,6 +33,21 @@ def table(header, *columns):
     return "\n".join([header, *(",".join(map(str, row)) for row in zip(*columns, strict=True))])
 
 
+@pytest.mark.parametrize("line_end", [b"\r\n", b"\r"])
+def test_a_raw_file_with_other_line_ends(read, line_end):
+    path = FILES / "ngspice-ac-ascii-rlc.raw"
+    (changed,) = read(path.read_bytes().replace(b"\n", line_end), "transfer")
+    np.testing.assert_array_equal(changed.y, jaxga.read_curves(path, "transfer")[0].y)
+
+
+def test_a_sweep_that_is_not_the_first_column(read):
+    (named,) = read(table("level,time (s)", np.sin(9 * VOLTS), VOLTS), "curve")
+    np.testing.assert_array_equal([named.x, named.y], [VOLTS, np.sin(9 * VOLTS)])
+    (doubtful,) = read(table("stress,strain", np.sqrt(VOLTS - 0.3), VOLTS), "curve")
+    np.testing.assert_array_equal(doubtful.y, VOLTS)
+    assert "goes in even steps" in " ".join(doubtful.notes)
+
+
 def test_ngspices_text_files():
     (rlc,) = jaxga.read_curves(FILES / "ngspice-ac-ascii-rlc.raw", "transfer")
     u = 1j * rlc.x / 15915.494

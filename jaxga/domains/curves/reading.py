@@ -14,25 +14,18 @@ _ERRORS = re.compile(
 )
 _OF_X = re.compile(r"^(?:d|delta ?)x$|\bx ?(?:err|sigma|unc|std)|(?:err\w*|sigma|unc\w*) x\b")
 _INDEX = re.compile(r"#?|index|idx|i|no|nr|row|point|pt|unnamed: 0")
+_ABSCISSA = re.compile(r"(?:x|time|wavelength|wavenumber|freq(?:uency)?)\b")
 
 
 class CurveReading(Reading):
-    """The first column that sweeps is x, and each later one a curve, as the numbers stand."""
+    """The first column is x, and each later one a curve, as the numbers stand."""
 
     def unnamed_layouts(
         self, table: Table, columns: list[Column], options: ReadOptions
     ) -> tuple[list[Layout], list[str]]:
         numeric, notes = [columns[place] for place in table.numeric_columns], []
-        if (
-            len(
-                varied := [
-                    each
-                    for each in numeric
-                    if _is_errors(each) or not table.is_stepwise(each.place)
-                ]
-            )
-            >= 2
-        ):
+        varied = [e for e in numeric if _is_errors(e) or not table.is_stepwise(e.place)]
+        if len(varied) >= 2:
             numeric = varied
         if len(numeric) > 2 and table.is_counter(numeric[0].place) and not _is_errors(numeric[2]):
             # The count of the rows may itself be x, as a channel's number is.
@@ -41,6 +34,15 @@ class CurveReading(Reading):
         if unused := [each for each in numeric if _OF_X.search(bare_name(each.label))]:
             numeric = [each for each in numeric if each not in unused]
             notes.append(f"{listed(unused)} seem to be errors of x, which a fit cannot use")
+        if len(numeric) > 1 and not _is_sweep(table, numeric[0]):
+            swept = [e for e in numeric[1:] if not _is_errors(e) and _is_sweep(table, e)]
+            if swept and _ABSCISSA.match(bare_name(swept[0].label)):
+                numeric.sort(key=lambda each: each is not swept[0])
+            elif swept:
+                notes.append(
+                    f"{listed(swept[:1])} goes in even steps, and the column that was taken as x "
+                    "does not; if it is x, choose it with --columns"
+                )
         if (
             len(numeric) < 2
             or _is_errors(numeric[1])

@@ -41,13 +41,15 @@ class Analysis(NamedTuple):
 def raw_encoding(content: bytes) -> str | None:
     """None unless it is a raw file."""
     for encoding in ("utf-8", "utf-16-le"):
-        if _START.match(content[:4000].decode(encoding, "replace")):
+        if _START.match(re.sub("\r\n?", "\n", content[:4000].decode(encoding, "replace"))):
             return encoding
     return None
 
 
 def read_raw(content: bytes, encoding: str) -> list[Analysis]:
     found: list[Analysis] = []
+    if b"\n" not in content:  # so it is text, since a binary file's header ends with one
+        content = content.replace(b"\r", b"\n")
     while content.strip(b"\x00\r\n\t "):
         # Each character then stands for a fixed number of bytes.
         width = 1 if encoding == "utf-8" else 2
