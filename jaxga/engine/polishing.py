@@ -1,6 +1,7 @@
 """GOSET's trimga: Nelder-Mead from the best point of each run."""
 
 import contextlib
+import threading
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ def trimga(
     *,
     max_evaluations: ArrayLike | None = None,
     tolerance: float = 1e-10,
+    cancel: threading.Event | None = None,
 ) -> Result:
     """Refine the best point of every run with the Nelder-Mead simplex, on the host.
 
@@ -57,6 +59,7 @@ def trimga(
         problem: Needed only for a result that was loaded from a file.
         max_evaluations: For each run; by default 1000 for each gene. They are added to `nfev`.
         tolerance: The size of the final simplex, as a share of each gene's range.
+        cancel: Another thread may set this event to end the call with what it has gained so far.
 
     Returns:
         A new `Result`.
@@ -76,7 +79,7 @@ def trimga(
     limit = EVALUATIONS_PER_GENE * result.space.size if max_evaluations is None else max_evaluations
     tolerance = checks.real_number("tolerance", tolerance, 0)
     start, notebook = Draft.of(result, problem=problem or result.problem), Notebook.of(result)
-    trimmed = polished(start.finished(), function, limit, notebook, tolerance)
+    trimmed = polished(start.finished(), function, limit, notebook, tolerance, cancel)
     trimmed = with_doubt(trimmed, doubt or trimmed.settings.get("doubt", ""))
     plain = None if function.is_host else PlainObjective(function)
     return verified(completed(trimmed, plain, notebook, function), plain)
@@ -111,6 +114,7 @@ def polished(
     budgets: Any,
     notebook: Notebook | None,
     tolerance: float = 1e-10,
+    cancel: threading.Event | None = None,
 ) -> Result:
     """`trimga`, on an objective that is already bound."""
     tolerance = max(tolerance, float(np.finfo(result.space.dtype).eps))
@@ -127,11 +131,21 @@ def polished(
                 if notebook and is_noted
                 else function
             )
+            own = own if cancel is None else _until(cancel, own)
             if aim:
                 _trim_choice(run, own, budgets[row], tolerance, aim)
             else:
                 _trim_run(run, own, budgets[row], tolerance)
     return draft.finished()
+
+
+def _until(cancel: threading.Event, function: PointFunction) -> Variant:
+    def call(*at: Any) -> Evaluation:
+        if cancel.is_set():
+            raise KeyboardInterrupt
+        return function(*at)
+
+    return Variant(function.objective, function.space, function.is_host, call)
 
 
 def _trim_choice(
