@@ -10,6 +10,7 @@ from jaxga.results.result import Result
 from jaxga.results.views import one_run
 
 _GRID_POINTS = 300
+_WILD = 100
 
 
 def history(
@@ -26,7 +27,22 @@ def history(
         ax.plot(
             record.generation, values, label=name, linewidth=1 if depth else 2, zorder=5 - depth
         )
-    choose_scale(ax, np.concatenate(list(lines.values())), log)
+    # One wild member makes the mean astronomic, so only the other two set the axis.
+    steady = np.r_[lines["best"], lines["median"]]
+    is_wild = (
+        np.any(
+            np.abs(lines["mean"])
+            > _WILD * np.max(np.abs(steady), where=np.isfinite(steady), initial=0)
+        )
+        and np.isfinite(steady).any()
+    )
+    choose_scale(ax, steady if is_wild else np.r_[steady, lines["mean"]], log)
+    if is_wild:
+        (mean := ax.lines[-1]).set_visible(False)
+        ax.relim(visible_only=True)
+        ax.autoscale_view()
+        ax.set_ylim(ax.get_ylim())
+        mean.set_visible(True)
     ax.set(xlabel="generation", ylabel=_label(run, index), title=literal(run.settings["title"]))
     ax.legend(frameon=False)
     return ax
