@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxga._core.modes import without_warnings
+from jaxga.algorithms.base import Algorithm
 from jaxga.io import sources
 from jaxga.io.cells import likely_dialects, require_clear_decimal
 from jaxga.io.options import ReadError, ReadOptions
@@ -74,6 +75,9 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
         raise ValueError(f"{path} must define `problem = jaxga.Problem(...)`{hint}")
     if not isinstance(options, Mapping):
         raise ValueError(f"{path}: `options` must be a dict of the keyword arguments of solve")
+    algorithm = getattr(module, "algorithm", None)
+    if algorithm is not None and not isinstance(algorithm, Algorithm):
+        raise ValueError(f"{path}: `algorithm` must be one such as jaxga.GA(), got {algorithm!r}")
     if data is not None:
         problem = dataclasses.replace(problem, data=read_data(data))
     hooks = [getattr(module, name, None) for name in ("plot", "before", "after")]
@@ -81,7 +85,7 @@ def load_problem(path: str | PathLike[str], data: str | PathLike[str] | None = N
         path,
         vars(module),
         problem if problem.name else dataclasses.replace(problem, name=path.stem),
-        getattr(module, "algorithm", None),
+        algorithm,
         dict(options),
         *(hook if callable(hook) else None for hook in hooks),
     )
