@@ -4,7 +4,7 @@ The command and the dashboard fit users' files through the names here.
 """
 
 from jaxga.domains.base import Domain, Flag
-from jaxga.domains.catalogue import DOMAINS
+from jaxga.domains.catalogue import DOMAINS, kind_of
 from jaxga.domains.entries import (
     Entry,
     as_library,
@@ -13,11 +13,13 @@ from jaxga.domains.entries import (
     read_file,
     set_condition,
 )
+from jaxga.domains.keeping import as_saved, from_saved, is_saved
 from jaxga.domains.report import (
     as_document,
     as_page,
     as_table,
     as_text,
+    characteristic_lines,
     figure_of,
     headline,
     overlay,
@@ -27,23 +29,30 @@ from jaxga.domains.report import (
     summary,
 )
 from jaxga.domains.typed import parse_parameters
+from jaxga.fitting.keeping.page import STATUS_COLOURS
 from jaxga.fitting.losses import LOSS_NAMES, parse_loss
 
 __all__ = [
     "DOMAINS",
     "LOSS_NAMES",
+    "STATUS_COLOURS",
     "Domain",
     "Entry",
     "Flag",
     "as_document",
     "as_library",
     "as_page",
+    "as_saved",
     "as_table",
     "as_text",
+    "characteristic_lines",
     "figure_of",
     "fit_entries",
+    "from_saved",
     "headline",
     "is_library",
+    "is_saved",
+    "kind_of",
     "overlay",
     "parameter_rows",
     "parse_loss",

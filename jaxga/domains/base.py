@@ -31,6 +31,9 @@ class Flag(NamedTuple):
     choices: tuple[str, ...] = ()
     parse: Callable[[str], Any] = str
     is_repeated: bool = False
+    # For a field of the dashboard, if it differs from the flag.
+    example: str = ""
+    parse_field: Callable[[str], Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +78,8 @@ class BuiltIn(Model):
     # What `--model` calls it, and the name of its domain.
     name: ClassVar[str] = ""
     kind: ClassVar[str] = "curve"
+    # The fit of one curve depends on the others, even without `shared=`.
+    shares_by_itself: ClassVar[bool] = False
 
     def inspect(self, data: Measurement) -> None:
         """Mend or remark on a curve of a file, where its numbers show what its header does not."""

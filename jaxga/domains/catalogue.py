@@ -102,6 +102,24 @@ def read_curves(
     return found
 
 
+def kind_of(name: str, content: bytes, wished: str = "") -> str:
+    """The domain whose names a file's columns have; or else `wished`, or the likeliest."""
+    readable, is_headed = [], False
+    for kind in ("transfer", "diode", "curve"):
+        try:
+            first, *_ = read_content(name, content, DOMAINS[kind].reading, ReadOptions())
+        except ReadError:
+            continue
+        is_guessed = any(note.startswith("no column names") for note in first.notes)
+        if kind != "curve" and not is_guessed:
+            return "curve" if kind == "diode" and wished == "curve" else kind
+        readable.append(kind)
+        is_headed = bool(first.columns[0]["header"])
+    if wished in readable or not readable:
+        return wished or next(iter(DOMAINS))
+    return "curve" if is_headed and "curve" in readable else readable[0]
+
+
 def _layouts(columns: Any) -> tuple[tuple[str, ...], ...]:
     if isinstance(columns, str):
         return (column_names(columns),)

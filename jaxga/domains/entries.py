@@ -47,7 +47,7 @@ class Entry:
 
     @property
     def status(self) -> str:
-        return str(self.fit.status) if self.fit else "failed"
+        return str(self.fit.status) if self.fit else "failed" if self.fault else "not fitted"
 
     @property
     def success(self) -> bool:

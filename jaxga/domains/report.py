@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxga._core.limits import core_count
-from jaxga.domains.base import presenter
+from jaxga.domains.base import BuiltIn, presenter
 from jaxga.domains.entries import Entry
 from jaxga.fitting.judging.verdict import percent
 from jaxga.fitting.keeping import page, pictures
 from jaxga.fitting.keeping.tables import unlike
 from jaxga.fitting.model import model_name
-from jaxga.fitting.outcome import Fit, misfit
+from jaxga.fitting.outcome import Fit, figures_of_each, misfit
 from jaxga.io.text import printable, table
 from jaxga.plots.canvas import axes, literal
 from jaxga.plots.sketches import Sketch
@@ -80,21 +80,21 @@ def headline(fit: Fit) -> str:
 
 def summary(entries: list[Entry]) -> tuple[list[str], list[list[Any]]]:
     """A short table for the eye: the verdict and the first few parameters of each curve."""
-    values = [
-        {row[0]: row[1] for row in parameter_rows(e.fit)} if e.fit and e.has_values else {}
-        for e in entries
-    ]
-    names = list(dict.fromkeys(name for each in values for name in each))[:_MOST_COLUMNS]
-    rows = [
-        [
-            entry.title,
-            entry.status,
-            percent(entry.fit.relative_error) if entry.fit and own else "",
-            *(f"{own[name]:.4g}" if name in own else "" for name in names),
+    fits = {n: e.fit for n, e in enumerate(entries) if e.fit and e.has_values}
+    values: dict[int, dict[str, float]] = {}
+    for (number, fit), derived in zip(
+        fits.items(), figures_of_each(list(fits.values())), strict=True
+    ):
+        own: list[Any] = [
+            ("error (%)", 100 * fit.relative_error),
+            *zip(fit.names, fit.values, strict=True),
         ]
-        for entry, own in zip(entries, values, strict=True)
-    ]
-    return ["curve", "status", "error", *names], rows
+        values[number] = {
+            name: float(value) for name, value, *_ in [*own, *derived] if np.isfinite(value)
+        }
+    names = list(dict.fromkeys(name for each in values.values() for name in each))[:_MOST_COLUMNS]
+    rows = [[e.title, e.status, *map(values.get(n, {}).get, names)] for n, e in enumerate(entries)]
+    return ["curve", "status", *names], rows
 
 
 def as_text(entries: list[Entry]) -> str:
@@ -201,7 +201,7 @@ def as_page(entries: list[Entry]) -> str:
     """The report of `Fit.report`, with the files' own names and notes."""
     labels = [{name: _whole(each) for name, each in entry.labels.items()} for entry in entries]
     items = (
-        page.Item(e.title, e.fit, e.message, e.notes, own)
+        page.Item(e.title, e.fit, e.message or e.status, e.notes, own)
         for e, own in zip(entries, labels, strict=True)
     )
     return page.page_of(list(items))
@@ -225,10 +225,10 @@ def _new_figure() -> Any:
     return Figure(layout="constrained")
 
 
-def _points(entry: Entry, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _points(entry: Entry, model: BuiltIn, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows to draw, and their x and y."""
-    assert entry.fit is not None and entry.data is not None
-    x, y = presenter(entry.fit).axes(entry.data)
+    assert entry.data is not None
+    x, y = model.axes(entry.data)
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     rows = rows[:: len(rows) // most + 1]
     return rows, x[rows], y[rows]
@@ -238,7 +238,7 @@ def figure_of(entry: Entry) -> Any:
     """The model's own picture."""
     fit = entry.fit
     assert fit is not None
-    (rows, x, y), figure = _points(entry, _MOST_DOTS), _new_figure()
+    (rows, x, y), figure = _points(entry, presenter(fit), _MOST_DOTS), _new_figure()
     with np.errstate(all="ignore"):
         presenter(fit).draw(figure, fit, x, y, rows)
     if presenter(fit).kind == "curve" and entry.data and len(entry.data.columns) > 1:
@@ -250,19 +250,24 @@ def figure_of(entry: Entry) -> Any:
     return figure
 
 
-def overlay(entries: list[Entry]) -> Any:
-    """All curves and their fits on one pair of axes."""
-    shown, figure = [entry for entry in entries if entry.has_values], _new_figure()
-    figure.set_size_inches(10, 4.6)
-    ax = axes(figure.add_subplot())
+def overlay(entries: list[Entry], model: BuiltIn | None = None) -> Any:
+    """Curves on the one pair of axes that suits `model`, with their fits where they have any."""
+    shown, figure, model = (
+        [entry for entry in entries if entry.data],
+        _new_figure(),
+        model or BuiltIn(),
+    )
+    figure.set_size_inches(10, 4.6 if len(shown) > 1 else 3.6)
+    ax, is_named = axes(figure.add_subplot()), 1 < len(shown) <= _MOST_NAMED
     for number, entry in enumerate(shown):
-        assert entry.fit is not None
-        _, x, y = _points(entry, 200)
-        x, y, model = np.sort(x), y[np.argsort(x)], presenter(entry.fit)
-        label = literal(entry.title, 40).lstrip("_") if len(shown) <= _MOST_NAMED else None
-        for values, style, name in ((y, ".", None), (entry.fit.predict(x), "-", label)):
-            points = model.overlaid(ax, x, values)
-            ax.plot(*points, style, color=f"C{number % 10}", markersize=4, label=name)
-    if len(shown) <= _MOST_NAMED:
+        _, x, y = _points(entry, model, _MOST_DOTS // len(shown) + 100)
+        x, y, style = np.sort(x), y[np.argsort(x)], {"color": f"C{number % 10}", "markersize": 4}
+        ax.plot(*model.overlaid(ax, x, y), ".", label=literal(entry.title, 40).lstrip("_"), **style)
+        if entry.fit and entry.has_values and entry.fit.setup.is_pointwise:
+            grid = np.interp(np.linspace(0, 1, 100), np.linspace(0, 1, len(x)), x)
+            ax.plot(
+                *model.overlaid(ax, grid, np.broadcast_to(entry.fit.predict(grid), 100)), **style
+            )
+    if is_named:
         figure.legend(loc="outside right upper", frameon=False)
     return figure

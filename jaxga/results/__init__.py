@@ -1,6 +1,6 @@
 """What a study returns, and its reports, comparisons and files."""
 
-from jaxga.results.reports import document
+from jaxga.results.reports import columns, document
 from jaxga.results.result import CannotResume
 from jaxga.results.settings import describe, rebuild, versions
 from jaxga.results.views import (
@@ -14,6 +14,7 @@ from jaxga.results.views import (
 __all__ = [
     "CannotResume",
     "best_in_each",
+    "columns",
     "describe",
     "document",
     "member_ages",

@@ -1,5 +1,7 @@
 """Diodes and solar cells: current against voltage."""
 
+import functools
+
 from jaxga.domains.base import Domain, Flag
 from jaxga.domains.diodes import thermal as thermal  # which offers all the models
 from jaxga.domains.diodes.reading import DiodeReading
@@ -20,6 +22,7 @@ DOMAIN = Domain(
             "rows to fit, as 0.3:0.8 or --voltage-range=-1:",
             "LOW:HIGH",
             parse=parse_range,
+            example="such as 0.3:0.8 V",
         ),
         Flag("current_range", "rows to fit, as 1u:10mA", "LOW:HIGH", parse=parse_range),
     ),
@@ -29,5 +32,7 @@ DOMAIN = Domain(
         "in kelvin, or as 25C; one for all, or a list with one for each file or each curve",
         "T[,T...]",
         parse=parse_temperatures,
+        example="such as 25C or 300K",
+        parse_field=functools.partial(parse_temperatures, least_bare=200),
     ),
 )

@@ -47,7 +47,7 @@ class ThermalDiode(DarkDiode):
         None, "By default TRS is fitted if the data determine it, and is otherwise 0.", _OPEN
     )
 
-    name = "thermal"
+    name, shares_by_itself = "thermal", True
 
     def __post_init__(self) -> None:
         if self.fit_xti is None and self.xti is not _USUAL_XTI:  # even a 3 that the caller gave

@@ -1,6 +1,5 @@
 """Telling apart the sweeps that are stacked in one table, and the temperature of each."""
 
-import contextlib
 import difflib
 import itertools
 import math
@@ -288,18 +287,21 @@ def in_file_name(name: str) -> Temperature | None:
     return found[0] if len(found) == 1 else None
 
 
-def parse_temperatures(text: str) -> list[float]:
+def parse_temperatures(text: str, least_bare: float = 0) -> list[float]:
     """In kelvin, from a list such as "300" or "-25C, 25C, 398 K"; a bare number is in kelvin."""
     found = []
     for piece in re.split(r"[,;]", plain(text)):
         match = re.fullmatch(
-            rf"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*(?:{_UNIT})?\s*", piece, re.IGNORECASE
+            rf"\s*([-+]?\d+\.?\d*(?:e[-+]?\d+)?)\s*(?:{_UNIT})?\s*", piece, re.IGNORECASE
         )
-        with contextlib.suppress(ValueError):
-            if match and (read := in_kelvin(float(match[1]), match["unit"] or "K", math.inf)):
-                found.append(read.kelvin)
-                continue
-        raise ValueError(f"{piece.strip()[:30]!r} is no temperature; write 300 for kelvin, or 25C")
+        value, unit = (float(match[1]), match["unit"]) if match else (0, "K")
+        if least_bare and not unit and value < least_bare:
+            raise ValueError(f"say which is meant, {value:g}C or {value:g}K")
+        if not (read := in_kelvin(value, unit or "K", math.inf)):
+            raise ValueError(
+                f"{piece.strip()[:30]!r} is no temperature; write 300 for kelvin, or 25C"
+            )
+        found.append(read.kelvin)
     return found
 
 

@@ -1,0 +1,88 @@
+"""The fits of some files as `Fit.save` writes them, and back again."""
+
+import collections
+import dataclasses
+import io
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from jaxga.domains.entries import Entry
+from jaxga.fitting.keeping import files
+from jaxga.fitting.model import model_name
+from jaxga.fitting.outcome import Fit, as_batch, joined
+from jaxga.io.curves.measurement import Measurement
+from jaxga.io.options import MOST_BYTES
+from jaxga.io.sources import is_workbook
+
+
+def as_saved(entries: list[Entry]) -> tuple[str, bytes]:
+    """A name and a file for `jaxga.load`; or for fits of several models, a zip of such files."""
+    alike = collections.defaultdict(list)
+    for entry in entries:
+        if (fit := entry.fit) is not None and entry.data is not None:
+            labels = {"file": entry.file, "curve": entry.data.name} | entry.labels
+            details = dataclasses.replace(fit.details, remarks=tuple(entry.notes))
+            kind = (
+                model_name(fit.model, brief=True),
+                fit.space.slots,
+                fit.loss,
+                fit.shared,
+                fit.setup[1:],
+            )
+            alike[kind].append(dataclasses.replace(fit, labels=labels, details=details))
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"fits-{number + 1}.npz") for number in range(len(alike))]
+        for path, fits in zip(paths, alike.values(), strict=True):
+            joined(fits).save(path)
+        if len(paths) == 1:
+            return "fits.npz", paths[0].read_bytes()
+        with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+            for path in paths:
+                archive.write(path, path.name)
+    return "fits.zip", stream.getvalue()
+
+
+def is_saved(name: str, content: bytes) -> bool:
+    return name.lower().endswith(".npz") or (is_workbook(content) and b".np" in content[:80])
+
+
+def from_saved(name: str, content: bytes) -> list[Entry]:
+    """A file that cannot be opened gives one entry with the cause."""
+    try:
+        parts = _unpacked(content)
+        with tempfile.TemporaryDirectory() as folder:
+            path, fits = Path(folder, "it"), list[Fit]()
+            for part in parts:
+                path.write_bytes(part)
+                try:
+                    fits += as_batch(files.load(path))
+                except ValueError as error:
+                    raise ValueError(str(error).replace(str(path), "it")) from None
+    except (ValueError, zipfile.BadZipFile) as error:
+        return [Entry(name, fault=f"{name}: {error}")]
+    return [_entry(name, fit, f"curve {n}" * (len(fits) > 1)) for n, fit in enumerate(fits)]
+
+
+def _unpacked(content: bytes) -> list[bytes]:
+    def members(content: bytes) -> list[zipfile.ZipInfo]:
+        found = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(each.file_size for each in found) > 4 * MOST_BYTES:
+            raise ValueError(f"it unpacks to more than {4 * MOST_BYTES // 2**20} MiB, the limit")
+        return found
+
+    inner = [each for each in members(content) if each.filename.endswith(".npz")]
+    parts = [zipfile.ZipFile(io.BytesIO(content)).read(each) for each in inner]
+    return [each for each in parts if members(each)] or [content]
+
+
+def _entry(name: str, fit: Fit, curve: str) -> Entry:
+    labels = {key: each.item() for key, each in fit.labels.items()}
+    if fit.data is None or fit.data.x.ndim > 1:
+        return Entry(name, fault=f"{name}: only a fit of y against one x can be shown")
+    x, y = fit.data[:2][:: -1 if getattr(fit.model, "is_inverse", False) else 1]
+    data = Measurement(np.array(x), np.array(y), str(labels.pop("curve", curve)), None, [], [])
+    file, data.labels = str(labels.pop("file", name)), labels
+    return Entry(file, data, fit)
