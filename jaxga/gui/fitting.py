@@ -1,199 +1,228 @@
-"""The fitting tab."""
+"""The fitting tab's controls: files, the model, and each file's corrections."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 from nicegui import run, ui
 
-from jaxga.domains import (
-    DOMAINS,
-    LOSS_NAMES,
-    Entry,
-    Flag,
-    as_library,
-    as_table,
-    figure_of,
-    headline,
-    overlay,
-    parameter_rows,
-    ranking_rows,
-    summary,
-)
+from jaxga.domains import DOMAINS, LOSS_NAMES, Entry, Flag, as_library, as_page, as_saved, as_table
+from jaxga.gui.fitted import FittedCurves
 from jaxga.gui.fitting_desk import (
-    COMMON_FLAGS,
     DETECT,
     MODELS,
+    SAVED,
     FittingDesk,
+    flags_of,
     in_fields,
     label_of,
+    parsed,
     text_setting,
 )
 from jaxga.gui.forms import SettingsForm
-from jaxga.gui.widgets import FIELD, button, card, error_line, grid, picture, rendered, show
-from jaxga.io import MOST_BYTES, csv_text
+from jaxga.gui.widgets import FIELD, MAIN, SIDE, SPLIT, button, card, error_line, show_error
+from jaxga.io import MOST_BYTES, csv_text, explain
 
 _LOSSES = ["usual", *LOSS_NAMES]
-_MOST_SHOWN, _MOST_SUMMARISED = 50, 200
+_EXAMPLE = FIELD + " stack-label"
 
 
 class FittingPanel:
     def __init__(self, desk: FittingDesk) -> None:
-        self._desk, self._shown = desk, None
-        with ui.row().classes("w-full no-wrap items-start gap-3"):
-            with ui.column().classes("w-[26rem] shrink-0 gap-3"):
-                self._controls()
-            self._results = ui.column().classes("grow min-w-0 gap-3")
+        self._desk = desk
+        self._drawn: dict[Callable[[], None], Any] = {}
+        with ui.row().classes(SPLIT):
+            with ui.column().classes(SIDE):
+                self._files_card()
+                with card("Model"):
+                    self._model = ui.column().classes("w-full gap-2")
+                    self._buttons()
+                with card("Reading, if what is detected is wrong") as self._reading_card:
+                    self._reading = ui.column().classes("w-full gap-2")
+            with ui.column().classes(MAIN):
+                self._curves = FittedCurves(desk)
+        self._refresh()
         ui.timer(0.2, self._refresh)
+        ui.timer(0.2, self._read)
 
-    def _controls(self) -> None:
+    def _files_card(self) -> None:
         desk = self._desk
+
+        async def receive(event: Any) -> None:
+            await run.io_bound(desk.add, event.file.name, await event.file.read())
+
         with card("Data files"):
+            # Its own list is hidden, since removing a file there would not reach the desk.
+            ui.add_css(".q-uploader__file{display:none}")
             upload = ui.upload(
                 label="Drop files here", multiple=True, auto_upload=True, max_file_size=MOST_BYTES
             )
-            upload.on_upload(self._receive).on_rejected(
+            upload.on_upload(receive).on_rejected(
                 lambda: setattr(desk, "error", f"A file may be at most {MOST_BYTES // 2**20} MiB.")
             )
+            upload.on("finish", lambda: upload.run_method("removeUploadedFiles"), args=[])
             upload.props("flat bordered").classes("w-full")
+            self._files = ui.column().classes("w-full gap-0 max-h-52 overflow-y-auto no-wrap")
+            button("Clear", lambda: desk.remove(*desk.files), "delete")
 
-            def clear() -> None:
-                desk.files, desk.entries = {}, []
-                upload.reset()
-
-            button("Clear", clear, "delete")
-        with card("Model"):
-
-            async def choose(event: Any) -> None:
-                desk.model = MODELS[event.value]()
-                self._form.draw()
-                await self._reread()
-
-            ui.select(
-                list(MODELS), label="model", value=type(desk.model).__name__, on_change=choose
-            ).props(FIELD).classes("w-full")
-            self._form = SettingsForm(lambda: desk.model, lambda new: setattr(desk, "model", new))
-            ui.select(_LOSSES, label="loss").props(FIELD).classes("w-full").bind_value(
-                desk.choices, "loss"
-            )
-            self._fitting_choices()
-            with ui.row().classes("gap-2"):
-                self._fit = button(
-                    "Fit", lambda: run.io_bound(desk.update, True), "play_arrow", main=True
-                )
-                self._download = button(
-                    "Download the table",
-                    lambda: ui.download.content(csv_text(*as_table(desk.entries)), "fits.csv"),
-                    "download",
-                )
-                self._spice = button("Download for SPICE", self._download_library, "download")
-            error_line(lambda: desk.error)
-        with (
-            card("Reading, if what is detected is wrong"),
-            ui.grid(columns=2).classes("w-full gap-2"),
-        ):
-            for flag in COMMON_FLAGS:
-                self._reading_field(flag)
-            for domain in DOMAINS.values():
-                for flag in domain.flags:
-                    self._only_for(domain.name, self._reading_field(flag))
-
-    def _reading_field(self, flag: Flag) -> Any:
-        label = label_of(flag.option)
-        if flag.choices:
-            widget: Any = ui.select([DETECT, *flag.choices], label=label).props(FIELD)
-        elif flag.metavar:
-            widget = ui.input(label).props(FIELD + " debounce=400")
-        else:
-            widget = ui.switch(label).props("dense")
-        return widget.bind_value(self._desk.choices, flag.option).on_value_change(self._reread)
-
-    def _only_for(self, kind: str, widget: Any) -> Any:
-        return widget.bind_visibility_from(self._desk, "model", lambda model: model.kind == kind)
-
-    def _fitting_choices(self) -> None:
+    def _draw_files(self) -> None:
         desk = self._desk
-        shared = ui.input("shared", placeholder="such as n, Rs or poles")
-        rivals = ui.input(placeholder="to rank, separated by ;")
-        rivals.bind_label_from(desk, "model", lambda model: f"other {text_setting(model)}s")
-        rivals.bind_visibility_from(desk, "model", lambda model: bool(text_setting(model)))
-        is_open = ui.switch("choose the model from the data")
-        is_open.bind_visibility_from(
-            desk, "model", lambda model: "alternatives" in vars(type(model))
-        )
-        widgets: dict[str, Any] = {"is_open": is_open}
-        widgets["shared"], widgets["rivals"] = (
-            e.props(FIELD).classes("w-full") for e in (shared, rivals)
-        )
-        with ui.row().classes("gap-x-3"):
-            for domain in DOMAINS.values():
+        with self._files.clear():
+            for number, file in desk.files.items():
+                row = ui.row().classes("w-full no-wrap items-center gap-1 px-1 rounded")
+                with row.classes("bg-sky-100" * (number == desk.selected)).props("data-part=file"):
+                    name = ui.label(file.name).classes("grow truncate cursor-pointer")
+                    name.on("click", lambda number=number: desk.select(number))
+                    ui.label(file.kind + ", corrected" * bool(file.corrections)).classes(
+                        "text-xs text-slate-500 shrink-0"
+                    )
+                    remove = ui.button(
+                        icon="close", on_click=lambda number=number: desk.remove(number)
+                    )
+                    remove.props("flat dense round size=sm").props["aria-label"] = "Remove file"
+
+    def _draw_model(self) -> None:
+        desk, kind = self._desk, self._desk.kind
+        choices, domain = desk.choices[kind], DOMAINS[kind]
+
+        def text(name: str, label: str, example: str) -> None:
+            field = ui.input(label, value=getattr(choices, name), placeholder=example)
+            field.props(_EXAMPLE).classes("w-full").on_value_change(
+                lambda e: desk.choose(**{name: e.value})
+            )
+
+        def mend(name: str, is_on: bool) -> None:
+            desk.choose(
+                as_measured=desk.choices[kind].as_measured - {name} | (set() if is_on else {name})
+            )
+
+        with self._model.clear():
+            ui.select(
+                list(MODELS), label="model", value=type(model := choices.model).__name__
+            ).props(FIELD).classes("w-full").on_value_change(
+                lambda e: desk.choose_model(MODELS[e.value]())
+            )
+            if len({each.kind for each in desk.files.values()} - {SAVED}) > 1:
+                ui.label(f"For the files of {domain.summary}.").classes("text-xs text-slate-500")
+            self._form = SettingsForm(
+                lambda: desk.choices[kind].model,
+                lambda new: desk.choose(model=new),
+                hidden=model.varied,
+            )
+            if hasattr(model, "summands"):
+                text("terms", "further terms", "such as 2*gaussian + line")
+            if name := text_setting(model):
+                text("rivals", f"other {name}s", "to rank, separated by ;")
+            ui.select(_LOSSES, label="loss", value=choices.loss).props(FIELD).classes(
+                "w-full"
+            ).on_value_change(lambda e: desk.choose(loss=e.value))
+            text("shared", "shared", "such as n, Rs or poles")
+            text("ranges", "ranges and fixed values", "such as tau=1:50, n=1.5, b=2*a")
+            text("guesses", "first guesses", "such as tau=20")
+            if "alternatives" in vars(type(model)):
+                ui.switch("choose the model from the data", value=choices.is_open).props(
+                    "dense"
+                ).on_value_change(lambda e: desk.choose(is_open=e.value))
+            with ui.row().classes("gap-x-3 empty:hidden"):
                 for name in domain.mendings:
-                    widgets[name] = self._only_for(domain.name, ui.switch(f"mend {name}"))
-        for name, widget in widgets.items():
-            widget.props("dense").bind_value(desk.choices, name)
+                    ui.switch(f"mend {name}", value=name not in choices.as_measured).props(
+                        "dense"
+                    ).on_value_change(lambda e, name=name: mend(name, e.value))
 
-    def _download_library(self) -> None:
-        try:
-            ui.download.content(as_library(self._desk.entries), "fits.lib")
-        except ValueError as error:
-            self._desk.error = str(error)
+    def _buttons(self) -> None:
+        desk = self._desk
 
-    async def _receive(self, event: Any) -> None:
-        try:
-            self._desk.add(event.file.name, await event.file.read())
-        except ValueError as error:
-            self._desk.error = str(error)
+        def download(label: str, make: Callable[[list[Entry]], tuple[str, Any]]) -> Any:
+            async def send() -> None:
+                try:
+                    name, content = await run.io_bound(make, [each for _, each in desk.entries()])  # type: ignore[misc]
+                    ui.download.content(content, name)
+                except Exception as error:
+                    desk.error = in_fields(explain(error, None))
+
+            return button(label, send, "download")
+
+        with ui.row().classes("gap-2"):
+            self._fit = button("Fit", lambda: run.io_bound(desk.fit), "play_arrow", main=True)
+            self._stop = button("Stop fitting", desk.stop, "stop")
+        error_line(lambda: desk.error)
+        with ui.row().classes("gap-2"):
+            self._downloads = [
+                download(
+                    "Download the table", lambda found: ("fits.csv", csv_text(*as_table(found)))
+                ),
+                download("Download the report", lambda found: ("report.html", as_page(found))),
+                download("Save the fits", as_saved).tooltip(
+                    "Drop that file here to open them again."
+                ),
+            ]
+            self._spice = download(
+                "Download for SPICE", lambda found: ("fits.lib", as_library(found))
+            )
+
+    def _draw_reading(self) -> None:
+        desk, file = self._desk, self._desk.files.get(self._desk.selected)
+        self._reading.clear()
+        self._reading_card.set_visibility(file is not None and file.kind != SAVED)
+        if file is None or file.kind == SAVED:
             return
-        await self._reread()
+        with self._reading:
+            ui.label(f"Only for {file.name}").classes("text-slate-600 break-all")
+            kinds = {name: each.summary for name, each in DOMAINS.items()}
+            ui.select(kinds, label="the file holds", value=file.kind).props(FIELD).classes(
+                "w-full"
+            ).on_value_change(lambda e: desk.set_kind(file.number, e.value))
+            with ui.grid(columns=2).classes("w-full gap-2 items-start"):
+                for flag in flags_of(file.kind):
+                    self._reading_field(file.number, flag, dict(file.corrections).get(flag.option))
+            button("Apply to all", desk.apply_to_all, "done_all").tooltip(
+                "Give every file of this kind these corrections."
+            )
 
-    async def _reread(self) -> None:
-        await run.io_bound(self._desk.update, False)
+    def _reading_field(self, number: int, flag: Flag, typed: Any) -> None:
+        label = label_of(flag.option)
 
-    async def _refresh(self) -> None:
-        desk, entries = self._desk, self._desk.entries
+        def change(event: Any) -> None:
+            value = event.value.strip() if isinstance(event.value, str) else event.value
+            self._desk.correct(number, flag.option, value)
+            if flag.metavar:
+                try:
+                    show_error(widget, None)
+                    _ = value and parsed(flag, value)
+                except ValueError as error:
+                    show_error(widget, str(error))
+
+        if flag.choices:
+            widget: Any = ui.select(
+                [DETECT, *flag.choices], label=label, value=typed or DETECT
+            ).props(FIELD)
+        elif flag.metavar:
+            widget = ui.input(
+                label, value=typed or "", placeholder=flag.example or flag.help
+            ).props(_EXAMPLE + " debounce=300")
+        else:
+            widget = ui.switch(label, value=bool(typed)).props("dense")
+        widget.on_value_change(change)
+
+    async def _read(self) -> None:
+        if self._desk.has_unread:
+            await run.io_bound(self._desk.read)
+
+    def _refresh(self) -> None:
+        desk, file = self._desk, self._desk.files.get(self._desk.selected)
+        kinds = len({each.kind for each in desk.files.values()} - {SAVED}) > 1
+        parts: dict[Callable[[], None], Any] = {
+            self._draw_files: (desk.files, desk.selected),
+            self._draw_model: (type(desk.choices[desk.kind].model), kinds),
+            self._draw_reading: file and (file.number, file.kind),
+        }
+        for draw, state in parts.items():
+            if draw not in self._drawn or self._drawn[draw] != state:
+                self._drawn[draw] = state
+                draw()
+        entries = [each for _, each in desk.entries()]
         self._fit.set_enabled(bool(desk.files) and not desk.is_busy and not self._form.refused)
         self._fit.set_text("Fitting…" if desk.is_busy else "Fit")
-        self._download.set_enabled(any(entry.fit for entry in entries))
+        self._stop.set_visibility(desk.is_busy)
+        for each in self._downloads:
+            each.set_enabled(any(entry.fit for entry in entries))
         self._spice.set_enabled(any(entry.success for entry in entries))
-        if self._shown is entries:
-            return
-        self._shown = entries  # type: ignore[assignment]
-        with self._results.clear():
-            if not entries:
-                ui.label(
-                    "Drop in I-V or frequency-response files: text, CSV, xlsx, Touchstone or "
-                    "LTspice."
-                ).classes("text-slate-500 p-8")
-            images = []
-            if len(entries) > 2 and any(entry.has_values for entry in entries):
-                with card("All curves"):
-                    grid(*summary(entries[:_MOST_SUMMARISED]))
-                    images.append(
-                        (picture(), functools.partial(overlay, entries[:_MOST_SUMMARISED]))
-                    )
-            for entry in entries[:_MOST_SHOWN]:
-                if (image := self._entry(entry)) is not None:
-                    images.append((image, functools.partial(figure_of, entry)))  # type: ignore[arg-type]
-            if len(entries) > _MOST_SHOWN:
-                ui.label(f"{len(entries) - _MOST_SHOWN} more curves are in the table.")
-        for image, draw in images:
-            if desk.entries is entries:
-                show(image, await run.io_bound(rendered, draw) or "")
-
-    def _entry(self, entry: Entry) -> Any:
-        with ui.card().props("flat bordered").classes("w-full gap-1"):
-            ui.label(entry.title).classes("font-semibold")
-            if entry.data is not None:
-                account = f"{len(entry.data.x):,} points; {entry.data.account}"
-                ui.label(account).classes("text-slate-600")
-            for note in entry.notes:
-                ui.label(in_fields(note)).classes("text-amber-700")
-            if entry.fault:
-                ui.label(in_fields(entry.fault)).classes("text-red-700")
-            if entry.ranking:
-                grid(("model", "BIC", "error", "status"), ranking_rows(entry))
-            if entry.fit is not None:
-                ui.label(headline(entry.fit)).classes("" if entry.success else "text-red-700")
-            if entry.fit is None or not entry.has_values:
-                return None
-            grid(("parameter", "value", "standard error", "unit", ""), parameter_rows(entry.fit))
-            return picture()

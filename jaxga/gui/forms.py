@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 from nicegui import ui
@@ -21,6 +22,12 @@ def _validated(node: Any) -> Any:
     return node.replace(
         **{field.name: _validated(getattr(node, field.name)) for field in fields(node)}
     )
+
+
+def _setting_at(node: Any, path: str) -> Any:
+    for name in path.split("."):
+        node = node[int(name)] if isinstance(node, tuple) else getattr(node, name)
+    return node
 
 
 def _choices(role: type) -> dict[str, type]:
@@ -46,8 +53,10 @@ class SettingsForm:
     changes, since two settings may only be right together.
     """
 
-    def __init__(self, get: Callable[[], Any], put: Callable[[Any], None]) -> None:
-        self._get, self._put = get, put
+    def __init__(
+        self, get: Callable[[], Any], put: Callable[[Any], None], hidden: str = ""
+    ) -> None:
+        self._get, self._put, self._hidden = get, put, hidden
         self.refused: dict[str, tuple[Any, Any]] = {}
         self._box = ui.column().classes("w-full gap-2")
         self.draw()
@@ -62,7 +71,7 @@ class SettingsForm:
         nested = [f for f in fields(node) if f.metadata.get("kind") in ("part", "parts")]
         with ui.grid(columns=2).classes("w-full gap-2 items-start empty:hidden"):
             for field in fields(node):
-                if field not in nested:
+                if field not in nested and prefix + field.name != self._hidden:
                     self._setting(field, getattr(node, field.name), prefix + field.name)
         # Parts that are in use come before the optional ones that are not.
         for field in sorted(
@@ -73,6 +82,7 @@ class SettingsForm:
 
     def _setting(self, field: dataclasses.Field[Any], value: Any, path: str) -> None:
         label, choices = field.name.replace("_", " "), field.metadata.get("choices")
+        label += f" ({field.metadata['unit']})" if "unit" in field.metadata else ""
         widget: Any
         if isinstance(value, bool) and None not in (choices or ()):
             widget = ui.switch(
@@ -87,7 +97,9 @@ class SettingsForm:
         elif field.metadata.get("kind") == "text":
             widget = ui.input(label, value=value).props(FIELD).classes("col-span-2")
             widget.on_value_change(lambda e: self._change(path, e.value, widget))
-        elif value is None or isinstance(value, int | float | tuple):
+        elif value is None or all(
+            isinstance(each, Real) for each in (value if isinstance(value, tuple) else [value])
+        ):
             widget = ui.input(label, value=as_typed(value), placeholder="auto").props(
                 FIELD + " stack-label"
             )
@@ -131,8 +143,9 @@ class SettingsForm:
                 self._component(value, f"{path}.")
 
     def _parts(self, field: dataclasses.Field[Any], members: tuple[Any, ...], path: str) -> None:
-        def resize(new: tuple[Any, ...]) -> None:
-            if self._change(path, new, None):
+        def resize(grows: bool) -> None:
+            now = _setting_at(self._get(), path)  # they may have been edited since they were drawn
+            if self._change(path, now + now[-1:] if grows else now[:-1], None):
                 self.draw()
 
         for index, member in enumerate(members):
@@ -146,10 +159,10 @@ class SettingsForm:
             for other in others:
                 self._setting(other, getattr(member, other.name), f"{path}.{index}.{other.name}")
         with ui.row().classes("gap-1"):
-            for label, new in ("add", members + members[-1:]), ("remove last", members[:-1]):
-                ui.button(f"{field.name}: {label}", on_click=lambda new=new: resize(new)).props(
-                    "flat dense no-caps size=sm"
-                ).set_enabled(bool(new))
+            for label, grows in ("add", True), ("remove last", False):
+                ui.button(
+                    f"{field.name}: {label}", on_click=lambda grows=grows: resize(grows)
+                ).props("flat dense no-caps size=sm").set_enabled(len(members) > (not grows))
 
     def _finish(self, widget: Any, path: str, help: str) -> None:
         widget.props["data-setting"] = path
@@ -172,7 +185,7 @@ class SettingsForm:
                 edited = assign(edited, each, self.refused[each][0])
             try:
                 self._put(_validated(edited))
-            except (TypeError, ValueError) as error:
+            except Exception as error:  # a user's own operator may raise anything
                 message = str(error)
                 continue
             for each in paths:

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 import jaxga
 from jaxga.io.settings import Component, Custom, Held, fields, name_of
 from jaxga.problem import Gene, SpaceDescription, declared_space
@@ -12,6 +14,10 @@ def source(value: Any) -> str:
     """An expression for a setting; the user's own parts are looked up in their file."""
     if isinstance(value, Custom):
         return source(value.function)
+    if isinstance(value, np.ndarray | np.generic):
+        return source(value.tolist())
+    if isinstance(value, float) and not np.isfinite(value):
+        return f"float('{value}')"
     if isinstance(value, Held):
         return source(value.value)
     if isinstance(value, tuple | list):
@@ -31,15 +37,19 @@ def source(value: Any) -> str:
         changed = [
             f"{f.name}={source(getattr(value, f.name))}"
             for f in fields(value)
-            if getattr(value, f.name) != f.default
+            if not _is_default(getattr(value, f.name), f.default)
         ]
         return f"{known[0] if known else f'file.names[{name!r}]'}({', '.join(changed)})"
     return f"file.names[{name_of(value)!r}]" if callable(value) else repr(value)
 
 
+def _is_default(value: Any, default: Any) -> bool:
+    return not isinstance(value, np.ndarray) and bool(value == default)
+
+
 @dataclasses.dataclass
 class Step:
-    """One press of Start, Continue or Trim, in plain values that a project can hold."""
+    """One press of Start, Continue, Trim or Load, in plain values that a project can hold."""
 
     algorithm: str = ""  # its source; empty for a trim
     genes: SpaceDescription | None = None  # a description of the space, if it was edited
@@ -47,10 +57,20 @@ class Step:
     origin: str = "start"  # or "resume", or "members" of the last result
     stopped_at: int | None = None
     is_exact: bool = True
+    loaded: str = ""  # the file of a run that was made elsewhere
+
+    def as_stored(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if each or name != "loaded"}
 
     def lines(self) -> list[str]:
+        if self.loaded:
+            space = "dataclasses.replace(file.problem, space=result.space)"
+            return [f"result = jaxga.load({self.loaded!r})", f"problem = {space}"]
         if not self.algorithm:
-            return ["result = jaxga.trimga(result)"]
+            stopped = ["# This was stopped early, so the script goes further."] * (
+                not self.is_exact
+            )
+            return [*stopped, "result = jaxga.trimga(result, problem)"]
         changes = [f"space={source(declared_space(self.genes))}"] if self.genes else []
         if self.origin == "members":
             changes.append("initial=members_within(result, problem.space, algorithm)")
@@ -72,7 +92,7 @@ class Step:
 
 
 def as_script(
-    path: str, data: str | None, steps: list[Step], shown_options: tuple[str, ...]
+    path: str, data: str | None, steps: list[Step], unused_options: tuple[str, ...]
 ) -> str:
     head = ["import dataclasses", "", "import jaxga"]
     if any(step.origin == "members" for step in steps):
@@ -80,8 +100,8 @@ def as_script(
     head += [
         "",
         f"file = jaxga.load_problem({path!r}, {data!r})",
-        f"shown = {shown_options!r}",
-        "extra = {name: value for name, value in file.options.items() if name not in shown}",
+        f"unused = {unused_options!r}",
+        "extra = {name: value for name, value in file.options.items() if name not in unused}",
         "if file.before:\n    file.before(file.problem)",
     ]
     blocks = [

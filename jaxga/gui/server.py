@@ -1,6 +1,7 @@
 """Serving the page."""
 
 import atexit
+import dataclasses
 import socket
 import tempfile
 import threading
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import uvicorn
 from fastapi import FastAPI
-from nicegui import ui
+from nicegui import Client, run, ui
 
 from jaxga.gui.fitting import FittingPanel
 from jaxga.gui.fitting_desk import FittingDesk
@@ -17,16 +18,38 @@ from jaxga.gui.guard import Guard
 from jaxga.gui.monitor import Monitor
 from jaxga.gui.session import Session
 from jaxga.gui.setup import SetupPanel
+from jaxga.gui.widgets import MAIN, SIDE, SPLIT
+
+_SCROLLING = "min-[1000px]:max-h-[calc(100vh-5rem)] overflow-y-auto"
+
+
+@dataclasses.dataclass
+class Workspace:
+    """All that one browser tab works on; `client` is the page that shows it, or last did."""
+
+    tab: str
+    client: Client
+    session: Session = dataclasses.field(default_factory=Session)
+    desk: FittingDesk = dataclasses.field(default_factory=FittingDesk)
 
 
 def serve(listener: socket.socket, token: str, file: Path | None) -> None:
-    """Until Ctrl-C. All tabs share one session, so a reload finds the run still going."""
-    session, desk = Session(), FittingDesk()
-    if file is not None:
-        session.open(str(file))
+    """Until Ctrl-C. A tab keeps its work through a reload; a new one takes up a closed one's."""
+    workspaces: list[Workspace] = []
 
-    def page() -> None:
-        Page(session, desk)
+    async def page() -> None:
+        await (client := ui.context.client).connected(timeout=60)
+        tab = client.tab_id or ""
+        own = [each for each in workspaces if each.tab == tab]
+        if left := own or [each for each in workspaces if not each.client.has_socket_connection]:
+            workspaces.remove(workspace := left[-1])
+            workspace.tab, workspace.client = tab, client
+        else:
+            workspace = Workspace(tab, client)
+        workspaces.append(workspace)
+        if not left and file is not None:
+            await run.io_bound(workspace.session.open, str(file))
+        Page(workspace.session, workspace.desk)
 
     app = FastAPI(openapi_url=None)
     ui.run_with(
@@ -46,7 +69,9 @@ def serve(listener: socket.socket, token: str, file: Path | None) -> None:
             )
         ).run([listener])
     finally:
-        session.stop()
+        for each in workspaces:
+            each.session.stop()
+            each.desk.stop()
 
 
 def open_browser(address: str) -> None:
@@ -60,7 +85,7 @@ def open_browser(address: str) -> None:
 
 
 class Page:
-    """One browser tab. It polls the shared session, so it never waits for a run."""
+    """One browser tab. It polls its session, so it never waits for a run."""
 
     def __init__(self, session: Session, desk: FittingDesk) -> None:
         ui.colors(primary="#1f5f99")
@@ -71,16 +96,10 @@ class Page:
                 ui.tab("Optimise")
                 ui.tab("Fit curves")
             tabs.set_value("Optimise")
-        with (
-            ui.row()
-            .classes("w-full no-wrap items-start gap-3")
-            .bind_visibility_from(tabs, "value", value="Optimise")
-        ):
-            with ui.column().classes(
-                "w-[29rem] shrink-0 gap-3 max-h-[calc(100vh-5rem)] overflow-y-auto no-wrap"
-            ):
+        with ui.row().classes(SPLIT).bind_visibility_from(tabs, "value", value="Optimise"):
+            with ui.column().classes(f"{SIDE} {_SCROLLING}"):
                 setup = SetupPanel(session)
-            with ui.column().classes("grow min-w-0 gap-3"):
+            with ui.column().classes(f"{MAIN} max-[999px]:order-first"):
                 monitor = Monitor(session, lambda: not setup.has_faults)
         with ui.column().classes("w-full").bind_visibility_from(tabs, "value", value="Fit curves"):
             FittingPanel(desk)

@@ -9,8 +9,19 @@ import numpy as np
 from nicegui import run, ui
 
 from jaxga.gui.forms import SettingsForm, summary_of
-from jaxga.gui.session import Session, recent_files
-from jaxga.gui.widgets import FIELD, as_typed, button, card, error_line, numbers_from, show_error
+from jaxga.gui.problem_files import recent_files
+from jaxga.gui.session import Session
+from jaxga.gui.widgets import (
+    FIELD,
+    as_typed,
+    button,
+    card,
+    error_line,
+    is_confirmed,
+    numbers_from,
+    show_error,
+)
+from jaxga.io import explain
 from jaxga.io.settings import ALGORITHMS, real_number, whole_number
 from jaxga.problem import KINDS, Interval, build_space, declared_space
 
@@ -27,44 +38,44 @@ _LIMITS = {
 _BOUNDED_KINDS = [name for name, gene in KINDS.items() if issubclass(gene, Interval)]
 
 
+async def may_discard(session: Session) -> bool:
+    question = "The present run has not been saved, and would be lost."
+    return not session.has_unsaved_run or await is_confirmed(question, "Discard the run")
+
+
 class SetupPanel:
     def __init__(self, session: Session) -> None:
         self._session, self._layout = session, session.layout
         self._faulty: set[Any] = set()
+        self._form: SettingsForm | None = None
         self._file_card()
         self._rest = ui.column().classes("w-full gap-3")
         self._draw()
 
     @property
     def has_faults(self) -> bool:
-        return bool(self._faulty or self._form.refused)
+        return bool(self._faulty or (self._form and self._form.refused))
 
     def refresh(self) -> None:
         session = self._session
         self._open.set_enabled(not session.activity)
         if self._layout != session.layout:
             self._layout = session.layout
-            self._path.set_value(str(session.file.path) if session.file else "")
-            self._data.set_value(session.data_path or "")
             self._draw()
 
     def _file_card(self) -> None:
         session = self._session
 
         async def open_file(path: str | None = None) -> None:
-            if not session.activity:
-                await run.io_bound(session.open, path or self._path.value, self._data.value)
+            if not session.activity and await may_discard(session):
+                await run.io_bound(
+                    session.open, path or session.typed["path"], session.typed["data"]
+                )
 
         with card("Problem"):
-            self._path = ui.input(
-                "problem file", value=str(session.file.path) if session.file else ""
-            )
-            self._path.props(FIELD).classes("w-full").on("keydown.enter", lambda: open_file())
-            self._data = (
-                ui.input("data file (optional)", value=session.data_path or "")
-                .props(FIELD)
-                .classes("w-full")
-            )
+            for name, label in ("path", "problem file"), ("data", "data file (optional)"):
+                field = ui.input(label).bind_value(session.typed, name).props(FIELD)
+                field.classes("w-full").on("keydown.enter", lambda: open_file())
             with ui.row().classes("gap-2"):
                 self._open = button("Open", lambda: open_file(), "folder_open")
                 with button("Recent", lambda: list_recent(), "history"):
@@ -83,6 +94,17 @@ class SetupPanel:
                     ui.menu_item("No files yet").set_enabled(False)
 
     def _draw(self) -> None:
+        """Whatever a file holds, the page must stay up, so that another can be opened."""
+        try:
+            self._draw_settings()
+        except Exception as error:
+            self._faulty.add("all")
+            with self._rest.clear():
+                ui.label(f"These settings cannot be shown: {explain(error, None)}").classes(
+                    "text-red-700"
+                )
+
+    def _draw_settings(self) -> None:
         session = self._session
         self._faulty.clear()
         with self._rest.clear():
@@ -152,6 +174,11 @@ class SetupPanel:
                 key: numbers_from(inputs[key].value) for key in inputs if key != "kind"
             }
             for end in ("low", "high"):
+                if np.size(new[end]) not in (1, np.prod(gene["shape"])) or new[end] is None:
+                    raise ValueError(
+                        f"{end} needs a number"
+                        + f", or {np.prod(gene['shape'])} of them" * bool(gene["shape"])
+                    )
                 new[end] = (
                     np.reshape(new[end], gene["shape"]).tolist() if np.ndim(new[end]) else new[end]
                 )

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -10,6 +11,10 @@ import numpy as np
 from nicegui import ui
 
 FIELD = "dense outlined no-error-icon hide-bottom-space"
+# The controls beside the results, or in a narrow window above them.
+SPLIT = "w-full items-start gap-3"
+SIDE = "w-full min-[1000px]:w-[26rem] shrink-0 gap-3 no-wrap"
+MAIN = "grow basis-[30rem] min-w-0 gap-3"
 _DRAWING = threading.Lock()  # Matplotlib's font cache is shared by all threads
 
 
@@ -25,6 +30,17 @@ def button(
     return ui.button(label, on_click=action, icon=icon).props(
         "no-caps " + ("unelevated" if main else "outline")
     )
+
+
+async def is_confirmed(question: str, answer: str) -> bool:
+    with ui.context.client.layout, ui.dialog() as dialog, ui.card():
+        ui.label(question).classes("break-words max-w-full")
+        with ui.row().classes("w-full justify-end gap-2"):
+            button("Cancel", lambda: dialog.submit(False))
+            button(answer, lambda: dialog.submit(True), main=True)
+    is_yes = await dialog
+    dialog.delete()
+    return bool(is_yes)
 
 
 def error_line(errors: Callable[[], str]) -> Any:
@@ -80,6 +96,11 @@ def show(image: Any, address: str) -> None:
 
 def numbers_from(text: str) -> Any:
     """None for a blank, a number, or a list of numbers from `1, 2, 3`."""
+    if re.search(r"\d,\d", text) and "." not in text and text.count(",") == 1:
+        raise ValueError(
+            f"write {text.replace(',', '.')} with a point, or put a space after each comma of a "
+            "list"
+        )
     try:
         numbers = [
             int(word) if word.lstrip("+-").isdigit() else float(word)

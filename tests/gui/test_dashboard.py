@@ -1,9 +1,15 @@
 """The dashboard in a real browser, and its guard over real sockets."""
 
+import contextlib
 import csv
 import http.client
+import queue
 import re
 import runpy
+import select
+import socket
+import socketserver
+import threading
 from urllib.parse import urlsplit
 
 import pytest
@@ -11,8 +17,10 @@ from playwright.sync_api import expect
 
 import jaxga
 from jaxga.gui.guard import MOST_UPLOAD_BYTES
+from jaxga.gui.server import open_browser
 from tests.cli.test_fit import AMPS, VOLTS
 from tests.fitting.test_lab_data import CASES
+from tests.fitting.test_models_as_written import COOLING, VALUES, T
 from tests.fitting.test_readers import rows
 from tests.support import ROOT, assert_same
 
@@ -33,9 +41,14 @@ def setting(page, path):
     return page.locator(f"input[data-setting='{path}']")
 
 
-def open_problem(page, path, gene):
+def open_problem(page, path, gene, discards=False):
     fill(page, "problem file", path)
+    former = page.locator("input[data-gene='0.low']").element_handles()
     press(page, "Open")
+    if discards:
+        press(page, "Discard the run")
+    for each in former:  # the next problem's form may look just the same
+        each.wait_for_element_state("hidden")
     expect(page.get_by_label("name", exact=True).first).to_have_value(gene)
     expect(page.get_by_role("status")).to_have_text("Ready.")
 
@@ -50,6 +63,7 @@ def plot_of(page, tab):
 
 def test_the_rosenbrock_tutorial_stopped_changed_continued_saved_and_exported(page, tmp_path):
     status = page.get_by_role("status")
+    open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1")
     page.locator("input[data-gene='0.low']").fill("5")
     expect(page.get_by_text("the lower bound is above the upper")).to_be_visible()
     expect(page.get_by_role("button", name="Start")).to_be_disabled()
@@ -83,6 +97,10 @@ def test_the_rosenbrock_tutorial_stopped_changed_continued_saved_and_exported(pa
     fill(page, "project file", tmp_path / "p.npz")
     press(page, "Save")
     expect(status).to_contain_text("Saved")
+    saved_at = (tmp_path / "p.npz").stat().st_mtime_ns
+    press(page, "Save")
+    expect(page.get_by_text("exists already")).to_be_visible()
+    press(page, "Cancel")
     open_problem(page, ROOT / "problems" / "diode.py", "a")
     press(page, "Load")
     expect(figure(page, "generation")).to_have_text(f"{reached + 150:,}")
@@ -94,6 +112,7 @@ def test_the_rosenbrock_tutorial_stopped_changed_continued_saved_and_exported(pa
     assert_same(
         runpy.run_path(str(download.value.path()))["result"], jaxga.load(tmp_path / "p.npz")
     )
+    assert (tmp_path / "p.npz").stat().st_mtime_ns == saved_at
     press(page, "Reset to defaults")
     expect(setting(page, "replaced")).to_have_value("0.6")
 
@@ -109,7 +128,22 @@ def test_the_tanaka_tutorial_then_another_algorithm_and_the_timing(page):
     expect(page.locator("[data-part=best]")).to_contain_text(
         re.compile(r"1\d\d points on the front")
     )
-    plot_of(page, "Pareto")
+    page.get_by_role("tab", name="Pareto").click()
+    expect(page.get_by_text("Click a point of the front")).to_be_visible()
+    image = page.locator("img[alt=plot]").first
+    box = image.bounding_box()
+    # The front runs from the top left to the bottom right, and its objectives are its genes.
+    for across, down, genes in (
+        (0.1, 0.1, r"x1\s*0\.0\d*\s*x2\s*1\.0"),
+        (0.95, 0.9, r"x1\s*1\.0\d*\s*x2\s*0\.0"),
+    ):
+        image.click(position={"x": across * box["width"], "y": down * box["height"]})
+        expect(page.locator("[data-part=design]")).to_contain_text(re.compile(genes))
+    for width in 1280, 800:
+        page.set_viewport_size({"width": width, "height": 900})
+        image.scroll_into_view_if_needed()
+        expect(page.get_by_role("tab", name="Script")).to_be_in_viewport(ratio=1)
+        assert image.bounding_box()["width"] > 400
 
     page.get_by_label("algorithm", exact=True).click()
     page.get_by_role("option", name="NSGA2").click()
@@ -120,6 +154,8 @@ def test_the_tanaka_tutorial_then_another_algorithm_and_the_timing(page):
     press(page, "Time one generation")
     expect(page.get_by_text("survival", exact=True).last).to_be_visible()
     expect(page.get_by_text("statistics", exact=True)).to_be_visible()
+    page.get_by_role("tab", name="Pareto").click()
+    open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1", discards=True)
 
 
 def test_a_failing_objective_loses_nothing_and_routines_and_data_are_used(page, tmp_path):
@@ -152,46 +188,168 @@ def test_a_failing_objective_loses_nothing_and_routines_and_data_are_used(page, 
 
     fill(page, "problem file", tmp_path / "absent.py")
     press(page, "Open")
+    press(page, "Discard the run")
     expect(page.get_by_role("alert").filter(has_text="no such file")).to_be_visible()
+    expect(page.get_by_role("button", name="Start")).to_be_disabled()
     press(page, "Recent")
     expect(page.get_by_text("fragile.py —")).to_be_visible()
+    page.keyboard.press("Escape")
+    fill(page, "problem file", ROOT / "problems" / "rosenbrock.py")
+    press(page, "Open")
+    press(page, "Discard the run")
+    expect(page.get_by_role("status")).to_contain_text("takes none")
+    fill(page, "data file (optional)", "")
+    open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1")
 
 
-def test_fitting_a_dropped_file(page):
-    page.get_by_role("tab", name="Fit curves").click()
-    content = "V,I (mA)\n" + rows(VOLTS, 1e3 * AMPS)
-    files = {"<img src=x>.csv": content, "code.py": "import os"}
-    page.locator("input[type=file]").set_input_files(
-        [{"name": n, "mimeType": "text/plain", "buffer": c.encode()} for n, c in files.items()]
+def test_a_second_tab_changes_nothing_in_the_first_and_edits_last(page, browser, address):
+    open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1")
+    with contextlib.closing(browser.new_page()) as second:
+        second.goto(address)
+        fill(second, "generations", 7)
+        second.locator("input[data-gene='0.low']").fill("0,5")
+        expect(second.get_by_text("write 0.5 with a point")).to_be_visible()
+        page.get_by_role("tab", name="Script").click()
+        expect(page.get_by_text("jaxga.solve(")).not_to_contain_text("generations=7")
+    page.get_by_label("algorithm", exact=True).click()
+    page.get_by_role("option", name="GAOT").click()
+    times = page.locator("input[data-setting^='mutation'][data-setting$='.times']")
+    times.first.fill("9")
+    count = times.count()
+    page.get_by_role("button", name=re.compile("mutations?: add")).click()
+    expect(times).to_have_count(count + 1)
+    expect(times.first).to_have_value("9")
+    page.get_by_role("tab", name="Fitness").click()
+
+
+def drop(page, files):
+    """As a user does it, from the desktop onto the box."""
+    transfer = page.evaluate_handle(
+        """files => {
+            const transfer = new DataTransfer();
+            for (const [name, bytes] of files)
+                transfer.items.add(new File([new Uint8Array(bytes)], name));
+            return transfer;
+        }""",
+        [[name, list(each if isinstance(each, bytes) else each.encode())] for name, each in files],
     )
-    expect(page.get_by_text('current = column 2 "I (mA)" in mA')).to_be_visible()
-    expect(page.get_by_text("code.py: no table")).to_be_visible()
-    press(page, "Fit")
-    expect(page.locator("img[alt=plot]").last).to_be_visible()
+    count = page.locator("[data-part=file]").count()
+    page.locator(".q-uploader").dispatch_event("dragover", {"dataTransfer": transfer})
+    page.locator(".q-uploader__dnd").dispatch_event("drop", {"dataTransfer": transfer})
+    expect(page.locator("[data-part=file]")).to_have_count(count + len(files))
+
+
+def downloaded(page, label):
     with page.expect_download() as download:
-        press(page, "Download the table")
-    table = {
-        row["file"]: row for row in csv.DictReader(download.value.path().read_text().splitlines())
-    }
-    assert float(table["<img src=x>.csv"]["n"]) == pytest.approx(1.8)
+        press(page, label)
+    return download.value.path()
 
 
-def test_many_curves_get_a_summary_and_notes_that_name_fields(page):
+@pytest.fixture
+def desk(page):
     page.get_by_role("tab", name="Fit curves").click()
     press(page, "Clear")
-    page.locator("input[type=file]").set_input_files([CASES / "stepped_dc.txt"])
-    expect(page.get_by_text("see “voltage unit”").first).to_be_visible()
-    page.get_by_label("shared").fill("n, Rs")
-    page.get_by_label("voltage range").fill("0.32:")
-    expect(page.get_by_text("1 row(s) outside “voltage range”").first).to_be_visible()
+    expect(page.locator("[data-part=file]")).to_have_count(0)
+    return page
+
+
+def counts(page):
+    return page.locator("[data-part=counts]")
+
+
+def test_dropped_files_are_corrected_fitted_simulated_saved_and_reopened(desk, simulate):
+    page, content = desk, "V,I (mA)\n" + rows(VOLTS, 1e3 * AMPS)
+    drop(page, [("<img src=x>.csv", content), ("code.py", "import os")])
+    expect(page.get_by_text('current = column 2 "I (mA)" in mA')).to_be_visible()
+    expect(page.get_by_text("code.py: no table")).to_be_visible()
+    expect(page.locator("[data-part=curve] img[alt=plot]")).to_be_visible()
+    page.locator("[data-part=file]", has_text="code.py").get_by_label("Remove file").click()
+    expect(page.get_by_text("code.py")).to_have_count(0)
+    drop(page, [("<img src=x>.csv", content.replace(" (mA)", ""))])
+    expect(page.get_by_text("Only for <img src=x> (2).csv")).to_be_visible()
+    fill(page, "temperature", "25")
+    expect(page.get_by_text("say which is meant, 25C or 25K").first).to_be_visible()
+    fill(page, "temperature", "300")
+    fill(page, "current unit", "mA")
+    expect(page.get_by_text('column 2 "I" in mA')).to_be_visible()
     press(page, "Fit")
-    expect(page.get_by_text("All curves")).to_be_visible()
-    assert page.locator("img[alt=plot]:not([src]):visible").count() == 0
-    expect(page.locator("img[alt=plot]:visible")).to_have_count(4)
-    with page.expect_download() as download:
-        press(page, "Download for SPICE")
-    cards = re.findall(r" N=(\S+)", download.value.path().read_text())
-    assert len(cards) == 3 and len(set(cards)) == 1 and float(cards[0]) == pytest.approx(1.8, 0.01)
+    expect(counts(page)).to_have_text("2 ok")
+    table = list(csv.DictReader(downloaded(page, "Download the table").read_text().splitlines()))
+    assert [float(row["Is"]) for row in table] == pytest.approx([2e-9] * 2)
+    library = downloaded(page, "Download for SPICE").read_text()
+    circuit = "V1 a 0 0\nD1 a 0 img_src_x_2\n.temp 26.85"
+    volts, amps = simulate(library, circuit, "dc V1 0.4 0.7 0.1", "i(V1)")
+    saved = downloaded(page, "Save the fits")
+    assert -amps == pytest.approx(jaxga.load(saved)[1].predict(volts), 1e-3)
+    assert "&lt;img src=x&gt;" in downloaded(page, "Download the report").read_text("utf-8")
+    press(page, "Clear")
+    expect(page.locator("[data-part=file]")).to_have_count(0)
+    drop(page, [("fits.npz", saved.read_bytes())])
+    expect(counts(page)).to_have_text("2 ok")
+    expect(page.locator("[data-part=curve] img[alt=plot]:visible")).to_have_count(2)
+
+
+def test_every_curve_is_in_the_summary_and_notes_name_fields(desk):
+    page, sizes = desk, [1 + number / 100 for number in range(59)] + [0]
+    header = ",".join(["V (V)", *(f"die{number} (A)" for number in range(60))])
+    drop(page, [("dies.csv", header + "\n" + rows(VOLTS, *(size * AMPS for size in sizes)))])
+    fill(page, "voltage range", "0.32:")
+    expect(page.get_by_text("outside “voltage range”").first).to_be_visible()
+    press(page, "Fit")
+    expect(counts(page)).to_contain_text("59 ok")
+    fill(page, "filter", "die59")
+    page.get_by_role("row", name="die59").click()
+    expect(page.locator("[data-part=curve]")).to_contain_text("the device is open")
+    drop(page, [("bode.csv", (CASES / "bode-delay.csv").read_bytes())])
+    expect(page.get_by_label("model", exact=True)).to_have_value("Rational")
+    expect(counts(page)).to_contain_text("59 ok")
+
+
+def test_a_formula_of_ones_own(desk):
+    drop(desk, [("cooling.csv", "time (s),temperature\n" + rows(T, COOLING))])
+    expect(desk.get_by_label("model", exact=True)).to_have_value("Lorentzian")
+    desk.get_by_label("model", exact=True).click()
+    desk.get_by_role("option", name="Formula").click()
+    fill(desk, "expression", "room + rise*exp(-x/tau)")
+    press(desk, "Fit")
+    expect(desk.locator("[data-part=curve]")).to_contain_text(
+        re.compile(rf"tau\s*{VALUES[2]:.2f}"[:-1])
+    )
+    expect(desk.locator("[data-part=curve] img[alt=plot]")).to_be_visible()
+
+
+def test_a_forwarded_port(browser, address):
+    target = urlsplit(address)
+
+    class Forward(socketserver.BaseRequestHandler):
+        def handle(self):
+            with (
+                socket.create_connection(("127.0.0.1", target.port)) as far,
+                contextlib.suppress(OSError),
+            ):
+                other = {far: self.request, self.request: far}
+                while data := (ready := select.select(list(other), [], [])[0][0]).recv(65536):
+                    other[ready].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Forward) as tunnel:
+        tunnel.daemon_threads = True
+        threading.Thread(target=tunnel.serve_forever, daemon=True).start()
+        with contextlib.closing(browser.new_page()) as page:
+            page.goto(f"http://localhost:{tunnel.server_address[1]}{target.path}")
+            page.get_by_role("tab", name="Fit curves").click()
+            drop(page, [("far.csv", "V,I\n" + rows(VOLTS, AMPS))])
+        tunnel.shutdown()
+
+
+def test_the_browser_is_opened_without_the_token_on_its_command_line(browser, address, monkeypatch):
+    opened = queue.Queue()
+    monkeypatch.setattr("webbrowser.open", opened.put)
+    open_browser(address)
+    link = opened.get(timeout=60)
+    assert urlsplit(address).path not in link
+    with contextlib.closing(browser.new_page()) as page:
+        page.goto(link)
+        expect(page.get_by_role("tab", name="Fit curves")).to_be_visible()
 
 
 WEBSOCKET = {

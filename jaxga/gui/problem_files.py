@@ -1,0 +1,132 @@
+"""Problem files as they are on disk now, with the modules of the user's that they import."""
+
+import contextlib
+import dataclasses
+import hashlib
+import importlib
+import inspect
+import json
+import site
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import platformdirs
+
+import jaxga
+from jaxga.io import ProblemFile, explain, to_json
+from jaxga.io.settings import Component, Held, fields, name_of
+from jaxga.problem import build_space, describe_space
+from jaxga.results import describe, rebuild
+
+_KEPT = 5
+_LIBRARIES = tuple(
+    Path(each).resolve()
+    for each in (
+        *map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib")),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        *jaxga.__path__,
+    )
+)
+_AT_LAUNCH, _FIRST_PATH = set(sys.modules), list(sys.path)
+_IMPORTING = threading.Lock()
+
+
+class Opened(NamedTuple):
+    """`version` changes with the file, its data, and the modules that it imports."""
+
+    file: ProblemFile
+    data: str | None
+    genes: Any
+    version: str
+
+    @property
+    def takes_data(self) -> bool:
+        problem = self.file.problem
+        try:
+            inspect.signature(problem.objective).bind("x", "data", *["context"] * problem.context)
+        except TypeError:
+            return False
+        except ValueError:  # it has no signature to look at
+            pass
+        return True
+
+
+def load_afresh(path: str, data: str | None) -> Opened:
+    """Python would keep an imported module for good, even one of another folder."""
+    with _IMPORTING:
+        for name, _ in list(_users_modules()):
+            module = sys.modules.pop(name)
+            with contextlib.suppress(OSError, AttributeError, TypeError):
+                Path(module.__cached__).unlink()  # it is told from its source only to the second
+        sys.path[:] = [str(Path(path).parent), *_FIRST_PATH]
+        importlib.invalidate_caches()
+        try:
+            file = jaxga.load_problem(path, data)
+        except (Exception, SystemExit) as error:
+            raise ValueError(explain(error, path)) from None
+        sources = sorted({Path(path), *(each for _, each in _users_modules())})
+    version = hashlib.sha256()
+    for source in [*sources, *map(Path, filter(None, [data]))]:
+        version.update(hashlib.sha256(source.read_bytes()).digest())
+    return Opened(file, data, describe_space(build_space(file.problem.space)), version.hexdigest())
+
+
+def _users_modules() -> Iterator[tuple[str, Path]]:
+    for name, module in list(sys.modules.items()):
+        source = name not in _AT_LAUNCH and getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(source, str) and source.endswith(".py") and not name.startswith("jaxga"):
+            path = Path(source).resolve()
+            is_installed = (
+                any(map(path.is_relative_to, _LIBRARIES)) or "site-packages" in path.parts
+            )
+            if not is_installed:
+                yield name, path
+
+
+def with_code_of(file: ProblemFile, algorithm: Any) -> Any:
+    """These settings, around the classes and functions that the file defines now."""
+    parts = list(_parts(file.algorithm))
+    own = {type(each).__name__: type(each) for each in parts if isinstance(each, Component)}
+    held = [(name_of(each.value), each.value) for each in parts if isinstance(each, Held)]
+    if len(dict(held)) < len({id(each) for _, each in held}):
+        raise ValueError("the algorithm has several functions of one name; give each its own")
+    return rebuild(describe(algorithm), file.names | own | dict(held))
+
+
+def _parts(node: Any) -> Iterator[Any]:
+    yield node
+    members = (
+        [getattr(node, each.name) for each in fields(node)]
+        if dataclasses.is_dataclass(node)
+        else node
+    )
+    for member in members if isinstance(members, list | tuple) else ():
+        yield from _parts(member)
+
+
+def as_plain(value: Any) -> Any:
+    """NumPy's numbers as Python's, which a project and a script can hold."""
+    return json.loads(to_json(value))
+
+
+def _store() -> Path:
+    return platformdirs.user_state_path("jaxga") / "recent.json"
+
+
+def recent_files() -> list[str]:
+    try:
+        return [name for name in json.loads(_store().read_bytes()) if Path(name).is_file()]
+    except (OSError, ValueError, TypeError):
+        return []
+
+
+def remember(path: str) -> None:
+    with contextlib.suppress(OSError):
+        names = list(dict.fromkeys([path, *recent_files()]))[:_KEPT]
+        _store().parent.mkdir(parents=True, exist_ok=True)
+        _store().write_text(json.dumps(names))
