@@ -59,7 +59,7 @@ def test_a_dashboard_project_opens_and_continues(tmp_path, monkeypatch):
     session.load(str(FILES / "project.npz"))
     assert session.errors == {} and session.algorithm == jaxga.GOSET(8)
     assert session.labels == {"x[0]": "width"} and session.genes["genes"][0]["low"] == 0
-    assert "jaxga.trimga(result)" in session.script()
+    assert "jaxga.trimga(result, problem)" in session.script()
     trimmed = session.result.fun
 
     session.carry_on()
