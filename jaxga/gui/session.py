@@ -132,11 +132,10 @@ class Session:
     def open(self, path: str, data: str | None = None) -> None:
         self.typed.update(path=path, data=data or "")
         with self._alone("Opening", "file"):
-            self._adopt(
-                self._loaded(_absolute(path), _absolute(data) if data and data.strip() else None)
-            )
+            self._adopt(self._loaded(path, data))
 
     def _loaded(self, path: str, data: str | None) -> Opened:
+        path, data = _absolute(path), _absolute(data) if data and data.strip() else None
         opened = load_afresh(path, data)
         if data and not opened.takes_data:
             if not (self.opened and self.opened.data == data):
