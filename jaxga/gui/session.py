@@ -326,15 +326,7 @@ class Session:
                 "algorithm": result.settings["algorithm"],
                 "genes": result.settings["space"],
             }
-            if (
-                len(
-                    {
-                        tuple((e["name"], *e["shape"]) for e in each["genes"])
-                        for each in (saved["genes"], opened.genes)
-                    }
-                )
-                > 1
-            ):
+            if _names_and_shapes(saved["genes"]) != _names_and_shapes(opened.genes):
                 raise ValueError(f"this run has other genes than {opened.file.path.name} has now")
             self._adopt(opened)
             if saved["algorithm"] != describe(self.algorithm):
@@ -468,6 +460,10 @@ def _options_of(file: ProblemFile) -> dict[str, Any]:
         if value is not None and np.asarray(value).dtype.kind not in "iuf":
             raise ValueError(f"{file.path.name}: options[{name!r}] must be a number, got {value!r}")
     return found
+
+
+def _names_and_shapes(genes: Any) -> list[tuple[Any, ...]]:
+    return [(each["name"], *each["shape"]) for each in genes["genes"]]
 
 
 def _has_same_values(result: jaxga.Result, problem: jaxga.Problem) -> bool:
