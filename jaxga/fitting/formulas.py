@@ -4,14 +4,14 @@ import functools
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
 from jaxga._core import checks
-from jaxga.io.text import pointing_at
+from jaxga.io.text import Tokens
 
 _LONGEST, _DEEPEST = 2000, 40
 _TOKEN = re.compile(
@@ -100,10 +100,9 @@ def _power(base: Any, exponent: Any) -> Any:
     return jnp.power(base, exponent)
 
 
-class _Parser:
+class _Parser(Tokens):
     def __init__(self, text: str) -> None:
-        self._text, self._tokens = text, _TOKEN.finditer(text)
-        self._token = next(self._tokens)
+        super().__init__(text, _TOKEN, "formula")
 
     def level(self, number: int, depth: int) -> Term:
         if number == len(_LEVELS):
@@ -116,16 +115,6 @@ class _Parser:
         return (
             Term(functools.partial(_chain, functions), tuple(members)) if functions else members[0]
         )
-
-    def take(self, symbol: str, wanted: str) -> None:
-        if not self._skips(symbol):
-            found = repr(self._token[1][:20]) if self._token[1] else "the end"
-            self._refuse(f"expected {wanted}, found {found}")
-
-    def _skips(self, symbol: str) -> bool:
-        if is_there := self._token[1] == symbol:
-            self._token = next(self._tokens, self._token)
-        return is_there
 
     def _signed(self, depth: int) -> Term:
         if depth > _DEEPEST:
@@ -166,6 +155,3 @@ class _Parser:
             members.append(self.level(0, depth + 1))
         self.take(")", f"an operator, or ) after the {count} argument(s) of {name}")
         return Term(function, tuple(members))
-
-    def _refuse(self, reason: str) -> NoReturn:
-        raise ValueError(pointing_at(self._text, self._token.start(1), "formula", reason))

@@ -7,12 +7,13 @@ import itertools
 import json
 import math
 import os
+import re
 import tempfile
 import traceback
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -116,3 +117,24 @@ def output_folder(path: Path | None) -> Path | None:
         except OSError as error:
             raise OSError(f"cannot write to the folder {path}: {error.strerror}") from None
     return path
+
+
+class Tokens:
+    """A parser's place in a text. The pattern's first group is a token, and is empty at the end."""
+
+    def __init__(self, text: str, pattern: re.Pattern[str], kind: str) -> None:
+        self._text, self._kind, self._tokens = text, kind, pattern.finditer(text)
+        self._token = next(self._tokens)
+
+    def take(self, symbol: str, wanted: str) -> None:
+        if not self._skips(symbol):
+            found = repr(self._token[1][:20]) if self._token[1] else "the end"
+            self._refuse(f"expected {wanted}, found {found}")
+
+    def _skips(self, symbol: str) -> bool:
+        if is_there := self._token[1] == symbol:
+            self._token = next(self._tokens, self._token)
+        return is_there
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise ValueError(pointing_at(self._text, self._token.start(1), self._kind, reason))

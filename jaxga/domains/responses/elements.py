@@ -4,14 +4,14 @@ import functools
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxga.fitting.model import Params
-from jaxga.io.text import pointing_at
+from jaxga.io.text import Tokens
 from jaxga.problem.genes import Gene, Log, Real
 
 # How far beyond what the data show a size may lie.
@@ -181,27 +181,17 @@ def parse(text: str) -> Node:
     return circuit
 
 
-class _Parser:
+class _Parser(Tokens):
     def __init__(self, text: str) -> None:
-        self._text, self._tokens = text, _TOKEN.finditer(text)
+        super().__init__(text, _TOKEN, "circuit")
         self._names: set[str] = set()
-        self._count, self._token = 0, next(self._tokens)
+        self._count = 0
 
     def series(self, depth: int) -> Node:
         members = [self._part(depth)]
         while self._skips("-"):
             members.append(self._part(depth))
         return _joined("series", members)
-
-    def take(self, symbol: str, wanted: str) -> None:
-        if not self._skips(symbol):
-            found = repr(self._token[1][:20]) if self._token[1] else "the end"
-            self._refuse(f"expected {wanted}, found {found}")
-
-    def _skips(self, symbol: str) -> bool:
-        if is_there := self._token[1] == symbol:
-            self._token = next(self._tokens, self._token)
-        return is_there
 
     def _part(self, depth: int) -> Node:
         word = self._token[1]
@@ -233,9 +223,6 @@ class _Parser:
         self._count += 1
         self._skips(name)
         return element
-
-    def _refuse(self, reason: str) -> NoReturn:
-        raise ValueError(pointing_at(self._text, self._token.start(1), "circuit", reason))
 
 
 def _joined(kind: str, members: list[Node]) -> Node:
