@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._core.component import is_foreign
 from jaxga._core.modes import usual_jax
 from jaxga.fitting import preparation
 from jaxga.fitting.curves import Curve, as_fitted, numbers
@@ -14,21 +15,23 @@ from jaxga.fitting.outcome import Fit, as_batch, conditions_of
 from jaxga.fitting.ties import Ties
 from jaxga.fitting.uncertainty.intervals import quantile, require_data
 
-# For more curves than this, compiling is quicker than plain calls.
+# For more curves than this, compiling a user's model is quicker than plain calls.
 _FEW = 20
+# For fewer, x is padded to a power of two from this on, so that few programs serve all lengths.
+_FEWEST_POINTS = 512
 _ROUNDING = 1e-9
 
 
 def predict(fit: Fit, x: Any) -> np.ndarray:
     points, calling = fit.setup.calling.flat(x)
-    if fit.shape and len(fit) > _FEW and points.ndim == (fit.data.flat.x.ndim if fit.data else 1):
-        found = curves_at(
-            fit,
-            np.broadcast_to(numbers("x", points), (len(fit), *points.shape)),
-            fit.values[:, None],
-            calling,
-        )[:, 0]
-        return found.reshape(len(fit), *calling.grid) if calling.predictors else found
+    # A plain call compiles each operation for each length of x, which suits no long formula.
+    is_built_in = isinstance(fit.model, Model) and not is_foreign(type(fit.model))
+    if points.size and (is_built_in or (fit.shape and len(fit) > _FEW)):
+        batch = as_batch(fit)
+        if points.ndim == (batch.data.flat.x.ndim if batch.data else 1):
+            every = np.broadcast_to(numbers("x", points), (len(batch), *points.shape))
+            found = curves_at(batch, every, batch.values[:, None], calling)
+            return found.reshape(*fit.shape, *(calling.grid if calling.predictors else [-1]))
     if fit.shape:
         return np.stack([predict(each, x) for each in fit])
     x_sign, y_sign = fit.details.signs
@@ -48,6 +51,10 @@ def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> 
     setup = fit.setup._replace(calling=calling, ties=Ties())
     dtype = fit.data.flat.y.dtype if fit.data else float
     recipe = preparation.plain_recipe(fit.model, fit.space, setup, dtype)
+    length = x.shape[1]
+    if count <= _FEW and x.ndim == 2 and length and setup.is_pointwise and not calling.is_host:
+        padded = max(1 << (length - 1).bit_length(), _FEWEST_POINTS)
+        x = np.pad(x, ((0, 0), (0, padded - length)), "edge")
     x = np.repeat((x.T * signs[:, 0]).T, trials, axis=0)
     values = np.where(np.isnan(values) & fit.space.discrete, fit.space.low, values).reshape(
         -1, size
@@ -55,7 +62,7 @@ def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> 
     found = preparation.predictions(recipe, x, values, np.repeat(conditions_of(fit).model, trials))
     if recipe.is_host and (host := recipe.model.function.value).failures == host.calls > 0:
         raise host.first_error
-    found = found.reshape(count, trials, -1) * signs[:, 1, None, None]
+    found = found[:, :length].reshape(count, trials, -1) * signs[:, 1, None, None]
     is_size = np.array([each.turned is not None for each in fit.details])
     return found * np.where(is_size[:, None, None] & (found[:, :1].real < 0), -1, 1)
 
