@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxga
+from jaxga.gui import projects
 from jaxga.gui.problem_files import (
     Opened,
     as_plain,
@@ -253,16 +254,8 @@ class Session:
             # Its values are those of another problem, so its members are evaluated anew.
             steps.append(step := self._step("members"))
             step.options = {"generations": 0, "seed": self.options["seed"] or 0}
-            members = dataclasses.replace(
-                problem, initial=members_within(result, problem.space, self.algorithm)
-            )
-            result = jaxga.solve(
-                members,
-                self.algorithm,
-                cancel=job.cancel,
-                progress=False,
-                **self._extra | step.options,
-            )
+            options = self._extra | step.options | {"cancel": job.cancel, "progress": False}
+            result = _from_members(result, problem, self.algorithm, **options)
             said = "The problem has changed, so the population was evaluated again. "
         trimmed = jaxga.trimga(result, problem, cancel=job.cancel)
         is_better = np.any((trimmed.fun != result.fun) | (trimmed.violation != result.violation))
@@ -299,48 +292,32 @@ class Session:
         with self.reporting("project"):
             if (result := self.result) is None or self.opened is None:
                 raise ValueError("a project holds a run; start one first")
-            target = Path(_absolute(path))
-            if target.exists() and not isinstance(jaxga.load(target), jaxga.Result):
-                raise ValueError(f"{target} holds something else than a run; name another file")
-            kept = copy.copy(result)
-            kept.problem = result.problem
-            kept.settings = kept.settings.copy()
-            kept.settings["project"] = self._project(self.opened)
-            kept.save(target)
+            projects.save(result, self._project(self.opened), target := Path(_absolute(path)))
             self._saved, self.notice = result, f"Saved {target}."
 
     def load(self, path: str) -> None:
         """A project names its problem file, which is run only if the user has opened it before."""
         with self._alone("Loading", "project"):
-            if not isinstance(result := jaxga.load(path := _absolute(path)), jaxga.Result):
-                raise ValueError(f"{path} holds no run; a saved fit is dropped on “Fit curves”")
-            if (project := result.settings.get("project")) is not None:
-                if project["file"] not in [*recent_files(), self.file and str(self.file.path)]:
-                    raise ValueError(f"this project needs {project['file']}; open that file first")
-                opened = self._loaded(project["file"], project["data"])
+            result, saved = projects.load(path := _absolute(path), list(DEFAULT_OPTIONS))
+            if saved.file is not None:
+                if saved.file not in [*recent_files(), self.file and str(self.file.path)]:
+                    raise ValueError(f"this project needs {saved.file}; open that file first")
+                opened = self._loaded(saved.file, saved.data)
             elif self.opened is None or not self.is_open:
                 raise ValueError("open the problem file of this result first")
             else:
                 opened = self._loaded(str(self.opened.file.path), self.opened.data)
-            saved = project or {
-                "algorithm": result.settings["algorithm"],
-                "genes": result.settings["space"],
-            }
-            if _names_and_shapes(saved["genes"]) != _names_and_shapes(opened.genes):
+            if not saved.has_genes_like(opened.genes):
                 raise ValueError(f"this run has other genes than {opened.file.path.name} has now")
             self._adopt(opened)
-            if saved["algorithm"] != describe(self.algorithm):
+            if saved.algorithm != describe(self.algorithm):
                 try:
-                    self.algorithm = rebuild(saved["algorithm"], opened.file.names)
+                    self.algorithm = rebuild(saved.algorithm, opened.file.names)
                 except ValueError as error:
                     self.errors["project"] = f"{error}; the problem file's own algorithm is shown"
-            known: dict[str, Any] = dict(result.settings["stopping"])
-            known |= {"seed": result.settings["seed"], "runs": result.settings["axes"].get("run")}
-            self.options = saved.get("options") or {name: known[name] for name in DEFAULT_OPTIONS}
-            self.genes, self.labels = saved["genes"], saved.get("labels", {})
-            self.steps = [Step(**step) for step in saved.get("steps", [])] or [Step(loaded=path)]
+            self.options, self.genes, self.labels = saved.options, saved.genes, saved.labels
+            self.steps, self._version_of_result = saved.steps, saved.version
             self.result = self._saved = result
-            self._version_of_result = saved.get("version", "")
             has_changed = self._has_changed(result, opened)
             self.notice = (
                 f"Loaded {path}." + " The problem has changed since this run." * has_changed
@@ -349,23 +326,20 @@ class Session:
 
     def _has_changed(self, result: jaxga.Result, opened: Opened) -> bool:
         """Whether the run's values are those of another problem than the file has now."""
-        if opened.version != self._version_of_result and _has_same_values(
-            result, opened.file.problem
-        ):
-            self._version_of_result = opened.version
-        return opened.version != self._version_of_result
+        is_edited = opened.version != self._version_of_result
+        return is_edited and not _has_same_values(result, opened.file.problem)
 
-    def _project(self, opened: Opened) -> dict[str, Any]:
-        return {
-            "file": str(opened.file.path),
-            "data": opened.data,
-            "version": self._version_of_result,
-            "algorithm": describe(self.algorithm),
-            "options": self.options,
-            "genes": self.genes,
-            "labels": self.labels,
-            "steps": [step.as_stored() for step in self.steps],
-        }
+    def _project(self, opened: Opened) -> projects.Project:
+        return projects.Project(
+            str(opened.file.path),
+            opened.data,
+            self._version_of_result,
+            describe(self.algorithm),
+            self.options,
+            self.genes,
+            self.labels,
+            self.steps,
+        )
 
     @property
     def _extra(self) -> dict[str, Any]:
@@ -439,10 +413,7 @@ class Session:
                 raise
             step.origin = "members"
             self.notice = "These changes need a new run; it began from the last members."
-            members = members_within(previous, problem.space, algorithm)
-            result = jaxga.solve(
-                dataclasses.replace(problem, initial=members), algorithm, **options
-            )
+            result = _from_members(previous, problem, algorithm, **options)
         is_cut = np.isin(result.status, ["callback", "interrupted", "time"]).any()
         step.stopped_at = int(np.max(result.nit)) if is_cut else None
         step.is_exact = not np.isin(result.status, ["interrupted", "time"]).any()
@@ -462,8 +433,11 @@ def _options_of(file: ProblemFile) -> dict[str, Any]:
     return found
 
 
-def _names_and_shapes(genes: Any) -> list[tuple[Any, ...]]:
-    return [(each["name"], *each["shape"]) for each in genes["genes"]]
+def _from_members(
+    result: jaxga.Result, problem: jaxga.Problem, algorithm: Any, **options: Any
+) -> jaxga.Result:
+    members = members_within(result, problem.space, algorithm)
+    return jaxga.solve(dataclasses.replace(problem, initial=members), algorithm, **options)
 
 
 def _has_same_values(result: jaxga.Result, problem: jaxga.Problem) -> bool:
