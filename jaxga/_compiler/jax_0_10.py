@@ -48,7 +48,8 @@ _TESTED_WITH = "0.10.2"
 # A longer function is lowered once, however often it is called.
 _MOST_EQUATIONS_OF_CALL = 60
 # XLA's older code generator compiles in half the time. Its code is about as fast, except that it
-# uses no vectors where a result overwrites an operand, as the variables of a loop do.
+# uses no vectors where a result overwrites an operand, as the variables of a loop do, and can then
+# be five times slower.
 OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # At its highest level it writes out short loops, and then computes their exponentials one by one.
 _NO_UNROLLING = {"xla_backend_optimization_level": 2}

@@ -1,4 +1,4 @@
-"""GOSET 2.3 (Sudhoff and Lee, Purdue University). docs/goset.md lists the departures."""
+"""GOSET 2.3 (Sudhoff and Lee, Purdue University). docs/sources.md lists the departures."""
 
 from dataclasses import KW_ONLY
 from typing import Any

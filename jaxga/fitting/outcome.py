@@ -98,7 +98,7 @@ class Fit:
     rise: Floats
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A fit that release 0.1 pickled has no verdict, and none before 0.6 has its data."""
+        """A fit that release 0.1 pickled has no verdict, and none before 0.5 has its data."""
         lacking = {"relative_error": np.nan, "is_poor": False, "details": NOTHING}
         lacking |= {"observations": 0} | dict.fromkeys(
             ("deviance", "probability", "deviation", "rise"), np.nan
