@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 import jaxga
 from jaxga.models import Gaussian, Shockley
+from tests.support import compilations
 
 T = np.linspace(0, 4, 24)
 BOX = {"size": (0, 1e3), "tau": jaxga.Log(1e-2, 1e4)}
@@ -159,3 +160,16 @@ def test_a_rival_minimum_is_named_and_lies_inside_the_interval():
     assert (
         jaxga.fit(Gaussian(), x, y * (x < 5), space, sigma=0.2).details.facts.get("rival") is None
     )
+
+
+def test_predictions_and_bands_at_another_length_compile_nothing():
+    noise = np.random.default_rng(0).normal(0, 0.01, len(T))
+    fit = jaxga.fit(Gaussian(), T, 3 * np.exp(-((T - 2) ** 2)) + noise)
+    whole, bands = fit.predict(T), fit.band(T)
+    with compilations() as seen:
+        for length in 1, 7, 23:
+            np.testing.assert_array_equal(fit.predict(T[:length]), whole[:length])
+            np.testing.assert_allclose(fit.band(T[:length]), np.array(bands)[:, :length], 1e-12)
+    assert not seen
+    np.testing.assert_allclose(whole, fit.model(T, fit.params), 1e-13)
+    assert np.sum((whole - 3 * np.exp(-((T - 2) ** 2)) - noise) ** 2) == pytest.approx(fit.rss)
