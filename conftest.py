@@ -42,3 +42,10 @@ def pytest_runtest_setup(item):
     is_quick = item.get_closest_marker("optimised") is None
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_quick)
     jax.config.update("jax_disable_most_optimizations", is_quick)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_after_first") and any(item.callspec.indices.values()):
+            item.add_marker("slow")

@@ -69,6 +69,11 @@ def context(space, members=None, generation=1, progress=0.0, **more):
     )
 
 
+def at_once(function, *arguments, **keywords):
+    """The call as one program; called plainly, each of its operations would compile apart."""
+    return jax.jit(lambda: function(*arguments, **keywords))()
+
+
 def key(seed=0):
     return jax.random.key(seed)
 

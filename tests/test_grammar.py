@@ -30,6 +30,7 @@ def term(random, rules):
     return text
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(CASES))
 def test_a_fit_has_the_least_squares_of_the_users_own_rows(seed):
     random = np.random.default_rng(seed)
@@ -107,6 +108,7 @@ def test_ranges_hold_every_value_and_miss_no_fault(x64):
     assert proved > 8 * CASES
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(2 * CASES))
 def test_a_success_on_integers_is_the_exact_minimum(seed):
     text, in_python, in_jax = both_forms(seed)

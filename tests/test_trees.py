@@ -71,6 +71,7 @@ def test_the_parameters_of_a_network_are_searched_from_where_they_stand(tmp_path
         assert again.fun < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_the_objective_gets_the_entry_and_tables_show_the_label(host, tmp_path):
     def cost(x):

@@ -99,6 +99,7 @@ def test_a_tour_of_cities_on_a_circle_goes_round_it():
     np.testing.assert_allclose(np.sort(result.fun)[:13], abs(ring - np.roll(ring, 1)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_an_assignment_and_a_knapsack_against_their_exact_optima():
     rng = np.random.default_rng(1)

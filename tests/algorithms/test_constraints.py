@@ -63,6 +63,7 @@ def test_an_equality_is_met_at_the_optimum_whatever_its_size_and_in_any_batch():
     assert_same(solve(1e8), result[0])
 
 
+@pytest.mark.slow
 def test_on_the_host_slopes_are_differences_that_count_and_a_run_resumes(tmp_path):
     calls = []
 
@@ -179,12 +180,14 @@ def test_a_front_on_an_equality():
     assert np.nanmax(abs(result.x[..., 0] - result.x[..., 2])) <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_front_on_a_curved_equality_without_derivatives():
     rule = {"equalities": lambda x: x @ x - 1, "equality_tolerance": 1e-4}
     result = jaxga.minimize(lambda x: x[:2], [(-2, 2)] * 3, host=True, generations=150, **rule)
     assert result.hypervolume(0.0) > 0.98 * np.pi / 4  # a quarter of the unit circle
 
 
+@pytest.mark.slow
 def test_a_front_behind_an_infeasible_region():
     from pymoo.problems import get_problem
 

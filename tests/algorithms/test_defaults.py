@@ -53,6 +53,7 @@ def test_one_objective_finds_the_best_known_spring():
     assert result.feasible.all() and np.median(result.fun) == pytest.approx(0.012665, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "volume"), [("zdt1", 0.871), ("dtlz2", 0.74)])
 @pytest.mark.optimised
 def test_fronts_spread_better_than_by_plain_crowding(name, volume):

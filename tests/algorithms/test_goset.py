@@ -6,7 +6,7 @@ import pytest
 import jaxga
 from jaxga import operators as ops
 from jaxga.io.problem_file import load_problem
-from tests.support import ROOT, SMALL, SQUARE, bowl, context, key, population, trade_off
+from tests.support import ROOT, SMALL, SQUARE, at_once, bowl, context, key, population, trade_off
 
 
 def test_children_replace_their_share_and_mutation_reaches_everyone(x64):
@@ -14,16 +14,13 @@ def test_children_replace_their_share_and_mutation_reaches_everyone(x64):
     marked = jaxga.GOSET(
         50, crossover=lambda key, a, b: (0 * a + 0.123, 0 * b + 0.123), mutation=None
     )
-    offspring, _ = marked.ask(key(), (), where, 0)
+    offspring, _ = at_once(marked.ask, key(), (), where, 0)
     is_child = np.ravel(offspring.genes) == 0.123
     assert is_child.sum() == 30
     np.testing.assert_array_equal(offspring.genes[~is_child], where.population.genes[~is_child])
     np.testing.assert_array_equal(offspring.origin.age, np.where(is_child, 1, 7))
-    assert (
-        not marked.replace(mutation=lambda key, genes: 0 * genes)
-        .ask(key(), (), where, 0)[0]
-        .genes.any()
-    )
+    erasing = marked.replace(mutation=lambda key, genes: 0 * genes)
+    assert not at_once(erasing.ask, key(), (), where, 0)[0].genes.any()
 
 
 def test_usual_run_and_its_statistics():
@@ -33,6 +30,7 @@ def test_usual_run_and_its_statistics():
     assert result.population_fun.min() == result.fun
 
 
+@pytest.mark.slow
 def test_tanaka_is_feasible_and_covers_every_piece():
     script = load_problem(ROOT / "problems" / "tanaka.py")
     result = jaxga.solve(
@@ -94,6 +92,7 @@ def by_region(x, context):
     return jnp.sum((x - (context.region - 0.5)) ** 2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("cls", [jaxga.GA, jaxga.NSGA2, jaxga.GOSET])
 def test_regions_evolve_apart(cls):
     algorithm = cls(2 * SMALL, regions=2, migration=ops.Migration(interval=0))

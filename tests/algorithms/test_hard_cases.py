@@ -65,6 +65,7 @@ def test_ties_give_the_same_result_twice(algorithm):
     assert_same(bowl(algorithm, shape(scale=0)), bowl(algorithm, shape(scale=0)))
 
 
+@pytest.mark.slow_after_first
 def test_shifting_or_scaling_keeps_the_accuracy(algorithm):
     errors = []
     for change in ({}, {"lift": 100}, {"scale": 1e-18}):
@@ -85,6 +86,7 @@ def at_least(x):
     return 2 - x["free"]
 
 
+@pytest.mark.slow_after_first
 def test_fixed_genes_and_an_impossible_constraint_while_maximising(algorithm):
     result = jaxga.maximize(climb_if_fixed, FIXED, algorithm, constraints=at_least, generations=60)
     assert result.failures == 0

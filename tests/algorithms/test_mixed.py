@@ -8,6 +8,7 @@ import jaxga
 from jaxga import Integer, Real
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_real_genes_follow_a_switch_before_it_is_judged():
     random = np.random.default_rng(3)
@@ -46,6 +47,7 @@ def test_a_front_reaches_both_ends():
     np.testing.assert_allclose(result.fun.min(0), [1 / np.sum(1 / variances), -0.15], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_front_is_found_among_switches_that_must_mostly_be_off():
     profits = np.random.default_rng(0).uniform(1, 100, (2, 200))
     result = jaxga.maximize(
@@ -54,6 +56,7 @@ def test_a_front_is_found_among_switches_that_must_mostly_be_off():
     np.testing.assert_allclose(result.fun.max(0), np.sort(profits)[:, -4:].sum(1), 0.01)
 
 
+@pytest.mark.slow
 def test_a_constraint_in_large_units_does_not_drown_another():
     def limits(x):
         return 1e12 * (abs(x[1] - x[2]) - 1e-3), abs(x[3:] - 0.2).sum() - 0.1

@@ -29,6 +29,7 @@ def test_mixed_genes_with_a_constraint():
     assert result.fun == pytest.approx(2.5, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "volume"),
     [(benchmarks.zdt1, 0.869), (benchmarks.zdt4, 0.866), (benchmarks.dtlz2, 0.70)],

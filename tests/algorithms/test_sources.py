@@ -18,6 +18,7 @@ from tests.support import (
     SQUARE,
     assert_counts,
     assert_share,
+    at_once,
     bowl,
     context,
     key,
@@ -98,6 +99,7 @@ def test_the_textbook_preset_breeds_as_the_lecture_says(x64):
     np.testing.assert_allclose(np.sort(survivors)[:, 0], costs.min(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_vgga_solves_concatenated_deception_but_not_interlaced():
     def solved(function):
@@ -157,10 +159,10 @@ def test_gaot_applies_each_operator_its_number_of_times(x64):
         mutations=[(mark(0.25), 3), (mark(0.75), 1)],
     )
     where = context(1, population(np.arange(10.0) + 5))
-    offspring, chosen = algorithm.ask(key(), None, where, 0)
+    offspring, chosen = at_once(algorithm.ask, key(), None, where, 0)
     assert offspring.genes.ravel().tolist() == [0] * 4 + [0.25] * 3 + [0.75]
-    following, _ = algorithm.tell(
-        key(), chosen, population([20, 99, 21, 22, 23, 24, 25, 26]), where, 0
+    following, _ = at_once(
+        algorithm.tell, key(), chosen, population([20, 99, 21, 22, 23, 24, 25, 26]), where, 0
     )
     assert following.objectives.ravel().tolist() == [
         20,
@@ -223,7 +225,9 @@ def test_seshadri_makes_children_by_crossover_or_mutation_from_a_pool(x64):
         "mutation": lambda key, g: g + 2,
     }
     algorithm = jaxga.NSGA2.seshadri(40, pool=4, offspring=8000, **marks)
-    offspring, chosen = algorithm.ask(key(), None, context(1, population(np.arange(40))), 0)
+    offspring, chosen = at_once(
+        algorithm.ask, key(), None, context(1, population(np.arange(40))), 0
+    )
     first, second = np.split(np.ravel(offspring.genes), 2)
     assert len(set(chosen.tolist())) <= 4
     assert_counts(first == 1, [0.9, 0.1])

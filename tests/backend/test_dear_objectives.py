@@ -47,6 +47,7 @@ def with_sort(x):
     return lax.fori_loop(0, 30, step, (jnp.ones(3), 0.0))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "algorithm"), [(by_scan, None), (by_scan, jaxga.GA(20)), (with_sort, jaxga.GA(20))]
 )
@@ -77,6 +78,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", STEPS)
 def test_a_loop_written_out_computes_the_same(name, x64):
     def function(first, inputs):
@@ -115,6 +117,7 @@ def test_matrices_in_parts_have_the_values_of_scipy(x64, monkeypatch):
         np.testing.assert_allclose(found, right, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_libraries_that_share_out_their_work_do_not_hang():
     script = """
 import jax.numpy as jnp, numpy as np, jaxga
@@ -141,6 +144,7 @@ def test_blas_gets_its_threads_back():
     assert counts() == before
 
 
+@pytest.mark.slow
 def test_an_unlisted_jax_is_compiled_plainly_and_gives_the_same_run(monkeypatch):
     def run():
         return jaxga.minimize(by_scan, [(-2, 2), (0, 1)], jaxga.GA(20), generations=8, seed=1)

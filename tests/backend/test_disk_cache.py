@@ -68,6 +68,7 @@ def test_a_damaged_entry_or_no_cache_costs_a_compilation_and_nothing_else(folder
     assert_same(without, first)
 
 
+@pytest.mark.slow
 def test_a_program_from_the_cache_of_jax_is_not_stored_without_its_code(folder, tmp_path):
     first, _ = as_in_a_new_process(tmp_path / "jax")
     shutil.rmtree(folder)
@@ -75,6 +76,7 @@ def test_a_program_from_the_cache_of_jax_is_not_stored_without_its_code(folder, 
         assert_same(as_in_a_new_process(tmp_path / "jax")[0], first)
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_then_a_third_that_compiles_nothing(folder):
     script = (
         "import jax.numpy as jnp, jaxga\n"
@@ -143,6 +145,7 @@ def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch)
     assert (folder / "notes.txt").exists()
 
 
+@pytest.mark.slow
 def test_patched_code_gets_its_own_program_and_leaves_none_behind(folder):
     script = """
 import sys, jaxga

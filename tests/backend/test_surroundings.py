@@ -16,6 +16,7 @@ from jaxga._core.modes import without_warnings
 from tests.support import EVERY_ALGORITHM, ROOT, SQUARE, assert_same, bowl, key, python
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 def test_ctrl_c_ends_a_call_and_python_despite_an_endless_loop():
     script = """
@@ -36,6 +37,7 @@ print(r.status, r.nit, r.success)
     assert done.stdout.split() == ["interrupted", "2", "False"] and "never ends" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
 def test_a_forked_pool_is_told_to_spawn():
     script = """
@@ -53,6 +55,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert "spawn" in python("-c", script, timeout=120)
 
 
+@pytest.mark.slow
 def test_jaxs_modes_for_debugging_change_nothing():
     def work():
         x = np.linspace(0, 4, 9)

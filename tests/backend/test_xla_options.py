@@ -99,18 +99,21 @@ def wrong_functions(dtype, changes=None, only=None, unrolls=True, joined=False):
     return wrong
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128", "complex64"])
 @pytest.mark.parametrize("unrolls", [True, False])
 def test_functions_agree_with_numpy_and_scipy(dtype, unrolls):
     assert wrong_functions(dtype, unrolls=unrolls) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128", "complex64"])
 def test_functions_are_right_without_optimisation_too(dtype):
     jax.config.update("jax_disable_most_optimizations", True)  # it is set anew for each test
     assert wrong_functions(dtype) == []
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets one kernel")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("unrolls", [True, False])

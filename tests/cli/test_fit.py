@@ -59,6 +59,7 @@ def test_a_batch_with_bad_files_and_hostile_names(tmp_path, capsys, monkeypatch)
     assert 'current = column 4 "I mA" in mA' in text and "\x1b" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_manuals_table_gets_the_conjugate_hint(tmp_path, capsys):
     data, path = manual_data("admittance"), tmp_path / "table.csv"

@@ -49,6 +49,7 @@ def test_the_tile_halves_when_the_compiler_runs_out_of_memory():
         threads.side_by_side(8, 10, lambda width: 11)
 
 
+@pytest.mark.slow
 def test_states_stay_on_every_device_and_are_donated():
     script = """
 import json, jax
@@ -94,6 +95,7 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(limits, "device_bytes", lambda device: 2**30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing_call", [0, 4])
 def test_running_out_of_memory_halves_the_tile_and_loses_nothing(
     failing_call, monkeypatch, request

@@ -34,6 +34,7 @@ def test_a_run_depends_on_seed_and_index_only(monkeypatch):
     assert bowl(seed=1).fun not in many.fun
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_new_process_with_several_devices_gives_the_same_bits():
     script = (
@@ -136,6 +137,7 @@ def test_an_objective_with_a_barrier_in_a_small_loop_compiles():
     assert result.fun == 2 + result.x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.optimised
 def test_arctangents_in_an_objective_agree_with_numpy(dtype):

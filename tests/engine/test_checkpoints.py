@@ -22,6 +22,7 @@ def path(tmp_path):
     return tmp_path / "run.npz"
 
 
+@pytest.mark.slow
 def test_seven_generations_then_thirteen_in_a_new_process(path):
     algorithm = jaxga.GA(40, mutation=ops.NonUniformMutation(horizon=20))
     options = {"stall": 4, "stall_tolerance": 1e-6, "runs": 12}

@@ -36,6 +36,7 @@ def killing_a_worker(client, generation):
     return {"callback": callback, "callback_every": generation}, killed
 
 
+@pytest.mark.slow
 def test_tiles_survive_the_loss_of_a_worker(client):
     options, killed = killing_a_worker(client, 30)
     assert_same(bowl(runs=20, workers=client, **options), bowl(runs=20))
@@ -57,6 +58,7 @@ def on_host(objective=lambda x: math.hypot(*x), **options):
     return jaxga.minimize(objective, SQUARE, jaxga.GA(8), host=True, **{"generations": 2} | options)
 
 
+@pytest.mark.slow
 def test_only_running_time_counts_against_a_timeout(client):
     client.wait_for_workers(2)
     blockers = client.map(time.sleep, [1.5, 1.6], pure=False)
@@ -118,6 +120,7 @@ def test_a_cluster_without_workers_is_waited_for(empty):
     assert_same(result, on_host(lambda block: np.hypot(*block.T), vectorized=True))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the Dask cluster has no worker", "ignore:the connection")
 @pytest.mark.parametrize("ending", ["cancel", "close"])
 @pytest.mark.parametrize("run", [bowl, on_host])

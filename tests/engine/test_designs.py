@@ -35,6 +35,7 @@ def assert_belongs(result):
     np.testing.assert_allclose(result.constraints["volume"], limits["volume"], atol=1e-12)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "options", [{}, {"host": True}, {"host": True, "vectorized": True, "archive": True}]
 )

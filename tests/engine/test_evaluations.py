@@ -47,6 +47,7 @@ def test_under_noise_the_value_is_unbiased_and_its_error_is_right():
     assert not jaxga.minimize(noisy, [(-5, 5)] * 5, target=-1, **options).success
 
 
+@pytest.mark.slow
 def test_the_archive_holds_every_non_dominated_point_and_grows_on_resuming():
     seen = []
 
@@ -77,6 +78,7 @@ def test_options_that_contradict_each_other(options, message):
         bowl(**options)
 
 
+@pytest.mark.slow
 def test_a_dear_objective_is_computed_only_for_the_rows_that_count(x64):
     times, calls = np.linspace(0, 1, 1000), []
 

@@ -25,6 +25,7 @@ def solve(objective=distance, algorithm=TINY, **options):
     return jaxga.minimize(objective, SQUARE, algorithm, host=True, **{"generations": 4} | options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("algorithm", EVERY_ALGORITHM.values(), ids=EVERY_ALGORITHM.keys())
 def test_called_exactly_nfev_times_and_never_beyond_the_budget(algorithm):
     calls = []
@@ -60,6 +61,7 @@ def test_any_options_datasets_constraints_and_several_objectives():
         np.testing.assert_allclose(run.fun[:, 0], run.x["size"] + 1 + offset)
 
 
+@pytest.mark.slow
 def test_blocks_threads_and_processes_give_the_same_result():
     sizes = []
 
@@ -75,6 +77,7 @@ def test_blocks_threads_and_processes_give_the_same_result():
             assert_same(solve(lambda x: math.hypot(*(x - 0.5)), workers=workers, runs=3), plain)
 
 
+@pytest.mark.slow
 def test_an_exception_a_crash_and_a_timeout_each_fail_one_individual():
     def fragile(x):
         if x[0] == -1:
@@ -187,6 +190,7 @@ def test_workers_see_an_imported_module_as_it_stands(tmp_path, monkeypatch):
 OPTIONS = [[1, 2, 0.5], [(8, 8), (4, 2)], [50, 100], ["rbf", "poly"], [True, 2], [[1], [2, 3]]]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.parametrize("place", [1, "kind"])
 def test_the_objective_gets_the_very_options(options, place):
@@ -215,6 +219,7 @@ def test_numeric_options_in_a_list_still_serve_in_arithmetic():
     assert result.fun[1] == objective(result.x[1])
 
 
+@pytest.mark.slow
 def test_a_worker_that_loads_a_large_model_is_kept_and_loads_it_once(tmp_path):
     model, log = [], tmp_path / "loads"
 

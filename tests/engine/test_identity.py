@@ -157,6 +157,7 @@ def test_numbers_inside_loops_and_branches_compile_once():
     assert result.x == pytest.approx(1, abs=0.02) and not seen
 
 
+@pytest.mark.slow
 def test_nothing_keeps_a_finished_call_alive():
     def one_call(level):
         table = np.full(50, level)
@@ -170,6 +171,7 @@ def test_nothing_keeps_a_finished_call_alive():
     assert [each() for each in references] == [None] * 4
 
 
+@pytest.mark.slow
 def test_the_traces_of_a_lasting_loop_body_do_not_pile_up():
     def traced_afresh():
         trace, _ = calls.trace_afresh(REMEMBERED["scan"], [jax.ShapeDtypeStruct((), np.float32)])

@@ -77,6 +77,7 @@ def test_the_version_and_a_short_signature():
     assert len(str(inspect.signature(jaxga.minimize))) < 1000
 
 
+@pytest.mark.slow
 def test_the_check_names_a_claim_that_the_members_do_not_show():
     class Heedless(Algorithm):
         handles_constraints = handles_several_objectives = True

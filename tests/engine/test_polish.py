@@ -95,6 +95,7 @@ def test_callbacks_see_copies_can_stop_and_change_nothing():
     assert stopped.status == "callback" and stopped.nit == np.argmax(watched[0].history < 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_the_timing_report_names_each_stage():
     report = jaxga.profile(jaxga.Problem(landscape, SQUARE, data=shape()), EVERY_ALGORITHM["GOSET"])

@@ -81,6 +81,7 @@ def stepped(x):
     return (x[0] - 1) ** 2, x - 0.25 * (x - 1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("objective", "space", "options"),
     [
@@ -175,6 +176,7 @@ def test_arithmetic_on_a_column_points_at_the_users_line(objective):
         solve(objective, data=pandas.DataFrame({"y": [1.0, 2.0]}))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("objective", "high", "best"),
     [

@@ -169,6 +169,7 @@ def test_shared_parameters_equal_one_big_least_squares_problem():
         jaxga.fit(diode, VOLTS, amps, shared="rs")
 
 
+@pytest.mark.slow
 def test_sharing_determines_what_no_curve_does_alone_under_a_robust_loss():
     x, heights = np.linspace(0, 4, 9), np.arange(3.0)[:, None]
     y = noisy(1.5 * x + heights + 1, 1e-3)
@@ -205,6 +206,7 @@ def test_solar_figures_equal_pvlibs():
     assert fit.derived_stderr["Isc"] == pytest.approx(fit.stderr["Iph"], rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_one_diode_at_ten_temperatures():
     fit = jaxga.fit(models.ThermalDiode(), jaxga.read_curves(public("diode/Diode IV.dat"), "diode"))

@@ -145,6 +145,7 @@ def test_a_long_curve_is_searched_on_a_sample_and_finished_on_all():
     np.testing.assert_allclose(jaxga.fit(line, x, y, LINE).values, np.polyfit(x, y, 1), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two unknown periods", "blended peaks"])
 @pytest.mark.optimised
 def test_many_local_minima(name):
@@ -154,6 +155,7 @@ def test_many_local_minima(name):
         assert jaxga.fit(case.model, case.x, case.y, case.box(rng)).rss <= case.rss * (1 + 1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.skipif(nist.folder() is None, reason="needs the public data files")
 @pytest.mark.parametrize("name", nist.MODELS)
 def test_nist(name):

@@ -68,6 +68,7 @@ def test_stacked_diodes_are_named_curves_with_their_own_temperatures(command):
     assert merged["points"] == 93 and "several curves in one" in merged["notes"][-1]
 
 
+@pytest.mark.slow
 def test_a_noise_floor_is_allowed_for_unless_a_loss_is_named(command, tmp_path):
     (curve,) = command("diode", "noise_floor.csv", "--out", tmp_path)
     assert curve["params"] == pytest.approx({"Is": 1e-15, "n": 2, "Rs": 100}, rel=0.02)
@@ -86,6 +87,7 @@ def test_a_lit_cell_gets_the_solar_model_unless_another_is_named(command, name):
     assert named["status"] == "poor fit" and "lit cell" in named["message"]
 
 
+@pytest.mark.slow
 def test_what_is_left_as_measured_is_named_as_the_cause(command):
     (curve,) = command("diode", "compliance.csv", "--as-measured", "clipping", status=1)
     assert curve["status"] == "poor fit" and "clipped at 0.01 A" in curve["message"]

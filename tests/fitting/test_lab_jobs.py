@@ -39,6 +39,7 @@ def write(path, header, *columns):
     return path
 
 
+@pytest.mark.slow
 def test_a_current_given_as_its_size_and_a_drifting_offset(command, tmp_path):
     size, drifting = command("diode", FILES / "abs-current.csv", FILES / "drifting-offset.csv")
     assert size["params"] == pytest.approx({"Is": 2e-10, "n": 1.3, "Rs": 15, "Rsh": 2e7}, 0.01)
@@ -52,6 +53,7 @@ def test_a_current_given_as_its_size_and_a_drifting_offset(command, tmp_path):
     assert found["derived"]["Voc"] == pytest.approx(cell.derived["Voc"], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_next_model_is_tried_unless_one_was_named(command, tmp_path):
     volts, truth = (
         np.linspace(1.2, 2.9, 36),
@@ -64,6 +66,7 @@ def test_the_next_model_is_tried_unless_one_was_named(command, tmp_path):
     assert not command("diode", file, "--model", "shockley")[0]["success"]
 
 
+@pytest.mark.slow
 def test_temperatures_come_from_names_or_a_list(command, tmp_path):
     files = [FILES / f"schottky_{each}C.csv" for each in (-25, 25, 125)]
     named = command("diode", *files, "--model", "thermal")[0]

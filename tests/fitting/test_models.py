@@ -68,6 +68,7 @@ def test_the_manuals_diode():
     assert fit.params == pytest.approx({"a": 0.009027, "b": 0.50739, "c": 0.13647}, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_manuals_admittance():
     data = manual_data("admittance")

@@ -34,6 +34,7 @@ def assert_as_scipy(fit):
     np.testing.assert_allclose(fit.predict(T), plain(T, *VALUES), 1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "options",
     [
@@ -48,6 +49,7 @@ def test_scipys_signature_with_any_ranges(options):
     assert_as_scipy(jaxga.fit(cooling, T, COOLING, **options))
 
 
+@pytest.mark.slow
 def test_one_parameter_or_a_star_is_spread_only_if_it_must_be():
     y = np.exp(-T / 12)
     assert jaxga.fit(
@@ -76,6 +78,7 @@ def test_only_a_curve_that_the_guess_fails_is_searched():
         jaxga.fit(wave, T, curves, [(0, 9), (0.01, 2.4)], initial=[1, 3])
 
 
+@pytest.mark.slow
 def test_plain_python():
     def simulator(times, room, rise, tau):
         if tau > 80:
@@ -96,6 +99,7 @@ def test_plain_python():
         jaxga.fit(lambda t, a, b, c: typo, T, COOLING, host=True, initial=[1, 1, 1])  # noqa: F821
 
 
+@pytest.mark.slow
 def test_predictors_as_a_tuple_or_a_grid():
     def spot(xy, height, x0, y0, width):
         x, y = xy
@@ -111,6 +115,7 @@ def test_predictors_as_a_tuple_or_a_grid():
     assert fit.band(grid)[0].shape == (2, 5, 8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("text", "x", "truth"),
     [
@@ -164,6 +169,7 @@ def gaussian(x, height, center, fwhm):
     return height * np.exp(-4 * np.log(2) * ((x - center) / fwhm) ** 2)
 
 
+@pytest.mark.slow
 def test_blended_peaks_come_in_order_and_may_be_tied():
     y = gaussian(T, 2, 30, 8) + gaussian(T, 5, 21, 8) + 1 + 0.02 * T + 0.02 * NOISE[2]
     fit = jaxga.fit(2 * Gaussian() + Line(), T, y)

@@ -136,6 +136,7 @@ def test_bands_are_those_of_linear_regression():
     assert labels == ["measured", "fitted", "95% confidence", "95% prediction"]
 
 
+@pytest.mark.slow
 def test_a_diode_over_a_noise_floor_has_profiles_and_bands():
     volts, rng = np.linspace(-0.2, 0.7, 40), np.random.default_rng(0)
     true = Shockley()(volts, {"Is": 1e-12, "n": 1.4, "Rs": 20})

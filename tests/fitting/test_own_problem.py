@@ -88,6 +88,7 @@ def peak_and_tone(x, p, xp=jnp):
     return p[0] * xp.exp(-0.5 * ((x - p[1]) / p[2]) ** 2) + p[3] * xp.sin(p[4] * x)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_narrow_features_of_a_long_curve_are_found_and_never_overlooked():
     x, noise = np.arange(16_384.0), np.random.default_rng(0).normal(size=16_384)

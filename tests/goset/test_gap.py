@@ -70,6 +70,7 @@ def two_goals(x):
     return -(x[0] ** 2) - x[1] - x[2], -((x[0] - 1) ** 2) - x[1] - x[2]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("choices", "changes"), EFFECTS)
 def test_each_field_changes_the_run(choices, changes):
     def course(**change):
@@ -142,6 +143,7 @@ def test_the_first_tutorial_line_by_line(capsys):
     assert reportplot(result, gap, Figure()).axes[1].get_yscale() == "log"
 
 
+@pytest.mark.slow
 def test_columns_supplementary_data_and_custom_handles():
     def fitness(x, age, mfit, region, data):
         assert x.shape[0] == 3 and age.shape == region.shape == mfit.shape[1:] == x.shape[1:]

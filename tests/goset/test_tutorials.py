@@ -64,6 +64,7 @@ def test_rosenbrock():
     assert f == pytest.approx(1000) and x == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 def test_tanaka():
     def tanaka(x):
         C1 = x[0] ** 2 + x[1] ** 2 - 1 - 0.1 * math.cos(16 * math.atan2(x[0], x[1])) >= 0
@@ -121,6 +122,7 @@ def test_power_diode():
     assert 1 / goset.trimga(GAP, P, data)[1] - 1e-3 == pytest.approx(0.085494, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_transfer_function():
     def tffit(parameters, data):
         a, tau = parameters[:6], parameters[6:]

@@ -61,6 +61,7 @@ def plot_of(page, tab):
     expect(image).to_have_attribute("src", re.compile("^data:image/png"))
 
 
+@pytest.mark.slow
 def test_the_rosenbrock_tutorial_stopped_changed_continued_saved_and_exported(page, tmp_path):
     status = page.get_by_role("status")
     open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1")
@@ -117,6 +118,7 @@ def test_the_rosenbrock_tutorial_stopped_changed_continued_saved_and_exported(pa
     expect(setting(page, "replaced")).to_have_value("0.6")
 
 
+@pytest.mark.slow
 def test_the_tanaka_tutorial_then_another_algorithm_and_the_timing(page):
     open_problem(page, ROOT / "problems" / "tanaka.py", "x1")
     page.get_by_label("scaling", exact=True).click()
@@ -158,6 +160,7 @@ def test_the_tanaka_tutorial_then_another_algorithm_and_the_timing(page):
     open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1", discards=True)
 
 
+@pytest.mark.slow
 def test_a_failing_objective_loses_nothing_and_routines_and_data_are_used(page, tmp_path):
     script, marks = tmp_path / "fragile.py", tmp_path / "marks"
     script.write_text(
@@ -202,6 +205,7 @@ def test_a_failing_objective_loses_nothing_and_routines_and_data_are_used(page, 
     open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1")
 
 
+@pytest.mark.slow
 def test_a_second_tab_changes_nothing_in_the_first_and_edits_last(page, browser, address):
     open_problem(page, ROOT / "problems" / "rosenbrock.py", "x1")
     with contextlib.closing(browser.new_page()) as second:
@@ -257,6 +261,7 @@ def counts(page):
     return page.locator("[data-part=counts]")
 
 
+@pytest.mark.slow
 def test_dropped_files_are_corrected_fitted_simulated_saved_and_reopened(desk, simulate):
     page, content = desk, "V,I (mA)\n" + rows(VOLTS, 1e3 * AMPS)
     drop(page, [("<img src=x>.csv", content), ("code.py", "import os")])
@@ -289,6 +294,7 @@ def test_dropped_files_are_corrected_fitted_simulated_saved_and_reopened(desk, s
     expect(page.locator("[data-part=curve] img[alt=plot]:visible")).to_have_count(2)
 
 
+@pytest.mark.slow
 def test_every_curve_is_in_the_summary_and_notes_name_fields(desk):
     page, sizes = desk, [1 + number / 100 for number in range(59)] + [0]
     header = ",".join(["V (V)", *(f"die{number} (A)" for number in range(60))])
@@ -305,6 +311,7 @@ def test_every_curve_is_in_the_summary_and_notes_name_fields(desk):
     expect(counts(page)).to_contain_text("59 ok")
 
 
+@pytest.mark.slow
 def test_a_formula_of_ones_own(desk):
     drop(desk, [("cooling.csv", "time (s),temperature\n" + rows(T, COOLING))])
     expect(desk.get_by_label("model", exact=True)).to_have_value("Lorentzian")
@@ -318,6 +325,7 @@ def test_a_formula_of_ones_own(desk):
     expect(desk.locator("[data-part=curve] img[alt=plot]")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_a_forwarded_port(browser, address):
     target = urlsplit(address)
 
@@ -341,6 +349,7 @@ def test_a_forwarded_port(browser, address):
         tunnel.shutdown()
 
 
+@pytest.mark.slow
 def test_the_browser_is_opened_without_the_token_on_its_command_line(browser, address, monkeypatch):
     opened = queue.Queue()
     monkeypatch.setattr("webbrowser.open", opened.put)

@@ -13,7 +13,7 @@ from jaxga.operators.digits import encoding as digits
 from jaxga.operators.digits.crossover import draw_cuts
 from jaxga.operators.digits.encoding import spell
 from jaxga.operators.digits.mutation import advance_clock
-from tests.support import assert_counts, assert_follows, assert_share, context, key
+from tests.support import assert_counts, assert_follows, assert_share, at_once, context, key
 
 pytestmark = pytest.mark.usefixtures("x64")
 ROWS = 6000
@@ -140,7 +140,9 @@ def test_arithmetic_equals_the_same_operation_on_strings(space, encoding):
 
 
 def cuts(space, **encoding):
-    return map(np.asarray, draw_cuts(key(0), key(1), ROWS, setting(space, **encoding).encoding))
+    return map(
+        np.asarray, at_once(draw_cuts, key(0), key(1), ROWS, setting(space, **encoding).encoding)
+    )
 
 
 def test_crossover_sites():
@@ -173,18 +175,18 @@ def test_crossover_sites():
 def test_the_five_mutation_clocks(encoding, chances):
     where = setting(1, length=4, **encoding)
     clock, sites, hits = jnp.zeros((ROWS, 1)), [], 0
+    advance = jax.jit(
+        lambda *both: advance_clock(*both, jnp.array(0.6), jnp.array([2]), where.encoding)
+    )
     for turn in range(12):
-        draw = jax.random.uniform(key(turn), clock.shape)
-        clock, site, is_hit = advance_clock(
-            draw, clock, jnp.array(0.6), jnp.array([2]), where.encoding
-        )
+        clock, site, is_hit = advance(jax.random.uniform(key(turn), clock.shape), clock)
         sites, hits = sites + np.asarray(site)[is_hit].tolist(), hits + is_hit
     law = stats.poisson(0.6) if encoding else stats.binom(4, 0.15)
     assert_counts(np.minimum(hits, 3), [*law.pmf(range(3)), law.sf(2)])
     assert_follows(sites, "uniform") if chances is None else assert_counts(sites, chances)
 
     genes = where.encoding.from_uniform(jax.random.uniform(key(), (ROWS, 1)))
-    mutated, counts = ops.DigitMutation(0.6).counted(key(5), genes, where)
+    mutated, counts = at_once(ops.DigitMutation(0.6).counted, key(5), genes, where)
     assert counts["mutations"] / ROWS == pytest.approx(0.6, abs=0.04)
     assert 0 <= mutated.min() <= mutated.max() <= (1 if chances is None else 15 / 16)
 

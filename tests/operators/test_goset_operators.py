@@ -8,7 +8,15 @@ from jaxga import Integer, Real
 from jaxga import operators as ops
 from jaxga.operators.base import invoke
 from tests.operators.test_variation import cross, mutate
-from tests.support import assert_counts, assert_follows, assert_share, context, key, population
+from tests.support import (
+    assert_counts,
+    assert_follows,
+    assert_share,
+    at_once,
+    context,
+    key,
+    population,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 LAST_IS_INTEGER = [(0, 1)] * 3 + [Integer(0, 4)]
@@ -98,7 +106,9 @@ def test_reinsertion_keeps_the_least_crowded_of_the_front():
     old = population([[0, 9], [5, 5], [5.1, 4.9], [9, 0], [8, 8], [7, 7]])
     new = population([[9, 0], [9, 9], [8, 9], [9, 8], [6, 9], [9, 6]])
     for fraction, lost in (0.5, [(0, 9), (5, 5)]), (1.0, [(0, 9), (5, 5), (5.1, 4.9)]):
-        kept = ops.Reinsertion(fraction=fraction)(key(), old, new, context(1)).objectives.tolist()
+        kept = at_once(
+            ops.Reinsertion(fraction=fraction), key(), old, new, context(1)
+        ).objectives.tolist()
         assert kept[0] == [9, 0] and len(set(map(tuple, kept))) == 6
         assert set(map(tuple, kept)) - set(map(tuple, new.objectives.tolist())) == set(lost)
 

@@ -4,7 +4,7 @@ import pytest
 
 from jaxga import operators as ops
 from tests.operators.test_goset_operators import many
-from tests.support import assert_counts, context, key, population
+from tests.support import assert_counts, at_once, context, key, population
 
 pytestmark = pytest.mark.usefixtures("x64")
 FITNESS = np.array([3.0, -np.inf, 10.0, -5.0, 4.0])
@@ -14,13 +14,15 @@ def test_geometric_ranking():
     rank, q = np.array([3, np.inf, 1, 4, 2]), 0.3
     chances = q / (1 - (1 - q) ** 4) * (1 - q) ** (rank - 1)
     assert chances.sum() == pytest.approx(1)
-    assert_counts(ops.GeometricRanking(q)(key(), jnp.array(FITNESS), 40_000), chances)
-    assert set(ops.GeometricRanking(1)(key(), jnp.array(FITNESS), 50).tolist()) == {2}
+    assert_counts(at_once(ops.GeometricRanking(q), key(), jnp.array(FITNESS), 40_000), chances)
+    assert set(at_once(ops.GeometricRanking(1), key(), jnp.array(FITNESS), 50).tolist()) == {2}
 
 
 def test_linear_ranking():
-    assert_counts(ops.LinearRanking()(key(), jnp.array(FITNESS), 40_000), [1, 0, 3, 0, 2])
-    assert_counts(ops.LinearRanking(1.5)(key(), jnp.array([1.0, 7, 7]), 40_000), [0.5, 1.25, 1.25])
+    assert_counts(at_once(ops.LinearRanking(), key(), jnp.array(FITNESS), 40_000), [1, 0, 3, 0, 2])
+    assert_counts(
+        at_once(ops.LinearRanking(1.5), key(), jnp.array([1.0, 7, 7]), 40_000), [0.5, 1.25, 1.25]
+    )
 
 
 def test_sus_gives_the_expected_copies_rounded_and_in_random_order():

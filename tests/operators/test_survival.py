@@ -12,13 +12,14 @@ from jaxga.operators import (
 )
 from jaxga.operators.base import invoke
 from jaxga.operators.pareto_survival import simplex_lattice
-from tests.support import context, key, population
+from tests.support import at_once, context, key, population
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def survivors(operator, parents, offspring):
-    chosen = invoke(operator, key(), population(parents), population(offspring), context=context(1))
+    both = population(parents), population(offspring)
+    chosen = at_once(invoke, operator, key(), *both, context=context(1))
     return chosen.objectives.squeeze().tolist()
 
 
@@ -77,6 +78,7 @@ def test_pruning_agrees_with_removing_the_most_crowded_point_one_at_a_time(objec
         assert sorted(found.tolist()) == sorted(expected.tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objectives", "directions"), [(2, 20), (3, 300)])
 def test_each_reference_direction_keeps_its_nearest_point(objectives, directions):
     lattice = simplex_lattice(objectives, directions)

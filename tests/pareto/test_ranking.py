@@ -12,6 +12,7 @@ def peer_rank(points):
     return ranks - ranks.min()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("objectives", [2, 3, 5])
 @pytest.mark.parametrize("size", [2, 60, 700])
 def test_matches_moocore_with_ties_and_duplicates(size, objectives):

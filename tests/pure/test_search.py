@@ -54,6 +54,7 @@ CUDA_CASES = {name: (PROBLEM, algorithm) for name, algorithm in EVERY_ALGORITHM.
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("problem", "algorithm"), CUDA_CASES.values(), ids=CUDA_CASES.keys())
 def test_lowers_for_cuda_without_callbacks(problem, algorithm, x64):
     search = jaxga.pure.build(problem, algorithm)

@@ -115,6 +115,7 @@ def test_what_a_file_cannot_hold_is_named(tmp_path):
         jaxga.Problem(sum, loaded.space, host=True)
 
 
+@pytest.mark.slow
 def test_tuning_drops_losers_early_and_measures_its_winner_afresh():
     problem, idle = jaxga.Problem(landscape, SQUARE, data=shape()), ops.PolynomialMutation(rate=0)
     settings = {"crossover.rate": (0, 1), "population": [10, SMALL]}
