@@ -1,11 +1,13 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, its links lead somewhere, and what it names exists."""
 
+import functools
 import re
 import shutil
 
 import pytest
 
 import jaxga
+from jaxga.cli import main
 from jaxga.engine.options import OPTION_NAMES
 from tests.support import ROOT
 
@@ -21,7 +23,9 @@ def examples(page):
 
 def case(page):
     runs_long = page.name in ("README.md", "inductor.md", "paper.md", "sweep.md", "tour.md")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * runs_long)
+    is_read_first = page.name in ("README.md", "tutorial.md", "fitting.md")
+    marks = [pytest.mark.optimised] * runs_long + [pytest.mark.slow] * (not is_read_first)
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
@@ -57,3 +61,33 @@ def test_links():
 def test_every_name_is_listed(page, names):
     text = (ROOT / "docs" / f"{page}.md").read_text("utf-8").lower()
     assert [name for name in names if not re.search(rf"`{name.lower()}\b", text)] == []
+
+
+def mentions(pattern):
+    found = {each for page in PAGES for each in re.findall(pattern, page.read_text("utf-8"))}
+    assert found
+    return sorted(found)
+
+
+def test_every_dotted_name_exists():
+    import jaxga.goset
+    import jaxga.gui.restart
+
+    for name in mentions(r"`jaxga\.([\w.]*\w)"):
+        functools.reduce(getattr, name.split("."), jaxga)
+
+
+def test_every_file_exists():
+    folders = [ROOT / name for name in ("jaxga", "tests", "experiments", "problems")]
+    files = [each.as_posix() for folder in folders for each in folder.rglob("*.py")]
+    named = set(mentions(r"[` ]([\w/]+\.py)\b")) - {"FILE.py", "impedance.py"}
+    assert [name for name in named if not any(each.endswith(f"/{name}") for each in files)] == []
+
+
+def test_every_flag_exists(capsys):
+    for command in "run", "experiment", "gui", "fit diode", "fit transfer", "fit curve":
+        with pytest.raises(SystemExit):
+            main([*command.split(), "--help"])
+    known = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    of_pytest_and_dask = {"--dist", "--host"}
+    assert set(mentions(r"[` ](--[a-z][a-z-]*)")) - known - of_pytest_and_dask == set()
