@@ -1,14 +1,16 @@
 """A project's file: a saved run, whose settings also hold what the page showed."""
 
 import copy
+import dataclasses
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jaxga
 from jaxga.gui.script import Step
 
 
-class Project(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Project:
     """The field names are those in saved files.
 
     Attributes:
@@ -42,7 +44,7 @@ def save(result: jaxga.Result, project: Project, path: Path) -> None:
     kept = copy.copy(result)
     kept.problem, kept.settings = result.problem, result.settings.copy()
     steps = [step.as_stored() for step in project.steps]
-    kept.settings["project"] = project._asdict() | {"steps": steps}
+    kept.settings["project"] = vars(project) | {"steps": steps}
     kept.save(path)
 
 
