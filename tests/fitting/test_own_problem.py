@@ -103,6 +103,22 @@ def test_narrow_features_of_a_long_curve_are_found_and_never_overlooked():
     assert "explains nothing" in fits.message[2] and "near x = 400" in fits.message[3]
 
 
+def wave(x, p, xp=jnp):
+    return p[0] * xp.sin(2 * np.pi * p[1] * x + p[2]) + p[3]
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_phase_does_not_stay_on_the_bound_that_lies_near_its_twin():
+    random, x = np.random.default_rng(0), np.arange(4096.0)
+    noise, frequencies = random.normal(size=(40, 4096))[:4], random.uniform(0.05, 0.45, 4)
+    curves = noise + [wave(x, [1, each, 2.2, 3], np) for each in frequencies]
+    fits = jaxga.fit(wave, x, curves, [(0, 10), (0, 0.5), (-4, 4), (-10, 10)])
+    assert fits.status.tolist() == ["ok"] * 4
+    assert np.all(fits.rss < np.sum(noise**2, axis=1))
+    np.testing.assert_allclose(fits.params[:, 2] % (2 * np.pi), 2.2, atol=0.2)
+
+
 def test_a_level_line_is_a_result_but_noise_is_not():
     x, noise = np.linspace(0, 4, 9), np.random.default_rng(0).normal(0, 0.01, 9)
     fits = jaxga.fit(lambda x, p: p[0] * x + p[1], x, [5 + noise, noise, 0 * x], [(-9, 9)] * 2)

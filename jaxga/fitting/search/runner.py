@@ -33,6 +33,7 @@ from jaxga.pure.returns import Evaluation
 _FIRST_ROUND = 6
 _FEW_CURVES = 20
 _AIMED_RUNS, _FINISHED_TRIALS = 24, 2
+_AWAY_FROM_BOUNDS = (0.25, 0.5, 0.75)
 
 
 class Found(NamedTuple):
@@ -115,6 +116,7 @@ class GroupRunner:
                 self._reseed(group.whole, found)
             if self.recipe.is_general and is_searched(self.recipe):
                 self._look_closer(group, finding, solution)
+                self._leave_bounds(group, found)
             self._trim_where_needed(group.whole, solution)
         if np.any((finding.runs > 0) & ~is_finished):  # so that an early end loses nothing
             finish_searched(here(self._executor), lambda: False)
@@ -252,6 +254,22 @@ class GroupRunner:
                 compared = compare(whole.curve, own.predicted, kind)
                 if not (missed := features.left_in(compared).get(0, [])):
                     break
+
+    def _leave_bounds(self, group: Group, found: Found) -> None:
+        """A bound may hold a fit whose twin, such as a phase one turn away, is free and better.
+
+        The points that the search sees of a long curve are too few to tell the two apart.
+        """
+        jobs, solution = group.whole, found.solution
+        if jobs.curve.y.shape == group.thinned.curve.y.shape or jobs.held.any():
+            return
+        is_stuck = jobs.box.movable(self.recipe.space) & (np.abs(solution.unit - 0.5) > 0.5 - 1e-9)
+        if not len(rows := np.flatnonzero(is_stuck.any(axis=1) & (solution.cost < np.inf))):
+            return
+        jobs, ends = reader(jobs)(rows), solution.unit[rows]
+        for place in _AWAY_FROM_BOUNDS:
+            starts = np.where(is_stuck[rows], place, ends)
+            _take_in(found, rows, self.finished(jobs._replace(start=starts)), 0)
 
     def _best_of(self, trials: Job, whole: Job) -> tuple[Solution, int]:
         """The best finish, on the `whole` curve, of the best few trials; and their genetic runs."""
