@@ -41,8 +41,9 @@ def test_a_raw_file_with_other_line_ends(read, line_end):
 
 
 def test_a_sweep_that_is_not_the_first_column(read):
-    (named,) = read(table("level,time (s)", np.sin(9 * VOLTS), VOLTS), "curve")
-    np.testing.assert_array_equal([named.x, named.y], [VOLTS, np.sin(9 * VOLTS)])
+    for header in "level,time (s)", "y,t", "level,T (K)":
+        (named,) = read(table(header, np.sin(9 * VOLTS), VOLTS), "curve")
+        np.testing.assert_array_equal([named.x, named.y], [VOLTS, np.sin(9 * VOLTS)])
     (doubtful,) = read(table("stress,strain", np.sqrt(VOLTS - 0.3), VOLTS), "curve")
     np.testing.assert_array_equal(doubtful.y, VOLTS)
     assert "goes in even steps" in " ".join(doubtful.notes)

@@ -14,7 +14,7 @@ _ERRORS = re.compile(
 )
 _OF_X = re.compile(r"^(?:d|delta ?)x$|\bx ?(?:err|sigma|unc|std)|(?:err\w*|sigma|unc\w*) x\b")
 _INDEX = re.compile(r"#?|index|idx|i|no|nr|row|point|pt|unnamed: 0")
-_ABSCISSA = re.compile(r"(?:x|time|wavelength|wavenumber|freq(?:uency)?)\b")
+_ABSCISSA = re.compile(r"(?:x|time|wavelength|wavenumber|freq(?:uency)?)\b|t ?(?:[(\[]|$)")
 
 
 class CurveReading(Reading):
@@ -40,7 +40,7 @@ class CurveReading(Reading):
                 numeric.sort(key=lambda each: each is not swept[0])
             elif swept:
                 notes.append(
-                    f"{listed(swept[:1])} goes in even steps, and the column that was taken as x "
+                    f"column {swept[0].number} goes in even steps, and the one that was taken as x "
                     "does not; if it is x, choose it with --columns"
                 )
         if (
