@@ -10,6 +10,7 @@ from jaxga._core.modes import usual_jax
 from jaxga.fitting import preparation
 from jaxga.fitting.curves import Curve, as_fitted, numbers
 from jaxga.fitting.functions import Calling
+from jaxga.fitting.jobs import SEARCH_POINTS, padded_length
 from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit, as_batch, conditions_of
 from jaxga.fitting.ties import Ties
@@ -17,8 +18,6 @@ from jaxga.fitting.uncertainty.intervals import quantile, require_data
 
 # For more curves than this, compiling a user's model is quicker than plain calls.
 _FEW = 20
-# For fewer, x is padded to a power of two from this on, so that few programs serve all lengths.
-_FEWEST_POINTS = 512
 _ROUNDING = 1e-9
 
 
@@ -53,7 +52,7 @@ def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> 
     recipe = preparation.plain_recipe(fit.model, fit.space, setup, dtype)
     length = x.shape[1]
     if count <= _FEW and x.ndim == 2 and length and setup.is_pointwise and not calling.is_host:
-        padded = max(1 << (length - 1).bit_length(), _FEWEST_POINTS)
+        padded = padded_length(max(length, SEARCH_POINTS))  # one program serves all short x
         x = np.pad(x, ((0, 0), (0, padded - length)), "edge")
     x = np.repeat((x.T * signs[:, 0]).T, trials, axis=0)
     values = np.where(np.isnan(values) & fit.space.discrete, fit.space.low, values).reshape(
