@@ -17,6 +17,7 @@ _WIDE_RATIO = 4.0
 
 # The search sees at most this many points of a curve; the finish sees all.
 SEARCH_POINTS = 512
+_ON_BOUND = 1e-9
 
 
 class Box(NamedTuple):
@@ -56,6 +57,10 @@ class Box(NamedTuple):
         )
         origin, end = scales.to_axis(low, np), scales.to_axis(high, np)
         return scales._replace(origin=origin, width=end - origin + space.discrete)
+
+    def on_bound(self, space: Space, unit: np.ndarray) -> np.ndarray:
+        """Which of the parameters that could move are at an end of their range."""
+        return self.movable(space) & (np.minimum(unit, 1 - unit) <= _ON_BOUND)
 
     def to_axis(self, values: Any, xp: Any) -> Any:
         is_log, is_bent = self.log_sign != 0, self.knee > 0

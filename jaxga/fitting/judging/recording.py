@@ -16,7 +16,6 @@ from jaxga.fitting.search.finish import Solution, Uncertainty
 from jaxga.fitting.search.runner import Found
 from jaxga.problem.space import Space
 
-_ON_BOUND = 1e-9
 _SCATTERED = 0.25
 _BURST = 8
 _NOTHING = "it explains nothing: the data are noise, or hold nothing that the model can follow"
@@ -94,8 +93,7 @@ def record(
 ) -> None:
     """Write a group's rows of `outcome`; `declared` names the parameters with the user's bounds."""
     space, indices, jobs = outcome.space, group.indices, group.whole
-    is_movable = jobs.box.movable(space)
-    on_bound = is_movable & (np.minimum(solution.unit, 1 - solution.unit) <= _ON_BOUND)
+    on_bound = jobs.box.on_bound(space, solution.unit)
     order = canonical_order(outcome, solution.values, declared)
     each = np.arange(len(indices))[:, None]
     outcome.values[indices] = solution.values[each, order]

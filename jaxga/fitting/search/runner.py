@@ -263,7 +263,7 @@ class GroupRunner:
         jobs, solution = group.whole, found.solution
         if jobs.curve.y.shape == group.thinned.curve.y.shape or jobs.held.any():
             return
-        is_stuck = jobs.box.movable(self.recipe.space) & (np.abs(solution.unit - 0.5) > 0.5 - 1e-9)
+        is_stuck = jobs.box.on_bound(self.recipe.space, solution.unit)
         if not len(rows := np.flatnonzero(is_stuck.any(axis=1) & (solution.cost < np.inf))):
             return
         jobs, ends = reader(jobs)(rows), solution.unit[rows]
