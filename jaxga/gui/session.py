@@ -318,7 +318,8 @@ class Session:
             self.options, self.genes, self.labels = saved.options, saved.genes, saved.labels
             self.steps, self._version_of_result = saved.steps, saved.version
             self.result = self._saved = result
-            has_changed = self._has_changed(result, opened)
+            if not (has_changed := self._has_changed(result, opened)):
+                self._version_of_result = opened.version  # so that Continue need not check again
             self.notice = (
                 f"Loaded {path}." + " The problem has changed since this run." * has_changed
             )
