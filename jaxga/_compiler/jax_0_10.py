@@ -8,6 +8,7 @@ To drop that version, delete this file and the lines that name it.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,6 +28,8 @@ from jaxga._compiler.jaxprs import (
     rewritten,
     shape_of,
 )
+
+Flat = Callable[..., list[Array]]
 
 # One kernel cannot call a library, so it may hold only what is known to need none.
 _PLAIN = """
@@ -65,16 +68,25 @@ def code_options(listed: dict[str, Any], loops: Sequence[Any], unrolls: bool) ->
 
 
 def in_kernels(
-    jaxpr: Any, constants: Sequence[Any], options: dict[str, Any], loops: Any, *, whole: bool
-) -> Callable[..., list[Array]]:
-    """A jaxpr's function, as one kernel if `whole` and it can be, or with one for each loop."""
+    jaxpr: Any,
+    constants: Sequence[Any],
+    options: dict[str, Any],
+    loops: Any,
+    *,
+    whole: bool,
+    around: Flat = operator.call,
+) -> Flat:
+    """A jaxpr's function, as one kernel if `whole` and it can be, or with one for each loop.
+
+    It is called as `around(function, *arguments)`, which may loop over rows inside that kernel.
+    """
     # One kernel needs that generator, and a program so small that it goes without a library.
     is_small = options.get("xla_cpu_experimental_ynn_fusion_type") == ""
     if is_small and OLDER_GENERATOR.items() <= options.items():
         if whole and suits(jaxpr):
-            return as_one_kernel(jaxpr, constants)
+            return as_one_kernel(jaxpr, constants, around)
         jaxpr = with_loops_joined(jaxpr) if loops else jaxpr
-    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
+    return functools.partial(around, jaxpr_as_fun(ClosedJaxpr(jaxpr, constants)))
 
 
 def suits(jaxpr: Any) -> bool:
@@ -96,12 +108,12 @@ def can_join(loop: Any) -> bool:
     return len(every) <= _MOST_EQUATIONS and are_plain(others)
 
 
-def as_one_kernel(jaxpr: Any, constants: Sequence[Any]) -> Callable[..., list[Array]]:
+def as_one_kernel(jaxpr: Any, constants: Sequence[Any], around: Flat = operator.call) -> Flat:
     """The function that a jaxpr with these constants stands for."""
     inner, count = rewritten(jaxpr, _call_for_barrier), len(constants)
 
     def function(*arrays: Array) -> list[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(inner, arrays[:count]))(*arrays[count:])
+        return around(jaxpr_as_fun(ClosedJaxpr(inner, arrays[:count])), *arrays[count:])
 
     return functools.partial(_in_kernel, function, *constants)
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxga._compiler import cache, jax_0_10, jaxprs, libraries, xla
 from jaxga._compiler.fingerprint import fingerprint
+from jaxga._compiler.jax_0_10 import Flat
 from jaxga._compiler.packing import pack, unpacker
 from jaxga._compiler.staging import Staged
 from jaxga._core import limits
@@ -173,22 +174,26 @@ def _over_tile(
 ) -> list[Array]:
     captured = len(staged.constants)
     common = captured + len(jax.tree.leaves(staged.shared))
-    bound = staged.bound(leaves[:captured], joined=is_tuned and not tile.side_by_side)
-    function = functools.partial(bound, *leaves[captured:common])
-    columns = leaves[common:]
-    if tile.side_by_side:
-        return jax.vmap(function)(*columns)
-    if tile.capacity == 1:
-        return [jnp.expand_dims(each, 0) for each in function(*(rows[0] for rows in columns))]
+    shared = common - captured
 
-    def run_row(index: Array, outputs: list[Array]) -> list[Array]:
-        results = pack(jnp, function(*(read(rows, index) for rows in columns))).buffers
-        return [write(rows, index, row) for rows, row in zip(outputs, results, strict=True)]
+    def over_rows(function: Flat, count: Array, *arrays: Array) -> list[Array]:
+        function, columns = functools.partial(function, *arrays[:shared]), arrays[shared:]
+        if tile.side_by_side:
+            return jax.vmap(function)(*columns)
+        if tile.capacity == 1:
+            return [jnp.expand_dims(each, 0) for each in function(*(rows[0] for rows in columns))]
 
-    # The results are packed, as each array would add two kernels to compile.
-    shapes = jax.eval_shape(functools.partial(pack, jnp), staged.outputs).buffers
-    empty = [jnp.zeros((tile.capacity, *each.shape), each.dtype) for each in shapes]
-    return lax.fori_loop(jnp.int32(0), count, run_row, empty)
+        def run_row(index: Array, outputs: list[Array]) -> list[Array]:
+            results = pack(jnp, function(*(read(rows, index) for rows in columns))).buffers
+            return [write(rows, index, row) for rows, row in zip(outputs, results, strict=True)]
+
+        # The results are packed, as each array would add two kernels to compile.
+        shapes = jax.eval_shape(functools.partial(pack, jnp), staged.outputs).buffers
+        empty = [jnp.zeros((tile.capacity, *each.shape), each.dtype) for each in shapes]
+        return lax.fori_loop(jnp.int32(0), count, run_row, empty)
+
+    joined = is_tuned and not tile.side_by_side
+    return staged.bound(leaves[:captured], over_rows, joined=joined)(count, *leaves[captured:])
 
 
 class LocalPrograms:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxga._compiler import cache, jax_0_10, loaded_code
 from jaxga._compiler.calls import Call, Recording, TracedCall, past_caches, traced
 from jaxga._compiler.fingerprint import Fingerprint, TreeText, fingerprint
+from jaxga._compiler.jax_0_10 import Flat
 from jaxga._compiler.jaxprs import has_matrices
 from jaxga._compiler.xla import Hints, compiler_options, plain_options, tracing
 from jaxga._core.component import reshapes_engine
@@ -173,10 +174,10 @@ class Staged:
         tuned = compiler_options(self.jaxpr, self.users_loops, self._hints.unrolls)
         return self.plain_options | tuned
 
-    def bound(self, constants: Sequence[Any], *, joined: bool = False) -> Callable[..., list[Any]]:
-        """The function on flat arguments, with traced `constants` for the captured numbers.
+    def bound(self, constants: Sequence[Any], around: Flat, *, joined: bool = False) -> Flat:
+        """`around(function, *arguments)`, with traced `constants` for the captured numbers.
 
-        With `joined` it becomes one kernel, if it can.
+        With `joined` all of that becomes one kernel, if it can.
         """
         recording, closed, _ = self._trace
         fingerprints = [each.traced.trace.fingerprint.text for each in recording.calls]
@@ -191,7 +192,8 @@ class Staged:
         values = dict(zip(map(id, self._stand_ins), prepared, strict=True))
         consts = [values.get(id(each), each) for each in closed.consts]
         options, loops = self.options if joined else {}, self.users_loops
-        return jax_0_10.in_kernels(self.jaxpr, consts, options, loops, whole=self._hints.joins)
+        whole = self._hints.joins
+        return jax_0_10.in_kernels(self.jaxpr, consts, options, loops, whole=whole, around=around)
 
 
 def _name(function: Any) -> str:
