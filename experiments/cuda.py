@@ -76,6 +76,8 @@ def search_case(problem: Any, algorithm: Any, most_waiting: int = 0, **options: 
 
 def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: bool = False) -> Case:
     import numpy as np
+    from jaxga.fitting.search.finish import finish
+    from jaxga.fitting.search.genetic import Round, no_finding, search
 
     from jaxga._compiler.programs import bytes_of
     from jaxga._core.arrays import one_row
@@ -85,8 +87,6 @@ def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: boo
     from jaxga.fitting.jobs import Conditions
     from jaxga.fitting.losses import parse_loss
     from jaxga.fitting.parameters import parameters_of
-    from jaxga.fitting.search.finish import finish
-    from jaxga.fitting.search.genetic import Round, no_finding, search
 
     loss = parse_loss(loss_name or model.usual_loss)
     usable = jobs.usable_parts([Curve(x, y, np.ones(len(x)))], model, loss)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxga.fitting.keeping import files
+from jaxga.fitting.outcome import Fit
 from jaxga.results import result, storage
 from jaxga.studies.experiments import load_experiment
 
@@ -26,4 +27,6 @@ def load(path: str | PathLike[str], *, model: Callable[..., Any] | None = None) 
     """
     if Path(path).is_dir():
         return load_experiment(path)
-    return files.load(path, model) if storage.kind_of(path) == files.KIND else result.load(path)
+    return (
+        files.load(Fit, path, model) if storage.kind_of(path) == files.KIND else result.load(path)
+    )

@@ -25,13 +25,14 @@ from jaxga._compiler.trace import Trace, Watcher
 from jaxga._core.held import Held, name_of
 from jaxga._core.modes import warn_user
 from jaxga._kernels.arrays import destination
-from jaxga._kernels.powers import quick_log
+from jaxga._kernels.powers import quick_log, quick_log1p
 
 _NUMBERS = (jax.Array, np.ndarray, np.generic, bool, int, float, complex)
 # JAX keys its caches by this value, so under a new one it traces everything again.
 _era = jax.make_user_context(default_value=0)
 _eras = itertools.count(1)
 _ERAS_REMEMBERED = 64
+_QUICK_LOGARITHMS = {jax.lax.log_p: quick_log, jax.lax.log1p_p: quick_log1p}
 
 
 class Call(NamedTuple):
@@ -204,8 +205,10 @@ def with_quick_logarithms() -> Iterator[None]:
     """Inside, users' code takes our logarithm on a CPU, where XLA's is one call for each number."""
 
     def replace(equation: Any, inputs: list[Any], outputs: list[Any]) -> list[Any]:
-        is_log = equation.primitive is jax.lax.log_p and outputs[0].dtype == np.float64
-        return [quick_log(*inputs)] if is_log and outputs[0].ndim else outputs
+        quick = _QUICK_LOGARITHMS.get(equation.primitive)
+        if quick and outputs[0].dtype == np.float64 and outputs[0].ndim:
+            return [quick(*inputs)]
+        return outputs
 
     with _set(_watcher, replace if destination.value.platform == "cpu" else _watcher.get()):
         yield

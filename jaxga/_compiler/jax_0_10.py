@@ -34,16 +34,16 @@ Flat = Callable[..., list[Array]]
 # One kernel cannot call a library, so it may hold only what is known to need none.
 _PLAIN = """
     abs acos add add_any and argmax argmin asin asinh atan atan2 bitcast_convert_type
-    broadcast_in_dim ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
-    custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge
-    gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pad pow random_unwrap random_wrap reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum reduce_window_sum rem reshape rev round rsqrt scan
-    scatter scatter-add scatter-max select_n shift_left shift_right_arithmetic shift_right_logical
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
-    unstack while xor
+    broadcast_in_dim ceil clamp complex concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1
+    floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not optimization_barrier or pad pow random_unwrap random_wrap real reduce reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum reduce_window_sum rem reshape rev round
+    rsqrt scan scatter scatter-add scatter-max select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while xor
 """
-_PLAIN_TYPES = ("bool", "int", "uint", "float32", "float64", "key")
+_PLAIN_TYPES = ("bool", "int", "uint", "float32", "float64", "complex128", "key")
 # One kernel is compiled on one core, in a time that grows faster than its length.
 _MOST_EQUATIONS = 2500
 # The classes of a jaxpr differ between versions, and other versions lose only the time.
@@ -115,7 +115,11 @@ def as_one_kernel(jaxpr: Any, constants: Sequence[Any], around: Flat = operator.
     def function(*arrays: Array) -> list[Array]:
         return around(jaxpr_as_fun(ClosedJaxpr(inner, arrays[:count])), *arrays[count:])
 
-    return functools.partial(_in_kernel, function, *constants)
+    def call(*arguments: Array) -> list[Array]:
+        # XLA would move a constant that it can see into the kernel, which then ignores that input.
+        return _in_kernel(function, *map(jax.lax.optimization_barrier, constants), *arguments)
+
+    return call
 
 
 def with_loops_joined(jaxpr: Any) -> Any:

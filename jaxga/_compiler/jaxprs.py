@@ -4,12 +4,13 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
+Tree = TypeVar("Tree")
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     clz complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
@@ -31,6 +32,20 @@ def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def hoisted(function: Callable[[], Tree]) -> tuple[Callable[..., Tree], list[jax.Array]]:
+    """The function with the tracers that it captured as its arguments, and those tracers."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    fixed = [None if isinstance(each, jax.core.Tracer) else each for each in closed.consts]
+
+    def of_tracers(*tracers: jax.Array) -> Tree:
+        rest = iter(tracers)
+        constants = [next(rest) if each is None else each for each in fixed]
+        return jax.tree.unflatten(structure, jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))())
+
+    return of_tracers, [each for each in closed.consts if isinstance(each, jax.core.Tracer)]
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

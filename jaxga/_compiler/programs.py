@@ -184,7 +184,8 @@ def _over_tile(
             return [jnp.expand_dims(each, 0) for each in function(*(rows[0] for rows in columns))]
 
         def run_row(index: Array, outputs: list[Array]) -> list[Array]:
-            results = pack(jnp, function(*(read(rows, index) for rows in columns))).buffers
+            found = function(*(read(rows, index) for rows in columns))
+            results = pack(jnp, list(map(jnp.asarray, found))).buffers
             return [write(rows, index, row) for rows, row in zip(outputs, results, strict=True)]
 
         # The results are packed, as each array would add two kernels to compile.

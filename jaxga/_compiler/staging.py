@@ -17,7 +17,7 @@ from jaxga._compiler.calls import Call, Recording, TracedCall, past_caches, trac
 from jaxga._compiler.fingerprint import Fingerprint, TreeText, fingerprint
 from jaxga._compiler.jax_0_10 import Flat
 from jaxga._compiler.jaxprs import has_matrices
-from jaxga._compiler.xla import Hints, compiler_options, plain_options, tracing
+from jaxga._compiler.xla import compiler_options, hints_of, plain_options, tracing
 from jaxga._core.component import reshapes_engine
 from jaxga._kernels.arrays import destination
 
@@ -164,14 +164,10 @@ class Staged:
     def users_loops(self) -> list[Any]:
         return [loop for call in self._calls for loop in call.trace.loops]
 
-    @property
-    def _hints(self) -> Hints:
-        return getattr(self.shared, "hints", Hints())
-
     @functools.cached_property
     def options(self) -> dict[str, Any]:
         """For the compiler. Ask inside `tracing`."""
-        tuned = compiler_options(self.jaxpr, self.users_loops, self._hints.unrolls)
+        tuned = compiler_options(self.jaxpr, self.users_loops, hints_of(self.shared).unrolls)
         return self.plain_options | tuned
 
     def bound(self, constants: Sequence[Any], around: Flat, *, joined: bool = False) -> Flat:
@@ -192,7 +188,7 @@ class Staged:
         values = dict(zip(map(id, self._stand_ins), prepared, strict=True))
         consts = [values.get(id(each), each) for each in closed.consts]
         options, loops = self.options if joined else {}, self.users_loops
-        whole = self._hints.joins
+        whole = hints_of(self.shared).joins
         return jax_0_10.in_kernels(self.jaxpr, consts, options, loops, whole=whole, around=around)
 
 

@@ -78,10 +78,16 @@ class Hints(NamedTuple):
     Attributes:
         unrolls: Short loops gain from being written out, as those over the genes do.
         joins: The main loop is worth the longer wait for one kernel; see `jax_0_10`.
+        has_cheap_rows: A row may take only microseconds, so a call needs many to be worth making.
     """
 
     unrolls: bool = True
     joins: bool = False
+    has_cheap_rows: bool = False
+
+
+def hints_of(shared: object) -> Hints:
+    return getattr(shared, "hints", Hints())
 
 
 def plain_options(jaxprs: list[Any]) -> dict[str, Any]:

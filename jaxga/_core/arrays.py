@@ -12,7 +12,7 @@ Numbers: TypeAlias = np.ndarray | Array
 
 def module_of(array: Numbers) -> Any:
     """np or jnp, whichever the array belongs to."""
-    return np if isinstance(array, np.ndarray) else jnp
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def best_first(costs: np.ndarray, violations: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -39,6 +40,11 @@ def materialize(tree: Tree) -> Tree:
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
         return jax.tree.map(jnp.asarray, tree)
     return on_cpu(_through_idle_loop, _unchanged, tree)
+
+
+def stored(array: Tree) -> Tree:
+    """`materialize` for code that also serves NumPy."""
+    return array if isinstance(array, np.ndarray | np.generic) else materialize(array)
 
 
 def stored_apart(array: Array) -> Array:
@@ -187,6 +193,17 @@ def any_in_tile(flag: Array) -> Array:
 @any_in_tile.def_vmap
 def _any_of_rows(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_in_tile(flags.any()), False
+
+
+def when(flag: Array | np.bool_, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute() if flag else otherwise`. Under vmap it is skipped if no row needs it."""
+    if isinstance(flag, np.bool_):
+        return compute() if flag else otherwise
+
+    def where_needed() -> Tree:
+        return select_rows(flag, compute(), otherwise)
+
+    return lax.cond(any_in_tile(flag), where_needed, lambda: otherwise)
 
 
 def on_cpu(cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:

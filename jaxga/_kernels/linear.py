@@ -1,15 +1,27 @@
 """Small dense linear algebra, in the form that suits the device."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.arrays import LANES, materialize, on_cpu, positions, write
+from jaxga._core.arrays import Numbers, module_of
+from jaxga._kernels.arrays import (
+    LANES,
+    materialize,
+    on_cpu,
+    positions,
+    read,
+    stored,
+    stored_apart,
+)
 
 _LARGEST_INLINE = 6
+# Beyond this many columns a loop compiles much sooner, and its spare work hardly shows.
+_LARGEST_UNROLLED = 8
 _LARGEST_INLINE_PRODUCT = 2**16  # multiplications
 
 
@@ -29,27 +41,70 @@ def product(left: Array, right: Array) -> Array:
     return on_cpu(inline if is_small else jnp.matmul, jnp.matmul, left, right)
 
 
-def orthogonalise(matrix: Array) -> tuple[Array, Array]:
-    """Q and R of a tall matrix. On a GPU JAX's own QR makes one solver call for each matrix."""
-    return on_cpu(lambda tall: tuple(jnp.linalg.qr(tall)), gram_schmidt, matrix)
+class Factors(NamedTuple):
+    """The QR decomposition of a least-squares problem, `|A x + b|`.
+
+    Attributes:
+        r: (columns, columns + 1) of R, and then of Qᵀb. A dependent column's row is 0.
+        inverse: Row k mixes the columns of A into column k of Q; or, for a dependent one, into
+            the little that was left of it.
+        solution: The best x, which is 0 for dependent columns.
+        remainder: `A x + b` there.
+    """
+
+    r: Numbers
+    inverse: Numbers
+    solution: Numbers
+    remainder: Numbers
 
 
-def gram_schmidt(matrix: Array) -> tuple[Array, Array]:
-    """Each column is projected twice, which keeps Q orthogonal however ill the matrix is."""
+def factorise(rows: Numbers, least: Numbers, *, is_hot: bool = True) -> Factors:
+    """By modified Gram-Schmidt, which for small problems is as quick as the normal equations.
 
-    def add(basis: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, column = numbered
-        overlaps = jnp.zeros(len(basis), matrix.dtype)
-        for _ in range(2):
-            along = jnp.sum(basis * column[None], axis=1)
-            column, overlaps = column - jnp.sum(basis * along[:, None], axis=0), overlaps + along
-        length = jnp.linalg.norm(column)
-        direction = column / jnp.where(length > 0, length, 1)
-        return write(basis, index, direction), write(overlaps, index, length)
+    `rows` holds the columns of A and then b. A column is dependent if those before it leave no
+    more than `least` of its squared length. NumPy arrays may have leading axes. Unless it
+    `is_hot`, it is a loop that compiles sooner.
+    """
+    xp, size = module_of(rows), rows.shape[-2] - 1
+    mixes = np.broadcast_to(np.eye(size + 1, size, dtype=rows.dtype), (*rows.shape[:-1], size))
+    is_unrolled = xp is np or (is_hot and size <= _LARGEST_UNROLLED)
+    eliminate = _unrolled if is_unrolled else _in_a_loop
+    overlaps, directions, mix, remainder = eliminate(rows, xp.asarray(mixes), least)
+    pivots = diagonal(overlaps)
+    is_kept = (pivots > least)[..., None]
+    scales = stored(1 / xp.sqrt(xp.where(is_kept, pivots[..., None], 1)))
+    return Factors(
+        stored(xp.where(is_kept, overlaps * scales, 0)), stored(directions * scales), mix, remainder
+    )
 
-    columns = matrix.T
-    basis, triangle = lax.scan(add, jnp.zeros_like(columns), (positions(len(columns)), columns))
-    return basis.T, triangle.T
+
+def _unrolled(rows: Numbers, mixes: Numbers, least: Numbers) -> tuple[Numbers, ...]:
+    xp, overlaps, directions = module_of(rows), [], []
+    for index in range(rows.shape[-2] - 1):
+        overlap = stored((rows * rows[..., :1, :]).sum(axis=-1))
+        pivot = xp.where(overlap[..., :1] > least[..., index, None], overlap[..., :1], np.inf)
+        shares = (overlap[..., 1:] / pivot)[..., None]
+        overlaps.append(xp.pad(overlap, [(0, 0)] * (overlap.ndim - 1) + [(index, 0)]))
+        directions.append(mixes[..., 0, :])
+        rows = stored(rows[..., 1:, :] - shares * rows[..., :1, :])
+        mixes = stored(mixes[..., 1:, :] - shares * mixes[..., :1, :])
+    stacks = (stored(xp.stack(each, axis=-2)) for each in (overlaps, directions))
+    return *stacks, mixes[..., 0, :], rows[..., 0, :]
+
+
+def _in_a_loop(rows: Array, mixes: Array, least: Array) -> tuple[Array, ...]:
+    size = len(least)
+
+    def eliminate(now: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, mixes = now
+        column, mix = materialize((read(rows, index), read(mixes, index)))
+        overlap = materialize(jnp.where(positions(size + 1) >= index, dots(rows, column), 0))
+        pivot = jnp.where(read(overlap, index) > read(least, index), read(overlap, index), jnp.inf)
+        shares = materialize(jnp.where(positions(size + 1) > index, overlap / pivot, 0))[:, None]
+        return (stored_apart(rows - shares * column[None]), mixes - shares * mix[None]), overlap
+
+    (rows, mixes), overlaps = lax.scan(eliminate, (rows, mixes), positions(size))
+    return overlaps, mixes[:-1], mixes[-1], rows[-1]
 
 
 def positive_solver(matrix: Array) -> Callable[[Array], Array]:
@@ -80,15 +135,9 @@ def dots(rows: Array, vector: Array) -> Array:
     return jnp.sum(rows * lax.broadcast_to_rank(vector, rows.ndim), axis=-1)
 
 
-def gram(rows: Array) -> Array:
-    """`rows @ rows.T`."""
-    is_small = len(rows) * rows.size <= _LARGEST_INLINE_PRODUCT
-    return materialize(dots(rows[:, None], rows[None])) if is_small else rows @ rows.T
-
-
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Numbers) -> Numbers:
     """As a strided slice; `jnp.diagonal` is a gather, or a sum that spreads NaN."""
-    return matrix.ravel()[:: len(matrix) + 1]
+    return matrix.reshape(*matrix.shape[:-2], -1)[..., :: matrix.shape[-1] + 1]
 
 
 def triangle_of(matrices: np.ndarray) -> np.ndarray:

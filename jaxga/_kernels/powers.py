@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.arrays import destination
+
 # Chebyshev interpolants, lowest power first: log2(1 + x) / x from 1/√2 - 1 to √2 - 1, and
 # (2^x - 1) / x from -1/2 to 1/2.
 _LOG2 = (1.4426965, -0.72136018, 0.48061313, -0.35952446, 0.29611956, -0.26796387, 0.16818659)
@@ -48,6 +50,23 @@ def quick_log(x: Array) -> Array:
 
 
 quick_log.defjvps(lambda change, _, x: change / x)
+
+
+@jax.custom_jvp
+def quick_log1p(x: Array) -> Array:
+    """The same for `log1p`. The second term restores what was rounded off the sum."""
+    total = 1 + x
+    is_regular = (total > 0) & (total < np.inf)
+    return quick_log(total) + jnp.where(is_regular, (x - (total - 1)) / total, 0)
+
+
+quick_log1p.defjvps(lambda change, _, x: change / (1 + x))
+
+
+def log(x: Array) -> Array:
+    """`quick_log` where that applies and is the quicker."""
+    is_quick = x.dtype == np.float64 and destination.value.platform == "cpu"
+    return quick_log(x) if is_quick else jnp.log(x)
 
 
 def _series(coefficients: tuple[float, ...], x: Array) -> Array:

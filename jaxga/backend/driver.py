@@ -8,14 +8,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from jaxga._core.limits import core_count
 from jaxga._core.modes import warn_user
 from jaxga.backend.cluster import WorkersLost
 from jaxga.backend.executor import Executor, open_executor
@@ -73,13 +71,8 @@ class Driver:
     def executor(self, shared: Any, rows: int) -> Executor:
         return open_executor(shared, rows, *self._machines)
 
-    def on_host(self, work: Callable[[Any], None], items: list[Any]) -> None:
-        """`work(item)` for each, on this call's threads. It is for NumPy, which frees the lock."""
-        if (threads := min(self._machines[0] or core_count(), len(items))) <= 1:
-            list(map(work, items))
-            return
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(work, items))
+    def local_executor(self, shared: Any, rows: int) -> Executor:
+        return open_executor(shared, rows, *self._machines[:2])
 
     @property
     def seconds_left(self) -> float:

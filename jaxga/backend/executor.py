@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxga._compiler.programs import LocalPrograms, Tile, bytes_of
 from jaxga._compiler.staging import Staged
+from jaxga._compiler.xla import hints_of
 from jaxga._core import limits
 from jaxga._core.arrays import one_row
 from jaxga.backend import shipping
@@ -61,7 +62,8 @@ class Executor:
         """Choose the tile, and begin to compile each function for rows like its example."""
         self._examples = examples
         if not self.is_side_by_side:
-            self._use(one_after_another(max(map(bytes_of, examples.values()))))
+            row_bytes = max(map(bytes_of, examples.values()))
+            self._use(one_after_another(row_bytes, hints_of(self._shared).has_cheap_rows))
         elif self._tile_width:
             self._use(Tile(self._tile_width, side_by_side=True))
         else:

@@ -20,6 +20,7 @@ CALL_SECONDS = 0.1
 _LEAST_SECONDS = 0.004
 # On a CPU a tile of this size amortises the cost of a call, and is still cheap to pad.
 _TILE_BYTES, _TILE_ROWS = 2**19, 64
+_CHEAP_TILE_BYTES, _CHEAP_TILE_ROWS = 2**21, 1024
 
 
 def thread_devices(threads: int | None) -> list[Any]:
@@ -117,8 +118,10 @@ class TilePool:
             future.result()
 
 
-def one_after_another(row_bytes: int) -> Tile:
+def one_after_another(row_bytes: int, has_cheap_rows: bool = False) -> Tile:
     """For a CPU. It does not depend on the number of rows, so one program serves every batch."""
+    if has_cheap_rows:
+        return Tile(min(max(_CHEAP_TILE_BYTES // row_bytes, 1), _CHEAP_TILE_ROWS))
     return Tile(min(max(_TILE_BYTES // row_bytes, 1), _TILE_ROWS))
 
 

@@ -14,6 +14,7 @@ from jaxga.fitting.api import fit
 from jaxga.fitting.keeping.pictures import grid_for, shade
 from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.spice import netlist_for_each
 from jaxga.io.curves.columns import Reading
 from jaxga.io.curves.measurement import Measurement
 from jaxga.plots.canvas import axes
@@ -86,6 +87,10 @@ class BuiltIn(Model):
 
     def fitted(self, curves: list[Measurement], **options: Any) -> Fit:
         return fit(self, curves, **options)
+
+    def netlists(self, fits: list[Fit], name: str, **network: Any) -> list[str]:
+        """Those of a batch. Only a model of a network takes `quantity` and `ports`."""
+        return netlist_for_each(fits, name, **network)
 
     def for_data(self, data: Measurement) -> "BuiltIn":
         """The form of this model that can take a curve at all."""

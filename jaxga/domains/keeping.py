@@ -12,7 +12,8 @@ import numpy as np
 from jaxga.domains.entries import Entry
 from jaxga.fitting.keeping import files
 from jaxga.fitting.model import model_name
-from jaxga.fitting.outcome import Fit, as_batch, joined
+from jaxga.fitting.outcome import Fit
+from jaxga.fitting.record import as_batch, joined
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.options import MOST_BYTES
 from jaxga.io.sources import is_workbook
@@ -58,7 +59,7 @@ def from_saved(name: str, content: bytes) -> list[Entry]:
             for part in parts:
                 path.write_bytes(part)
                 try:
-                    fits += as_batch(files.load(path))
+                    fits += as_batch(files.load(Fit, path))
                 except ValueError as error:
                     raise ValueError(str(error).replace(str(path), "it")) from None
     except (ValueError, zipfile.BadZipFile) as error:

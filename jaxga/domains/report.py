@@ -9,11 +9,11 @@ import numpy as np
 from jaxga._core.limits import core_count
 from jaxga.domains.base import BuiltIn, presenter
 from jaxga.domains.entries import Entry
-from jaxga.fitting.judging.verdict import percent
 from jaxga.fitting.keeping import page, pictures
 from jaxga.fitting.keeping.tables import unlike
 from jaxga.fitting.model import model_name
-from jaxga.fitting.outcome import Fit, figures_of_each, misfit
+from jaxga.fitting.outcome import Fit
+from jaxga.fitting.record import figures_of_each, misfit, percent
 from jaxga.io.text import printable, table
 from jaxga.plots.canvas import axes, literal
 from jaxga.plots.sketches import Sketch

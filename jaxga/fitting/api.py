@@ -1,10 +1,12 @@
 """`fit`."""
 
+import contextlib
 import inspect
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Never, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,13 +20,14 @@ from jaxga._kernels import random
 from jaxga.backend.driver import Driver
 from jaxga.engine.options import FilePath, Submitter
 from jaxga.fitting import noise
-from jaxga.fitting.batch import FitRequest, fit_request
-from jaxga.fitting.curves import NOTHING, Curves, Details, split_curves
-from jaxga.fitting.functions import Calling, with_predictors_last
+from jaxga.fitting.batch import Conducts, fit_request
+from jaxga.fitting.checkpoint import FitCheckpoint, digest_of
+from jaxga.fitting.curves import NOTHING, Curves, Details, split_curves, without_complex_curves
+from jaxga.fitting.functions import Calling, ComplexModelError, with_predictors_last
 from jaxga.fitting.losses import parse_loss
 from jaxga.fitting.model import Model
 from jaxga.fitting.outcome import Fit
-from jaxga.fitting.search.journal import Journal, digest_of
+from jaxga.fitting.request import FitRequest
 from jaxga.io.curves.labels import label_columns
 from jaxga.io.curves.measurement import Measurement
 from jaxga.problem.layout import SpaceLike
@@ -83,7 +86,8 @@ def fit(
         initial: A guess, in the form of `params`: one for all curves, or one for each. The search
             then runs only for the curves on which a descent from there does not convince.
         sigma: The known standard error of y, or of each of its complex parts. The parameters'
-            errors then follow from it, and `chi2` and `probability` test the fit.
+            errors then follow from it, and `chi2` and `probability` test the fit. A matrix of
+            (points, points) is the covariance of each curve's points.
         weights: They multiply the residuals. Only their ratios count, as the noise is estimated.
         loss: "squared", "absolute" or "robust"; "relative" or "log" residuals, squared unless
             joined to one of those, as in "log-robust"; "poisson" for counts; or a smooth function
@@ -121,6 +125,8 @@ def fit(
             "the model must be a function, or an instance such as Shockley() or "
             f'Formula("a * x + b") from jaxga.models; got {model!r}'
         )
+    if any(isinstance(each, jax.core.Tracer) for each in _outer_leaves(x, y, sigma, weights)):
+        raise TypeError("fit cannot run under jit, vmap or grad; jaxga.pure.fit can")
     seed = checks.whole_number("seed", seed, 0, 2**64 - 1)
     effort = checks.real_number("effort", effort, 0.01)
     driver = Driver(
@@ -144,10 +150,15 @@ def fit(
     is_counted = named_loss is not None and named_loss.kind == "poisson"
     if sigma is None and weights is None and files and not is_counted:
         sigma = _sigma_of(files, isinstance(x, Measurement))
+    correlation, refusals = None, dict[int, str]()
+    if not files:
+        sigma, correlation = noise.split_covariance(sigma, y)
     curves, details, is_batch = _given_curves(model, x, y, weights, sigma)
     details = _with_setting("temperature", temperature, model, details)
     if sigma is not None:
-        curves = noise.with_known_errors(curves, named_loss := named_loss or parse_loss("squared"))
+        named_loss = named_loss or parse_loss("squared")
+        noise.require_for_known_errors(named_loss, correlation is not None)
+        curves, refusals = noise.with_known_errors(curves, named_loss)
     if is_counted:
         details = noise.of_counts(curves, details)
     labels = _labels_of(files, labels or {}, len(curves))
@@ -162,20 +173,43 @@ def fit(
         random.run_words(seed, np.zeros(1))[0],
         effort,
         driver,
-        Journal(driver.checkpoint),
+        FitCheckpoint(driver.checkpoint),
         initial,
         calling._replace(is_host=bool(checks.one_of("host", host, (False, True)))),
         sigma is not None,
+        correlation,
+        refusals,
+        is_batch,
     )
     if driver.checkpoint:
         _require_same_request(request)
     with driver, one_look():
-        driver.write = request.journal.write
-        is_model = isinstance(model, Model)
-        outcome = model.conduct(request, fit_request) if is_model else fit_request(request)  # type: ignore[attr-defined]
+        driver.write = request.checkpoint.write
+        outcome = _fit_real_or_complex(request, y)
         driver.save()
     outcome.labels.update(labels)
     return outcome if is_batch else outcome[0]
+
+
+def _fit_real_or_complex(request: FitRequest, y: Series | None) -> Fit:
+    """In a list of real and complex curves, the model decides which kind they all are."""
+    kinds = {np.iscomplexobj(each) for each in y} if isinstance(y, list | tuple) else set()
+    if len(kinds) > 1 and np.ndim(y[0]):  # type: ignore[index]
+        curves, refusals = without_complex_curves(request.curves)
+        with contextlib.suppress(ComplexModelError):
+            return _conduct(request._replace(curves=curves, refusals=refusals | request.refusals))
+    return _conduct(request)
+
+
+def _conduct(request: FitRequest) -> Fit:
+    if isinstance(request.model, Conducts):
+        return request.model.conduct(request, fit_request)
+    return fit_request(request)
+
+
+def _outer_leaves(*arguments: object) -> list[object]:
+    """Of a list only the first, since it may hold a million curves."""
+    return [e[0] if isinstance(e, list | tuple) and e else e for e in arguments]
 
 
 def _is_from_file(x: Any) -> bool:
@@ -258,9 +292,11 @@ def _with_setting(name: str, values: Any, model: Any, details: list[Details]) ->
 
 def _require_same_request(request: FitRequest) -> None:
     """A function is told from another by its values, once it has been traced."""
-    model, loss, require = request.model, request.loss, request.journal.require
+    model, loss, require = request.model, request.loss, request.checkpoint.require
     require("data", digest_of((request.curves.flat, request.curves.lengths)))
     require("model", describe(model) if isinstance(model, Model) else "a function")
+    if request.correlation is not None:
+        require("data: the correlation of its errors", digest_of(request.correlation))
     require("loss", loss.name)
     with usual_jax():
         require("loss: its values", np.asarray(loss.penalties(jnp.geomspace(1e-9, 1e9, 7))))

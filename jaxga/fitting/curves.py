@@ -1,11 +1,13 @@
 """From the caller's arrays to one clean curve for each dataset, and what else is known of it."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga._core.arrays import module_of
 from jaxga._former import USUAL_FACTS
 
 _SHAPES_OF_Y = "y must be (points,), (datasets, points) or a list of curves; got "
@@ -24,8 +26,9 @@ class Curve(NamedTuple):
     @property
     def present(self) -> np.ndarray:
         """Rows with nothing missing and a weight above 0."""
-        has_x = np.isfinite(self.x).all(axis=tuple(range(1, self.x.ndim)))
-        return has_x & np.isfinite(self.y) & np.isfinite(self.weights) & (self.weights > 0)
+        is_finite = module_of(self.y).isfinite
+        has_x = is_finite(self.x).all(axis=tuple(range(1, self.x.ndim)))
+        return has_x & is_finite(self.y) & is_finite(self.weights) & (self.weights > 0)
 
     @property
     def observations(self) -> int:
@@ -36,12 +39,8 @@ class Curve(NamedTuple):
         """At most `most` rows: one at random from each stretch, so that no period aliases."""
         if len(self.y) <= most:
             return self
-        return self.subset(thinned_rows(len(self.y), most))
-
-
-def thinned_rows(count: int, most: int) -> np.ndarray:
-    offsets = np.random.default_rng(0).random(most)
-    return ((np.arange(most) + offsets) * count / most).astype(int)
+        offsets = np.random.default_rng(0).random(most)
+        return self.subset(((np.arange(most) + offsets) * len(self.y) / most).astype(int))
 
 
 class Curves(Sequence[Any]):
@@ -69,6 +68,16 @@ class Curves(Sequence[Any]):
             return self.flat.subset(slice(starts, starts + lengths))
         shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
         return Curves(self.flat.subset(np.arange(len(shifts)) + shifts), lengths)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of y."""
+        return self.flat.y.dtype
+
+    @property
+    def first_x(self) -> np.ndarray:
+        """NaN for an empty curve."""
+        return np.where(self.lengths > 0, np.r_[self.flat.x, np.nan][self.starts], np.nan)
 
     @property
     def owners(self) -> np.ndarray:
@@ -99,27 +108,80 @@ class Curves(Sequence[Any]):
                 yield indices, self.flat.subset(self.places(indices, length))
 
 
+class Stack(Curves):
+    """Curves of one length along a leading axis. What they have in common is not copied."""
+
+    def __init__(self, rows: Curve) -> None:
+        count, length = rows.y.shape
+        self.rows, self.lengths = rows, np.full(count, length)
+        self.starts = np.arange(count) * length
+
+    def __reduce__(self) -> tuple[type[Curves], tuple[Curve, np.ndarray]]:
+        return Curves, (self.flat, self.lengths)
+
+    def __getitem__(self, index: Any) -> Any:
+        part = Curve(*(column[index] for column in self.rows))
+        return part if part.y.ndim == 1 else Stack(part)
+
+    @functools.cached_property
+    def flat(self) -> Curve:  # type: ignore[override]
+        return Curve(*(a.reshape(self.rows.y.size, *a.shape[2:]) for a in self.rows))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.y.dtype
+
+    @property
+    def first_x(self) -> np.ndarray:
+        return self.rows.x[:, 0] if self.rows.y.size else super().first_x
+
+    def stacks(self) -> Iterator[tuple[np.ndarray, Curve]]:
+        if self.rows.y.size:
+            yield np.arange(len(self)), self.rows
+
+
+def distinct_rows(array: np.ndarray) -> np.ndarray:
+    """Only the first, if all are views of it."""
+    return array[:1] if array.strides[0] == 0 else array
+
+
+def for_each(array: np.ndarray, count: int) -> np.ndarray:
+    """The inverse of `distinct_rows`."""
+    return array if len(array) == count else np.broadcast_to(array, (count, *array.shape[1:]))
+
+
 def split_curves(x: Any, y: Any, weights: Any, name: str = "weights") -> tuple[Curves, bool]:
     """The curves, and whether they came as a batch. `name` is what the weights are called."""
     y = numbers("y", y)
     is_batch = isinstance(y, list) or y.ndim == 2
     if not np.ndim(y[0] if is_batch and len(y) else y) == 1 or (is_batch and not len(y)):
         raise ValueError(_SHAPES_OF_Y + str(np.shape(y[0]) if isinstance(y, list) else y.shape))
-    if isinstance(y, list) and any(np.ndim(each) != 1 for each in y):
+    is_ragged = isinstance(y, list)
+    if is_ragged and any(np.ndim(each) != 1 for each in y):
         raise ValueError(_SHAPES_OF_Y + "curves that are not all 1-D")
-    lengths = np.array([*map(len, y)] if is_batch else [len(y)])
+    y = y if is_batch else y[None]
+    lengths = np.array([*map(len, y)]) if is_ragged else np.full(len(y), y.shape[1])
     weights = numbers(name, 1.0 if weights is None else weights)
-    if not isinstance(weights, list) and weights.ndim == 0:
-        weights = np.full(lengths.sum(), weights)
-    elif is_batch and getattr(weights, "shape", None) == (len(lengths), 1):
-        weights = np.repeat(weights, lengths)
-    else:
-        weights = _end_to_end(name, weights, lengths, is_batch, 1)
-    if np.iscomplexobj(weights) or (weights < 0).any():
+    every = weights if isinstance(weights, list) else [weights]
+    if any(np.iscomplexobj(each) or (each < 0).any() for each in every):
         raise ValueError(f"{name} must be real and not negative")
-    x = _end_to_end("x", numbers("x", x), lengths, is_batch, 2)
-    y = np.concatenate(y) if isinstance(y, list) else y.ravel()
-    return Curves(Curve(x, y, weights), lengths), is_batch
+    if getattr(weights, "shape", None) not in ((), (len(lengths), 1) if is_batch else ()):
+        weights = _one_for_each(name, weights, lengths, is_batch, 1)
+    elif is_ragged:
+        weights = [np.repeat(np.broadcast_to(weights.ravel(), len(y)), lengths)]
+    else:
+        weights = for_each(np.atleast_2d(weights) * np.ones(y.shape[1]), len(y))
+    x = _one_for_each("x", numbers("x", x), lengths, is_batch, 2)
+    if is_ragged:
+        return Curves(Curve(*map(np.concatenate, (x, y, weights))), lengths), is_batch
+    return Stack(Curve(x, y, weights)), is_batch
+
+
+def without_complex_curves(curves: Curves) -> tuple[Curves, dict[int, str]]:
+    """Their real parts, and a refusal for each that has another part."""
+    refused = np.flatnonzero(curves.counts(np.abs(curves.flat.y.imag) > 0)).tolist()
+    real = Curves(curves.flat._replace(y=curves.flat.y.real.copy()), curves.lengths)
+    return real, dict.fromkeys(refused, "y is complex, but the model and other curves are real")
 
 
 def numbers(name: str, values: Any) -> Any:
@@ -131,27 +193,27 @@ def numbers(name: str, values: Any) -> Any:
         return np.stack(rows) if len({np.shape(row) for row in rows}) == 1 else rows
     try:
         array: Any = np.ma.asarray(values)
-        return array.astype(complex if array.dtype.kind == "c" else float).filled(np.nan)
+        return array.astype(complex if array.dtype.kind == "c" else float, "C").filled(np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold numbers: {error}") from None
 
 
-def _end_to_end(
+def _one_for_each(
     name: str, values: Any, lengths: np.ndarray, is_batch: bool, most_axes: int
-) -> np.ndarray:
+) -> Any:
     """`values` is either one for each dataset or shared by all."""
     if isinstance(values, list):
         is_shaped = all(1 <= np.ndim(each) <= most_axes for each in values)
         if is_batch and is_shaped and np.array_equal([*map(len, values)], lengths):
             if len({each.shape[1:] for each in values}) > 1:
                 raise ValueError("every dataset's x must have the same number of predictors")
-            return np.concatenate(values)
+            return values
     elif np.all(lengths == lengths[0]):
         shape = len(lengths), lengths[0]
         if is_batch and values.shape[:2] == shape and values.ndim <= most_axes + 1:
-            return values.reshape(lengths.sum(), *values.shape[2:])
+            return values
         if values.shape[:1] == shape[1:] and values.ndim <= most_axes:
-            return np.tile(values, (len(lengths), 1)[: values.ndim])
+            return for_each(values[None], len(lengths))
     found = [np.shape(each) for each in values[:5]] if isinstance(values, list) else values.shape
     raise ValueError(
         f"{name} has shape {found}, which does not match y's {len(lengths)} curve(s) "
@@ -229,8 +291,15 @@ class Details:
 NOTHING = Details()
 
 
+def noted(details: Sequence[Details]) -> list[int]:
+    """The curves of which anything is known."""
+    if isinstance(details, list) and details.count(NOTHING) == len(details):
+        return []
+    return [index for index, each in enumerate(details) if each is not NOTHING]
+
+
 def as_fitted(curves: Curves, details: Sequence[Details]) -> Curves:
     """`Details.applied` to each."""
-    if not any(each.changes_curve for each in details if each is not NOTHING):
+    if not any(details[index].changes_curve for index in noted(details)):
         return curves
     return Curves.of(each.applied(curve) for each, curve in zip(details, curves, strict=True))

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxga._core.arrays import Numbers
 from jaxga._core.held import name_of
 from jaxga._core.modes import usual_jax, without_warnings
 from jaxga.fitting.curves import numbers
-from jaxga.problem.space import Space
+from jaxga.problem.space import Individual, Space
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
@@ -102,29 +103,49 @@ def needs_spreading(function: Callable[..., Any]) -> bool:
     return False
 
 
-def wants_spreading(
-    function: Callable[..., Any], calling: Calling, x: np.ndarray, space: Space, values: np.ndarray
-) -> bool:
-    """For a signature that allows both, such as `f(x, tau)` or `f(x, *p)`.
+def implied_guess(
+    function: Callable[..., Any], calling: Calling, x: np.ndarray
+) -> dict[str, float] | None:
+    """If each argument after x can be one number, as for `curve_fit`: its default, or NaN."""
+    guess = {
+        name: np.nan if each is inspect.Parameter.empty else each
+        for name, each in named_arguments(function).items()
+        if each is inspect.Parameter.empty or type(each) in (int, float)
+    }
+    ones = dict.fromkeys(guess, np.float64(1))
+    if needs_spreading(function) or not _works(function, calling._replace(is_spread=True), x, ones):
+        return None
+    return guess or None
 
-    All parameters go in one argument unless that fails and the other way does not.
+
+def calling_of(
+    function: Callable[..., Any], calling: Calling, x: Numbers, space: Space, guess: np.ndarray
+) -> Calling:
+    """Where a signature such as `f(x, tau)` or `f(x, *p)` allows both, all parameters go in one
+    argument, unless that fails and the other way does not.
     """
+    whole, spread = calling._replace(is_spread=False), calling._replace(is_spread=True)
+    if needs_spreading(function):
+        return spread
     listed, names = arguments_of(function), {slot.name for slot in space.slots}
     if len(listed) <= 1 and not any(e.name in names or e.kind != _NAMED[0] for e in listed):
+        return whole
+    params = space.unpack(space.legal(np.where(np.isnan(guess), 1.0, guess)))
+    if not _works(function, whole, x, params) and _works(function, spread, x, params):
+        return spread
+    return whole
+
+
+def _works(function: Callable[..., Any], calling: Calling, x: Numbers, params: Individual) -> bool:
+    bound = calling.bound(function)
+    try:
+        with usual_jax(), without_warnings():
+            if calling.is_host:
+                return np.asarray(bound(x.copy(), params), complex).shape in ((), x.shape[:1])
+            found = jax.eval_shape(lambda *each: bound(*each), x, params)
+        return found.shape in ((), x.shape[:1])
+    except Exception:
         return False
-
-    def works(is_spread: bool) -> bool:
-        bound = calling._replace(is_spread=is_spread).bound(function)
-        try:
-            with usual_jax(), without_warnings():
-                if calling.is_host:
-                    return np.shape(bound(x.copy(), space.unpack(values))) in ((), x.shape[:1])
-                found = jax.eval_shape(lambda *each: bound(*each), x, space.unpack(values))
-            return found.shape in ((), x.shape[:1])
-        except Exception:
-            return False
-
-    return not works(False) and works(True)
 
 
 def with_predictors_last(x: Any, *others: Any) -> tuple[Calling, list[Any]]:
@@ -212,10 +233,10 @@ class OnHost:
         try:
             with np.errstate(all="ignore"), jax.enable_x64(True):
                 found = numbers("the model", self._function(x, self._space.unpack(values)))
-            if np.shape(found) not in ((), x.shape[:1]):
+            if np.shape(found) not in ((), (1,), x.shape[:1]):
                 raise ValueError(wrong_shape(x.shape, np.shape(found)))
             if np.iscomplexobj(found) and self._dtype.kind != "c":
-                raise ValueError(COMPLEX_FOR_REAL)
+                raise ComplexModelError()
         except Exception as error:
             with _counting:
                 self.failures, self.first_error = self.failures + 1, self.first_error or error
@@ -224,7 +245,14 @@ class OnHost:
 
 
 _counting = threading.Lock()
-COMPLEX_FOR_REAL = "the model is complex but y is real; pass complex y, or return a real part"
+
+
+class ComplexModelError(ValueError):
+    """The model is complex, and the data are real."""
+
+    def __str__(self) -> str:
+        usual = "the model is complex but y is real; pass complex y, or return a real part"
+        return super().__str__() or usual
 
 
 def wrong_shape(of_x: tuple[int, ...], found: tuple[int, ...]) -> str:

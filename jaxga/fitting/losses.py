@@ -1,6 +1,6 @@
 """A loss is a kind of residual, and a penalty on its size."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ from jax import Array
 from jaxga._compiler.analysis.faults import explain_tracing_errors
 from jaxga._compiler.calls import call_user
 from jaxga._core import checks
+from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.component import Component, function
 from jaxga._core.held import Held
-from jaxga._kernels.arrays import on_cpu
-from jaxga._kernels.powers import quick_log
+from jaxga._kernels.arrays import destination
+from jaxga._kernels.ordering import median
+from jaxga._kernels.powers import log
+from jaxga.fitting.curves import Curve
 
 _KINDS = {"": "plain", "relative": "relative", "log": "log", "logarithmic": "log"}
 _PENALTIES = ("squared", "absolute", "robust")
@@ -25,21 +28,61 @@ LOSS_NAMES = (
 )
 # Cauchy's penalty at this width is 95% as efficient as least squares on normal noise.
 _CAUCHY_WIDTH = 2.385
-# A floor that keeps the weight of an exactly fitted point finite.
-_SMALLEST_SQUARE = 1e-200
-# Below this mean a count's residual goes on as a straight line, which leads a descent back.
+# The median size of normal noise with a deviation of 1, in one and in two dimensions.
+_MEDIAN_SIZE = {1: 0.6744897501960817, 2: 1.1774100225154747}
+# How much more than a mean the estimate of each penalty varies, on normal noise.
+INEFFICIENCY = {"squared": 1.0, "robust": 1 / 0.95, "absolute": np.pi / 2}
+# No count's variance is taken to be less, which keeps its weight finite.
 _LEAST_MEAN = 1e-9
+# Where nothing was counted the likelihood would reward a negative mean, so that costs this much
+# more than a positive one.
+_NEGATIVE_MEAN_FACTOR = 100
+# Below about this mean a single count is no longer a typical residual, but a far outlier.
+_FEW_COUNTS = 0.5
+
+
+class Fitted(NamedTuple):
+    """A curve beside its fit.
+
+    Attributes:
+        residuals: (1, points), or (2, points) with the real and the imaginary parts; weighted.
+        leverage: How much each point pulls on the fit.
+        scale: See `Loss`.
+    """
+
+    curve: Curve
+    values: Numbers
+    predicted: Numbers
+    residuals: Numbers
+    leverage: Numbers | None = None
+    scale: Numbers | float = 0.0
+
+
+class Compared(Component):
+    """Data and residuals as (parts, points), on the scale on which the loss compares them.
+
+    Attributes:
+        weights: 0 for the points that are not to be judged.
+        standardised: The residuals over the loss's own noise, so that all should scatter alike.
+        is_relative: The scale is a logarithm.
+    """
+
+    measured: Numbers
+    residuals: Numbers
+    weights: Numbers
+    standardised: Numbers
+    is_relative: bool = False
 
 
 class Loss(Component):
+    """Its methods take one curve's `scale`, such as the width of the robust penalty."""
+
     kind: str
     penalty: str
     custom: Held | None = function(None)
 
-    # The fact of each curve that `residuals` gets as its condition.
+    # The fact of each curve that is its first scale.
     varied: ClassVar[str] = ""
-    # Whether a solution must say how much each point pulls on the fit.
-    needs_leverage: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -47,80 +90,111 @@ class Loss(Component):
         return "-".join(parts) or "squared"
 
     @property
-    def for_search(self) -> "Loss":
-        """The robust penalty needs the noise level, which a first, absolute fit reveals."""
-        return self.replace(penalty="absolute") if self.penalty == "robust" else self
+    def stages(self) -> int:
+        """How many descents end a fit. The scale is estimated anew between them."""
+        return 1 if self.penalty == "squared" else 2
 
     @property
-    def is_linear(self) -> bool:
-        """Whether the residuals are linear in the model."""
-        return self.kind in ("plain", "relative", "counts")
+    def has_fixed_weights(self) -> bool:
+        """Whether the cost is a sum of squares of terms that are linear in the model."""
+        return self.kind in ("plain", "relative") and self.penalty == "squared"
 
-    @property
-    def made_linear(self) -> "Loss":
-        """A loss with a like optimum whose residuals are linear, if there is one."""
-        return self.replace(kind="counts") if self.kind == "poisson" else self
+    def can_use(self, y: Numbers) -> Numbers | bool:
+        if self.kind == "poisson":
+            return y >= 0
+        if self.kind == "log" and not np.iscomplexobj(y):
+            return y > 0
+        return y != 0 if self.kind in ("log", "relative") else True
 
-    def can_use(self, y: np.ndarray) -> np.ndarray:
-        if self.kind not in ("log", "relative"):
-            return y >= 0 if self.kind == "poisson" else np.ones(len(y), bool)
-        return y > 0 if self.kind == "log" and not np.iscomplexobj(y) else y != 0
+    def residuals(self, predicted: Array, curve: Curve, scale: Array) -> tuple[Array, Array]:
+        """The weighted residuals, which may be complex, and their derivatives by the model.
 
-    def residuals(self, predicted: Array, y: Array, weights: Array, condition: Any) -> Array:
-        """(1, points), or (2, points) with the real and the imaginary parts."""
+        For counts they are Pearson's, with which Gauss-Newton steps are Fisher's scoring.
+        """
+        _, y, weights = curve
         if self.kind == "log":
-            ratio = predicted / y
-            error = jnp.log(ratio) if jnp.iscomplexobj(ratio) else on_cpu(quick_log, jnp.log, ratio)
+            return log(predicted / y) * weights, weights / predicted
+        if self.kind == "relative":
+            weights = weights / abs(y)
         elif self.kind == "poisson":
-            error = _deviance_residuals(predicted, y)
-        elif self.kind == "counts":
-            error = (predicted - y) / jnp.sqrt(y + 1)
+            variance = jnp.where(y > 0, predicted, -predicted / _NEGATIVE_MEAN_FACTOR)
+            weights *= jax.lax.rsqrt(jnp.maximum(jnp.maximum(variance, predicted), _LEAST_MEAN))
+        return (predicted - y) * weights, weights
+
+    def squares(self, residuals: Array, predicted: Array, curve: Curve) -> Array:
+        """Each point's term of the rss; for counts, of the deviance. `residuals` are in parts."""
+        if self.kind == "poisson":
+            return _deviances(predicted, curve.y) * curve.weights
+        return sum(part**2 for part in residuals)
+
+    def penalties(self, squares: Array, scale: Array | float = 1.0) -> Array:
+        """The penalty of each point. Until its scale is known, the robust one is the absolute."""
+        if self.penalty == "squared":
+            return squares
+        # The floor keeps the derivative at an exactly fitted point finite.
+        sizes = jnp.sqrt(squares + float(jnp.finfo(squares.dtype).tiny) ** 0.65)
+        if self.penalty == "robust":
+            width = (_CAUCHY_WIDTH * jnp.where(scale > 0, scale, 1)) ** 2
+            return jnp.where(scale > 0, width * jnp.log1p(squares / width), sizes)
+        return sizes if self.custom is None else call_user(_penalise, self.custom, sizes)
+
+    def emphasis(self, squares: Array, scale: Array) -> Array:
+        """The weights under which least squares has the same gradient as this penalty."""
+        floor = float(jnp.finfo(squares.dtype).eps) ** 1.2 * squares.mean()
+        return jnp.sqrt(jax.grad(lambda each: self.penalties(each, scale).sum())(squares + floor))
+
+    def estimated_scale(self, fitted: Fitted) -> Array:
+        """The deviation of the noise, by the median size of the residuals."""
+        sizes, is_used = jnp.linalg.norm(fitted.residuals, axis=0), fitted.curve.weights > 0
+        if destination.value.platform == "cpu":
+            middle = median(sizes, is_used)
         else:
-            error = predicted - y
-            weights = weights / jnp.abs(y) if self.kind == "relative" else weights
-        parts = jnp.stack([error.real, error.imag]) if jnp.iscomplexobj(error) else error[None]
-        return parts * weights[None]
+            middle = jnp.nanmedian(jnp.where(is_used, sizes, jnp.nan))
+        least = 1e-9 * sizes.max() + float(jnp.finfo(sizes.dtype).tiny) ** 0.45
+        return jnp.maximum(middle / _MEDIAN_SIZE[len(fitted.residuals)], least)
 
-    def informative(self, predicted: Array, y: Array, weights: Array, condition: Any) -> Array:
-        """Residuals with the same gradient of their squares, and Fisher's information as `JᵀJ`."""
+    def compare(self, fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
+        """Second comes whatever else this loss has to report."""
+        (_, y, weights), predicted = fitted.curve, fitted.predicted
+        xp = module_of(y)
+        if self.kind in ("log", "relative"):
+            measured = np.log(abs(y))[None] if xp is np else log(abs(y))[None]
+            if np.iscomplexobj(y):
+                measured = xp.concatenate([measured, xp.unwrap(xp.angle(y))[None]])
+            residuals = fitted.residuals / xp.where(weights > 0, weights, 1)
+            return Compared(measured, residuals, weights, fitted.residuals, is_relative=True), {}
+        standardised = self.standardised(predicted, fitted.curve, fitted.residuals)
+        return Compared(parts(y), parts(predicted - y), weights, standardised), {}
+
+    def standardised(self, predicted: Numbers, curve: Curve, residuals: Numbers) -> Numbers:
+        """The weighted `residuals`, or for counts others that few counts cannot blow up."""
         if self.kind != "poisson":
-            return self.residuals(predicted, y, weights, condition)
-        deviations = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(predicted, _LEAST_MEAN)))
-        return ((predicted - y) / deviations * weights)[None]
+            return residuals
+        deviations = jnp.sqrt(abs(predicted) + _FEW_COUNTS)
+        return parts((predicted - curve.y) * curve.weights / deviations)
 
-    def stretch(self, predicted: np.ndarray, condition: Any) -> np.ndarray:
+    def stretch(self, predicted: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """How far y lies off for each unit of an unweighted residual."""
         if self.kind == "poisson":
             return np.sqrt(np.maximum(predicted, 0))
         return np.ones(predicted.shape) if self.kind == "plain" else np.abs(predicted)
 
-    def penalties(self, squares: Array, noise: Array | float = 1.0) -> Array:
-        """The penalty of each point, from its squared residual."""
-        if self.penalty == "squared":
-            return squares
-        if self.penalty == "robust":
-            width = (_CAUCHY_WIDTH * noise) ** 2
-            return width * jnp.log1p(squares / width)
-        sizes = jnp.sqrt(squares + _SMALLEST_SQUARE)
-        return sizes if self.custom is None else call_user(_penalise, self.custom, sizes)
 
-    def slopes(self, squares: Array, noise: Array | float = 1.0) -> Array:
-        """The weights under which least squares has the same gradient as this penalty."""
-        return jax.grad(lambda squares: self.penalties(squares, noise).sum())(squares)
+def parts(values: Numbers) -> Numbers:
+    """(..., points) as (..., 1, points), or if complex as the real and the imaginary parts."""
+    if np.iscomplexobj(values):
+        return module_of(values).stack([values.real, values.imag], axis=-2)
+    return values[..., None, :]
 
 
-def _deviance_residuals(mean: Array, counts: Array) -> Array:
-    """Their squares sum to twice the negative log-likelihood, less that of a perfect fit."""
+def _deviances(mean: Array, counts: Array) -> Array:
+    """Twice the negative log-likelihood, less that of a perfect fit."""
     seen, least = jnp.where(counts > 0, counts, 1), jnp.maximum(mean, _LEAST_MEAN)
-    off = (least - seen) / seen
-    is_near = jnp.abs(off) < 1e-3
-    far = jnp.where(is_near, 1, off)
-    ratio = 2 * (far - jnp.log(jnp.where(is_near, 2, least / seen))) / far**2
-    series = 1 - off * (2 / 3 - off * (1 / 2 - off * 2 / 5))
-    some = off * jnp.sqrt(seen * jnp.where(is_near, series, ratio)) + 1e3 * (mean - least)
-    # Where nothing was counted the likelihood would reward a negative mean.
-    none = jnp.sqrt(2 * jnp.where(mean >= 0, mean, -100 * mean) + 1e-14)
-    return jnp.where(counts > 0, some, jnp.where(mean >= 0, none, -none))
+    ratio = least / seen
+    # Below the least mean it goes on as a parabola, which leads a descent back.
+    beyond = (mean - least) * (mean + least - 2 * seen) / _LEAST_MEAN
+    some = 2 * seen * (ratio - 1 - log(ratio)) + beyond
+    return jnp.where(counts > 0, some, 2 * jnp.maximum(mean, -_NEGATIVE_MEAN_FACTOR * mean))
 
 
 def _penalise(custom: Held, sizes: Array) -> Array:

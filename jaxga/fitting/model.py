@@ -1,7 +1,7 @@
 """What a model adds to a plain function."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Collection, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,10 @@ from jax import Array
 from jaxga._core.component import Component, assign, fields
 from jaxga._core.held import name_of
 from jaxga._core.modes import usual_jax
-from jaxga.fitting.curves import Curve
+from jaxga.fitting.curves import Curve, Curves
 from jaxga.fitting.losses import Loss
-from jaxga.fitting.spice import numbered
 from jaxga.io.curves.measurement import Measurement
 from jaxga.problem.space import Space
-
-if TYPE_CHECKING:
-    from jaxga.fitting.batch import FitRequest
-    from jaxga.fitting.outcome import Fit
-
 
 Params = dict[str, Any]
 # Settings that `model_name` passes over, so that names stay as earlier releases wrote them.
@@ -39,6 +33,8 @@ class Model(Component):
     units: ClassVar[dict[str, str]] = {}
     # Parameters that enter linearly, which the search solves for.
     linear: ClassVar[tuple[str, ...]] = ()
+    # Parameters whose range, as `bounds` gives it, is one whole period.
+    periodic: ClassVar[tuple[str, ...]] = ()
     # Arrays that together describe interchangeable terms, sorted by the first of each group.
     terms: ClassVar[tuple[tuple[str, ...], ...]] = ()
     # A setting of which each curve may have its own value.
@@ -47,8 +43,7 @@ class Model(Component):
     takes_stacks: ClassVar[bool] = False
     # Its guess lies in the best valley whenever a descent from there leaves only noise.
     has_sure_guess: ClassVar[bool] = False
-    # It is searched with the care that a user's function needs: for narrow features, and for
-    # places where it has no slope.
+    # Its formula is read, as a user's function is, for linear parameters and for jumps.
     is_general: ClassVar[bool] = False
 
     def __call__(self, x: Any, params: Params) -> Any:
@@ -80,13 +75,13 @@ class Model(Component):
         """This model with one curve's value of its `varied` setting."""
         return assign(self, self.varied, condition) if self.varied else self
 
-    def conduct(self, request: "FitRequest", usual: Callable[["FitRequest"], "Fit"]) -> "Fit":
-        """The fit of a whole batch. A model may mend the request first, or fit more than once."""
-        return usual(request)
-
     def likely_cause(self, curve: Curve) -> str:
         """Of a poor fit to this curve, or ""."""
         return ""
+
+    def objections(self, params: Params, curves: Curves) -> dict[str, np.ndarray]:
+        """Why fits are poor however small their residuals; each reason marks its curves."""
+        return {}
 
     def derived(self, params: Params) -> dict[str, np.ndarray]:
         """Figures that follow from NumPy parameters, which have a leading axis."""
@@ -95,21 +90,6 @@ class Model(Component):
     def netlist(self, params: Params, name: str) -> list[str]:
         """The lines that define it for SPICE."""
         raise ValueError(f"SPICE has no element for {type(self).__name__}")
-
-    def netlists(self, fits: list["Fit"], name: str, **network: Any) -> list[str]:
-        """Those of a batch. Only a model of a network takes `quantity` and `ports`."""
-        if any(network.values()):
-            raise ValueError("quantity= and ports= apply only to Rational and FirstOrderSum")
-        names = numbered(name, len(fits))
-        return [
-            line
-            for f, own in zip(fits, names, strict=True)
-            for line in f.model.netlist(f.params, own)
-        ]
-
-    def restated(self, fit: "Fit") -> list[tuple[np.ndarray, "Fit"]]:
-        """The rows of a batch as they were really fitted, where `conduct` changed the problem."""
-        return [(np.arange(len(fit)), fit)]
 
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray | bool:
         """Whether the model is defined at each row, for this loss; rows of many curves may come."""
@@ -122,8 +102,7 @@ class Model(Component):
     def reseedings(self, curves: Curve) -> list[Params]:
         """For stacked curves: parts of the model to put elsewhere once the search is done.
 
-        Each gives some parameters (curves, trials) of values. At the first the part is idle, and
-        the rest is fitted without it; each later one is a start from there.
+        Each gives some parameters (curves, trials) of values.
         """
         return []
 

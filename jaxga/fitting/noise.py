@@ -1,39 +1,82 @@
-"""Noise of a known size: stated errors and counts, and what χ² is to be expected of them."""
-
-import functools
+"""Noise of a known size: stated errors, their covariance, and counts."""
 
 import numpy as np
 
-from jaxga.fitting.curves import Curves, Details
-from jaxga.fitting.losses import Loss
+from jaxga.fitting.curves import Curve, Curves, Details, Stack, distinct_rows, for_each, numbers
+from jaxga.fitting.losses import INEFFICIENCY, Loss
 
-_LARGEST_SUMMED = 50
+# So many numbers fit a core's cache.
+_BLOCK = 2**15
 
 
-def with_known_errors(curves: Curves, loss: Loss) -> Curves:
-    """From curves whose weights are still sigma, to those whose residuals have a variance of 1."""
-    _, y, sigma = curves.flat
+def require_for_known_errors(loss: Loss, are_correlated: bool) -> None:
     if loss.kind == "poisson":
         raise TypeError('counts have errors of their own, so loss="poisson" takes no sigma=')
-    if (is_exact := (sigma == 0) & np.isfinite(y)).any():
-        curve = int(curves.owners[row := int(is_exact.argmax())])
-        raise ValueError(
-            f"sigma is 0 at point {row - curves.starts[curve]} of curve {curve}, and must be above "
-            '0; for counts pass loss="poisson" instead'
-        )
+    if loss.penalty not in INEFFICIENCY:
+        raise TypeError("a loss of your own estimates the noise itself; pass weights=1 / sigma")
+    if are_correlated and loss.name != "squared":
+        raise ValueError("a covariance matrix as sigma= needs the squared loss")
+
+
+def with_known_errors(curves: Curves, loss: Loss) -> tuple[Curves, dict[int, str]]:
+    """From curves whose weights are still sigma, to those whose residuals have a variance of 1.
+
+    Second come the curves that a sigma of 0 keeps from being fitted, each with that reason.
+    """
+    is_stack, refusals = isinstance(curves, Stack), dict[int, str]()
+    x, y, sigma = curves.rows if isinstance(curves, Stack) else curves.flat
+    if not np.all(distinct_rows(sigma)):
+        for row in np.flatnonzero((sigma == 0) & np.isfinite(y))[::-1].tolist():
+            curve = int(np.searchsorted(curves.starts, row, "right")) - 1
+            refusals[curve] = (
+                f"sigma is 0 at point {row - curves.starts[curve]} of curve {curve}, and must be "
+                'above 0; for counts pass loss="poisson" instead'
+            )
+    if len(refusals) == len(curves):
+        raise ValueError(refusals[0])
     with np.errstate(all="ignore"):
-        weights = (1 if loss.kind == "plain" else np.abs(y)) / sigma
-    return Curves(curves.flat._replace(weights=weights), curves.lengths)
+        weights = (1 if loss.kind == "plain" else np.abs(y)) / distinct_rows(sigma)
+    weighted = Curve(x, y, for_each(weights, len(y)))
+    return Stack(weighted) if is_stack else Curves(weighted, curves.lengths), refusals
+
+
+def split_covariance(sigma: object, y: object) -> tuple[object, np.ndarray | None]:
+    """The standard errors and their correlation, if `sigma` is the covariance of the points.
+
+    A square sigma beside as many curves as points is one for each of their points.
+    """
+    if isinstance(sigma, list | tuple) and len({np.shape(each) for each in sigma}) > 1:
+        return sigma, None
+    shape = np.shape(sigma)  # type: ignore[arg-type]
+    if len(shape) != 2 or not shape[0] == shape[1] > 1:
+        return sigma, None
+    if isinstance(y := numbers("y", y), list) or y.shape == shape or y.shape[-1:] != shape[:1]:
+        return sigma, None
+    covariance = numbers("sigma", sigma)
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diagonal(covariance))
+        correlation = covariance / np.outer(errors, errors)
+    is_symmetric = np.isrealobj(covariance) and np.allclose(correlation, correlation.T, atol=1e-6)
+    if not (is_symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-14):
+        raise ValueError(
+            f"a sigma of shape {shape} is the covariance of the points, so it must be real, "
+            "symmetric and positive definite"
+        )
+    return errors, correlation
 
 
 def of_counts(curves: Curves, details: list[Details]) -> list[Details]:
     """With an objection or a note where y cannot be counts."""
-    _, y, weights = curves.flat
+    _, y, weights = curves.rows if isinstance(curves, Stack) else curves.flat
     if np.iscomplexobj(y):
         raise ValueError('loss="poisson" is for counts, and y is complex')
+    weights = distinct_rows(weights)
     if np.any((weights != 0) & (weights != 1) & ~np.isnan(weights)):
         raise ValueError('under loss="poisson" a weight must be 1, or 0 to leave a point out')
-    details, y = list(details), np.where(curves.flat.present, y, 0)
+    blocks = np.array_split(y, y.size // _BLOCK + 1)
+    if all(np.array_equal(np.abs(each).round(), each) for each in blocks):
+        return details
+    details, y = list(details), np.where(curves.flat.present, curves.flat.y, 0)
     for index in np.flatnonzero(curves.counts(np.abs(y - y.round()) > 1e-6)).tolist():
         details[index] = details[index].noting(
             "y holds fractions; the errors are right only if it is in counts, not in rates"
@@ -43,29 +86,3 @@ def of_counts(curves: Curves, details: list[Details]) -> list[Details]:
             "y has negative values, so it is not counts; fit a background instead of subtracting it"
         )
     return details
-
-
-def deviance_moments(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of a count's deviance. Only for many counts are they χ²'s 1 and 2."""
-    grid, *moments = _moments()
-    with np.errstate(all="ignore"):
-        first, second = (np.interp(np.log(np.fmax(means, 1e-300)), grid, each) for each in moments)
-    large = np.fmax(means, _LARGEST_SUMMED)
-    is_large = means > _LARGEST_SUMMED
-    return np.where(is_large, 1 + 1 / (6 * large), first), np.where(
-        is_large, 2 + 2 / (3 * large), second
-    )
-
-
-@functools.cache
-def _moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    from scipy.special import gammaln, xlogy
-
-    means, counts = (
-        np.geomspace(1e-6, _LARGEST_SUMMED, 400),
-        np.arange(3 * _LARGEST_SUMMED)[:, None],
-    )
-    chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
-    deviances = 2 * (xlogy(counts, counts / means) - counts + means)
-    first = np.sum(chances * deviances, axis=0)
-    return np.log(means), first, np.sum(chances * (deviances - first) ** 2, axis=0)

@@ -36,8 +36,8 @@ class Parameters(NamedTuple):
     declared: frozenset[str]
 
 
-def parameters_of(model: Any, declared: Any, initial: Any = None, count: int = 1) -> Parameters:
-    """`count` is the number of curves, each of which may have its own guess."""
+def parameters_of(model: Any, declared: Any, initial: Any = None, count: int = 0) -> Parameters:
+    """`count` is the number of curves in a batch, each of which may have its own guess."""
     ties, initial = Ties.among(declared), getattr(initial, "params", initial)
     declared = _as_ranges(declared, ties)
     named = frozenset(declared if isinstance(declared, Mapping) else ())
@@ -51,7 +51,7 @@ def parameters_of(model: Any, declared: Any, initial: Any = None, count: int = 1
     ties.require_known([slot.name for slot in given.slots])
     space, ends, guess = _closed(given)
     if initial is not None:
-        start = _flat_guess(space, initial, count)
+        start = flat_guess(space, initial, count or 1)
         guess = np.where(np.isnan(start), guess, start)
         is_stated = np.array([n.partition("[")[0] in named for n in space.names])
         is_stated |= not isinstance(model, Model)
@@ -121,13 +121,10 @@ def _of_function(
     """The space, with an open range for whatever only the guess or the signature names."""
     defaults, is_spread = functions.named_arguments(model), functions.needs_spreading(model)
     required = [name for name, each in defaults.items() if each is inspect.Parameter.empty]
-    if declared is None and initial is None:
-        if len(defaults) > 1 and not required:
-            initial = {name: each for name, each in defaults.items() if type(each) in (int, float)}
-        elif not is_spread:
-            raise TypeError(
-                "fit needs the space of the model's parameters, or a guess for them as initial="
-            )
+    if declared is None and initial is None and not is_spread:
+        raise TypeError(
+            "fit needs the space of the model's parameters, or a guess for them as initial="
+        )
     if declared is None and not (initial is None or isinstance(initial, Mapping)):
         return [OPEN] * (np.shape(initial) or (1,))[-1], np.atleast_1d(initial)
     if not (declared is None or isinstance(declared, Mapping)):
@@ -135,7 +132,7 @@ def _of_function(
 
     def open_like(guess: Any) -> Any:
         shape = np.shape(guess)
-        return Unbounded(shape=shape[1:] if count > 1 and shape[:1] == (count,) else shape)
+        return Unbounded(shape=shape[1:] if count and shape[:1] == (count,) else shape)
 
     genes: dict[str, Any] = dict.fromkeys(required if is_spread else (), OPEN)
     for name, guess in initial.items() if isinstance(initial, Mapping) else ():
@@ -190,7 +187,7 @@ def _closed(space: Space) -> tuple[Space, np.ndarray, np.ndarray]:
     return closed, ends, np.where(is_guess, space.centre, np.nan)
 
 
-def _flat_guess(space: Space, initial: Any, count: int) -> np.ndarray:
+def flat_guess(space: Space, initial: Any, count: int) -> np.ndarray:
     """A dict may leave parameters out, and each value may have a leading axis of the curves."""
     if space.form in ("dict", "tree") and not isinstance(
         initial, Mapping | list | tuple | np.ndarray
@@ -207,7 +204,7 @@ def _flat_guess(space: Space, initial: Any, count: int) -> np.ndarray:
         parts = [initial]
     else:
         if isinstance(initial, Mapping) and set(initial) <= {slot.name for slot in space.slots}:
-            return _flat_guess(space.replace(form="dict"), initial, count)
+            return flat_guess(space.replace(form="dict"), initial, count)
         flat = np.asarray(initial, float)
         if flat.shape not in ((space.size,), (count, space.size)):
             raise ValueError(

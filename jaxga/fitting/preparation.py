@@ -1,120 +1,155 @@
-"""From a model to a recipe that can be compiled, and plain calls of that."""
+"""From a model to a `FitSpec` that can be compiled, and plain calls of that."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxga._compiler import cache
+from jaxga._compiler.analysis.dependence import Dependence, dependence_of
 from jaxga._compiler.analysis.faults import refuse_indices_out_of_bounds
-from jaxga._compiler.calls import Traces
-from jaxga._compiler.fingerprint import fingerprint
-from jaxga._core.arrays import one_row
+from jaxga._compiler.calls import Call, TracedCall, Traces, traced
+from jaxga._compiler.fingerprint import TreeText, fingerprint
+from jaxga._compiler.jaxprs import shape_of
+from jaxga._compiler.staging import shapes_of
+from jaxga._core.arrays import Numbers, one_row
 from jaxga._core.held import Held
 from jaxga._core.modes import usual_jax
+from jaxga._former import moved_to
 from jaxga.backend.executor import Executor
-from jaxga.fitting.functions import COMPLEX_FOR_REAL, Calling, OnHost, wrong_shape
-from jaxga.fitting.jobs import Box
-from jaxga.fitting.losses import Loss
+from jaxga.fitting.box import Box
+from jaxga.fitting.functions import ComplexModelError, OnHost, wrong_shape
 from jaxga.fitting.model import Model
-from jaxga.fitting.search.target import Recipe, UsersFunction, trace_model
+from jaxga.fitting.request import Setup
+from jaxga.fitting.solver.spec import FitSpec, Structure, UsersFunction, call_model
 from jaxga.fitting.ties import Ties
 from jaxga.problem.space import Space
 
-
-class Setup(NamedTuple):
-    """What a fit remembers of how its problem was put.
-
-    Attributes:
-        has_sigma: The weights are the inverses of known errors.
-        is_pointwise: The model may be given any x.
-    """
-
-    loss: Loss
-    calling: Calling = Calling()
-    ties: Ties = Ties()
-    has_sigma: bool = False
-    is_pointwise: bool = True
-
-    @property
-    def knows_noise(self) -> bool:
-        return self.has_sigma or self.loss.kind == "poisson"
+__getattr__ = moved_to("fitting.request", "Setup")
 
 
-def plain_recipe(model: Any, space: Space, setup: Setup, dtype: Any = float) -> Recipe:
-    """`dtype` is that of y."""
-    loss, calling, ties = setup[:3]
-    if isinstance(model, Model) and not calling.is_host:
-        return with_linear(Recipe(space, loss, model, ties=ties), model.linear)
-    function = calling.bound(model)
-    if calling.is_host:
+def plain_spec(
+    model: Callable[..., Any], space: Space, setup: Setup, dtype: DTypeLike = float
+) -> FitSpec:
+    """Its structure is not yet known. `dtype` is that of y."""
+    common = {"ties": setup.ties, "knows_noise": setup.knows_noise}
+    if isinstance(model, Model) and not setup.calling.is_host:
+        return FitSpec(space, setup.loss, model, **common)  # type: ignore[arg-type]
+    function = setup.calling.bound(model)
+    if setup.calling.is_host:
         function = OnHost(function, space, np.dtype(dtype))
-    own = UsersFunction(Held(function), Traces(), calling.is_host)
-    return Recipe(space, loss, own, not calling.is_host, ties=ties)
+    own = UsersFunction(Held(function), Traces(), setup.calling.is_host)
+    return FitSpec(space, setup.loss, own, **common)  # type: ignore[arg-type]
 
 
-def with_linear(recipe: Recipe, names: Any) -> Recipe:
-    """The search solves for these parameters, unless the loss or a tie bends their effect."""
-    ties, is_straight = recipe.ties, recipe.loss.made_linear.is_linear and not recipe.is_host
-    kept = (each for each in names if each not in ties.names and not ties.reads(each))
-    return recipe.replace(linear_names=tuple(kept) if is_straight else ())
+def trace_model(spec: FitSpec, x: Numbers | jax.ShapeDtypeStruct) -> TracedCall:
+    """The user's function as it stands, on a curve like `x`."""
+    params = shapes_of(spec.arguments(spec.space.low))
+    return traced(Call(call_model, shapes_of(spec.model), (shape_of(x), params)))
 
 
-def predictions(recipe: Recipe, x: np.ndarray, values: np.ndarray, conditions: Any) -> np.ndarray:
+def with_structure(spec: FitSpec, x: Numbers, y: Numbers) -> FitSpec:
+    """A user's model is traced on the x that it will get, which also shows its faults."""
+    if spec.is_host:
+        return spec.replace(structure=Structure(is_differentiable=False))
+    if not spec.is_general:
+        return spec.replace(structure=structure_of(spec, None))
+    with usual_jax():
+        model: object = TreeText().of_tree(shapes_of(spec.model))
+        if spec.is_users:
+            found = trace_model(spec, x)
+            refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
+            require_like(found.result, x, y)
+            model = found.trace.fingerprint
+        key = fingerprint("dependence", model, spec.space.names, spec.space.discrete.tolist())
+        if (known := cache.recall(key)) is None:
+            cache.remember(key, known := examined(spec, x), on_disk=not key.live)
+    return spec.replace(structure=structure_of(spec, known))
+
+
+def require_like(predicted: jax.ShapeDtypeStruct, x: Numbers, y: Numbers) -> None:
+    if predicted.shape not in ((), (1,), x.shape[:1]):
+        raise ValueError(wrong_shape(x.shape, predicted.shape))
+    if predicted.dtype.kind == "c" and y.dtype.kind != "c":
+        raise ComplexModelError()
+
+
+def examined(spec: FitSpec, x: Numbers) -> tuple[Dependence, bool]:
+    """How the model depends on its parameters, and whether JAX can differentiate it."""
+    untied, arguments = spec.replace(ties=Ties()), (x, jnp.zeros(spec.space.size))
+    closed = jax.make_jaxpr(untied.predict)(*map(shape_of, arguments))
+    try:
+        jax.eval_shape(jax.jacfwd(untied.predict, 1), *arguments)
+    except (ValueError, TypeError, NotImplementedError):
+        return dependence_of(closed), False
+    return dependence_of(closed), True
+
+
+def structure_of(spec: FitSpec, known: tuple[Dependence, bool] | None) -> Structure:
+    """`known` is what `examined` found. A tie may bend the effect of any parameter that it reads."""
+    stems, ties = [name.partition("[")[0] for name in spec.space.names], spec.ties
+    is_allowed = np.array([not (each in ties.names or ties.reads(each)) for each in stems])
+    is_allowed &= ~spec.space.discrete
+    declared = spec.model.linear if isinstance(spec.model, Model) else ()
+    is_linear = is_allowed & np.isin(stems, declared)
+    if known is None:
+        return Structure(_places(is_linear))
+    dependence, is_differentiable = known
+    if not declared and is_differentiable:
+        is_linear = dependence.linear_among(is_allowed & spec.space.free)
+    has_jumps = (dependence.has_jumps and not declared) or not is_differentiable
+    return Structure(_places(is_linear), is_differentiable, has_jumps, not dependence.reads_x)
+
+
+def with_periods(spec: FitSpec, declared: Collection[str]) -> FitSpec:
+    """A range that the user gave has ends, whatever the model says."""
+    names = {*spec.model.periodic} - {*declared} if isinstance(spec.model, Model) else set()
+    return spec.replace(periodic=_places(np.isin(spec.space.names, [*names])))
+
+
+def _places(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(mask).tolist())
+
+
+def predictions(
+    spec: FitSpec, x: np.ndarray, values: np.ndarray, conditions: ArrayLike
+) -> np.ndarray:
     """The model for each row of `x` and of `values`, by one small program."""
-    if recipe.is_host:
-        host, filled = recipe.model.function.value, recipe.ties.applied
+    if spec.is_host:
+        host, filled = host_of(spec), functools.partial(spec.ties.applied, spec.space)
         with usual_jax():
-            return np.array(
-                [host(a, filled(recipe.space, b)) for a, b in zip(x, values, strict=True)]
-            )
+            return np.array([host(a, filled(b)) for a, b in zip(x, values, strict=True)])
     rows = x, values, np.broadcast_to(np.asarray(conditions, float), len(x))
-    executor = Executor(recipe.replace(linear_names=()), len(x))
-    executor.prepare({_predicted: one_row(rows)})
-    return executor.map(_predicted, rows)
+    executor = Executor(spec, len(x))
+    executor.prepare({predicted: one_row(rows)})
+    return executor.map(predicted, rows)
 
 
-def _predicted(recipe: Recipe, row: tuple[Any, Any, Any]) -> Any:
-    return jax.numpy.broadcast_to(recipe.predict(*row), row[0].shape[:1])
+def predicted(spec: FitSpec, row: tuple[Array, Array, Array]) -> Array:
+    return jnp.broadcast_to(spec.predict(*row), row[0].shape[:1])
 
 
-def with_suitable_step(recipe: Recipe, x: np.ndarray, box: Box, unit: np.ndarray) -> Recipe:
+def host_of(spec: FitSpec) -> OnHost:
+    assert isinstance(spec.model, UsersFunction)
+    return spec.model.function.value
+
+
+def with_suitable_step(spec: FitSpec, x: np.ndarray, box: Box, start: np.ndarray) -> FitSpec:
     """A simulator's rounding and tolerances are noise, which a difference must stand out of.
 
     Fourth differences of the model along a line of close values show it (Moré and Wild, 2011).
     """
-    moves = np.where(unit > 0.5, -1e-5, 1e-5) * np.arange(7)[:, None] * box.movable(recipe.space)
-    line = box.to_values(unit + moves, recipe.space, np)
-    found = predictions(recipe, np.broadcast_to(x, (len(line), *x.shape)), line, 0)
+    with np.errstate(invalid="ignore"):
+        unit = np.nan_to_num(box.to_unit(start), nan=0.55)
+    moves = np.where(unit > 0.5, -1e-5, 1e-5) * np.arange(7)[:, None] * box.movable(spec.space)
+    line = box.to_values(unit + moves, spec.space)
+    found = predictions(spec, np.broadcast_to(x, (len(line), *x.shape)), line, 0)
     with np.errstate(all="ignore"):
         noise = np.linalg.norm(np.diff(found, 4, axis=0)) / np.linalg.norm(found) / 5
-    return recipe.replace(step=float(np.clip(np.nan_to_num(noise) ** 0.5 / 10, recipe.step, 1e-3)))
-
-
-def make_recipe(recipe: Recipe, x: np.ndarray, y: np.ndarray) -> Recipe:
-    """Trace a user's model on the x that it will get, which shows its faults and its gradient."""
-    if not recipe.is_users or recipe.is_host:
-        return recipe
-    with usual_jax():
-        found = trace_model(recipe, x)
-        refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
-        if found.result.shape not in ((), x.shape[:1]):
-            raise ValueError(wrong_shape(x.shape, found.result.shape))
-        if found.result.dtype.kind == "c" and y.dtype.kind != "c":
-            raise ValueError(COMPLEX_FOR_REAL)
-        key = fingerprint("has a gradient", found.trace.fingerprint)
-        if (verdict := cache.recall(key)) is None:
-            cache.remember(key, verdict := _has_gradient(recipe, x), on_disk=not key.live)
-    return recipe.replace(is_differentiable=verdict)
-
-
-def _has_gradient(recipe: Recipe, x: np.ndarray) -> bool:
-    def differentiate(recipe: Recipe, x: Any) -> Any:
-        return jax.jacfwd(functools.partial(recipe.predict, x))(recipe.space.low)
-
-    try:
-        jax.eval_shape(differentiate, recipe, x)
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
+    step = np.clip(np.nan_to_num(noise) ** 0.5 / 10, spec.difference_step, 1e-3)
+    return spec.replace(difference_step=float(step))

@@ -23,7 +23,7 @@ _POSSIBLE, _FURTHEST, _FURTHEST_FACTOR = 1e3, 1e9, 1e20
 Probe = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class Nature(NamedTuple):
+class ParameterRoles(NamedTuple):
     """What each parameter is. Those with two axes have a row for each predictor.
 
     Attributes:
@@ -45,16 +45,18 @@ class Nature(NamedTuple):
     cycles: np.ndarray
 
     @classmethod
-    def unknown(cls, predictors: int, size: int) -> "Nature":
+    def unknown(cls, predictors: int, size: int) -> "ParameterRoles":
         no, zeros = np.zeros(size, bool), np.zeros(size)
         powers = np.full((predictors, size), np.nan)
         return cls(powers, zeros, powers > 0, no, no.copy(), zeros.copy(), zeros.copy())
 
 
-def nature_of(probe: Probe, x: np.ndarray, pinned: np.ndarray, may_be_linear: np.ndarray) -> Nature:
+def roles_of(
+    probe: Probe, x: np.ndarray, pinned: np.ndarray, may_be_linear: np.ndarray
+) -> ParameterRoles:
     """`x` is (points, predictors), and `pinned` is NaN except for whole numbers and ties."""
     size, spans = len(pinned), np.ptp(x, axis=0)
-    nature = Nature.unknown(x.shape[1], size)
+    roles = ParameterRoles.unknown(x.shape[1], size)
     measured, x = x, 0.5 + (x - x.min(axis=0)) / np.where(spans > 0, spans, 1)
     points = np.random.default_rng(0).uniform(0.6, 1.4, (8 * _TRIALS, size))
     points, free = np.where(np.isnan(pinned), points, pinned), np.flatnonzero(np.isnan(pinned))
@@ -76,42 +78,42 @@ def nature_of(probe: Probe, x: np.ndarray, pinned: np.ndarray, may_be_linear: np
             break
     points, here = points[: len(here)][is_defined][:_TRIALS], here[is_defined][:_TRIALS]
     if len(points) < 2:
-        return nature
+        return roles
     slopes = np.zeros((size, *here.shape))
     for place in free:
         up, down = (at(changed(place, lambda p, step=step: p + step)) for step in (_STEP, -_STEP))
         slopes[place] = np.nan_to_num(up - down) / (2 * _STEP)
-        nature.is_even[place] = is_same(at(changed(place, np.negative)), here)
+        roles.is_even[place] = is_same(at(changed(place, np.negative)), here)
     moves = np.random.default_rng(1).uniform(-3, 3, points.shape)
     for place in free[may_be_linear[free]]:
-        nature.is_linear[place] = True
-        move = moves * nature.is_linear
+        roles.is_linear[place] = True
+        move = moves * roles.is_linear
         foreseen = here + np.einsum("tp,ptn->tn", move, slopes)
-        nature.is_linear[place] = is_same(at(points + move), foreseen) and slopes[place].any()
+        roles.is_linear[place] = is_same(at(points + move), foreseen) and slopes[place].any()
 
     by_ratio = slopes * points.T[..., None]
-    nature.of_y[:] = np.nan_to_num(_mixture(by_ratio, here, nature.is_linear, slopes))
+    roles.of_y[:] = np.nan_to_num(_mixture(by_ratio, here, roles.is_linear, slopes))
     for row, step in enumerate(_STEP * np.diag(_or_one(np.ptp(x, axis=0)))):
         along = np.nan_to_num(at(points, x + step) - at(points, x - step)) / (2 * step[row])
         ratios = np.tile(x[:, row], here.shape[1] // len(x))
-        nature.of_x[row] = _mixture(by_ratio, -along * ratios, nature.is_linear, slopes)
-        nature.is_place[row] = _mixture(slopes, -along, nature.is_linear, slopes) > 0.9
-    nature.is_place[:, nature.is_linear] = False
+        roles.of_x[row] = _mixture(by_ratio, -along * ratios, roles.is_linear, slopes)
+        roles.is_place[row] = _mixture(slopes, -along, roles.is_linear, slopes) > 0.9
+    roles.is_place[:, roles.is_linear] = False
 
     # At whole numbers of x, a wave cannot be told from one that is a cycle faster.
-    whole, points = np.round(7 * x), np.where(nature.is_place.any(axis=0), 1, points)
+    whole, points = np.round(7 * x), np.where(roles.is_place.any(axis=0), 1, points)
     there = at(points, whole)
-    for place, turn in itertools.product(free[~nature.is_linear[free]], (360, _TURN, 1)):
+    for place, turn in itertools.product(free[~roles.is_linear[free]], (360, _TURN, 1)):
         if not slopes[place].any():
             continue
         if is_same(at(changed(place, lambda p, turn=turn: p + turn), whole), there):
-            if abs(np.nan_to_num(nature.of_x[0, place])) < 0.1:
-                nature.phase[place] = turn
-            elif nature.of_x[0, place] < -0.9:
-                nature.cycles[place] = turn
+            if abs(np.nan_to_num(roles.of_x[0, place])) < 0.1:
+                roles.phase[place] = turn
+            elif roles.of_x[0, place] < -0.9:
+                roles.cycles[place] = turn
         elif is_same(at(changed(place, lambda p, turn=turn: 1 / (1 / p + turn)), whole), there):
-            nature.cycles[place] = -1 / turn
-    return nature
+            roles.cycles[place] = -1 / turn
+    return roles
 
 
 def _mixture(
@@ -145,8 +147,8 @@ class Reach(NamedTuple):
     centre: np.ndarray
 
 
-def reach_of(nature: Nature | None, stack: Curve, guess: np.ndarray) -> Reach:
-    """For curves of one length. `guess` may be NaN, and alone sets the sizes without a `nature`."""
+def reach_of(roles: ParameterRoles | None, stack: Curve, guess: np.ndarray) -> Reach:
+    """For curves of one length. `guess` may be NaN, and alone sets the sizes without a `roles`."""
     x, sizes = np.atleast_3d(stack.x.real if stack.x.real.any() else stack.x.imag), np.abs(stack.y)
     first, last, gaps = x.min(axis=1), x.max(axis=1), np.diff(np.sort(x, axis=1), axis=1)
     furthest = _or_one(np.maximum(-first, last))
@@ -158,7 +160,7 @@ def reach_of(nature: Nature | None, stack: Curve, guess: np.ndarray) -> Reach:
     of_y[0] = np.where(of_y[0] > 0, of_y[0], of_y[1] / 100)
     is_guessed, known = (
         np.isfinite(guess) & (guess != 0),
-        nature or Nature.unknown(x.shape[2], guess.shape[1]),
+        roles or ParameterRoles.unknown(x.shape[2], guess.shape[1]),
     )
 
     def sizes_between(least: np.ndarray, most: np.ndarray) -> np.ndarray:
@@ -173,10 +175,10 @@ def reach_of(nature: Nature | None, stack: Curve, guess: np.ndarray) -> Reach:
     is_plain = (known.of_x == 0).all(axis=0) & (known.of_y == 0)
     small, large = small / 3, large * np.where(is_plain, 10, 3)
     small = np.where(known.is_linear, 3 * sizes_between(furthest, furthest)[0], small)
-    if nature is None:
+    if roles is None:
         small, large = np.where(is_guessed, np.inf, 0.1), np.where(is_guessed, 0, 10)
-    small = np.where(is_guessed, np.minimum(small, np.abs(guess) / (3 if nature else 30)), small)
-    large = np.where(is_guessed, np.maximum(large, np.abs(guess) * (3 if nature else 30)), large)
+    small = np.where(is_guessed, np.minimum(small, np.abs(guess) / (3 if roles else 30)), small)
+    large = np.where(is_guessed, np.maximum(large, np.abs(guess) * (3 if roles else 30)), large)
     centre, signs = np.zeros(guess.shape), np.array([-1.0, 1.0])[:, None, None]
     likely = np.where(guess < 0, [-large, centre], [np.where(guess == 0, -large, 0), large])
     far = np.where(known.is_linear, _FURTHEST_FACTOR, _FURTHEST)

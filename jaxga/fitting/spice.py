@@ -4,13 +4,12 @@ import collections
 import itertools
 import math
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Protocol, runtime_checkable
 
 from jaxga._core.modes import warn_user
-
-if TYPE_CHECKING:
-    from jaxga.fitting.outcome import Fit
-
+from jaxga.fitting.model import Model
+from jaxga.fitting.record import FitRecord, Record
 
 HEADING = "* Fitted by jaxga"
 _LONGEST_NAME = 48
@@ -55,17 +54,28 @@ class Subcircuit:
         return [*self._lines, *cards, f".ends {self._name}"]
 
 
-def to_spice(fit: "Fit", name: str, quantity: str | None, ports: int | None) -> str:
+@runtime_checkable
+class WritesBatches(Protocol):
+    def netlists(self, fits: list, name: str, **network: str | int | None) -> list[str]: ...
+
+
+def netlist_for_each(
+    fits: Sequence[FitRecord], name: str, **network: str | int | None
+) -> list[str]:
+    if any(network.values()):
+        raise ValueError("quantity= and ports= apply only to Rational and FirstOrderSum")
+    pairs = zip(fits, numbered(name, len(fits)), strict=True)
+    return [line for each, own in pairs for line in each.model.netlist(each.params, own)]
+
+
+def to_spice(fit: FitRecord, name: str, quantity: str | None, ports: int | None) -> str:
     members = members_of(fit)
     for index, each in enumerate(members):
         if each.details.is_void:
             raise ValueError(f"{f'curve {index}' if fit.shape else 'it'} is a {each.fault}")
     require_netlists(model := members[0].model)
-    lines = [
-        HEADING,
-        *model.netlists(members, identifier(name), quantity=quantity, ports=ports),
-        "",
-    ]
+    write = model.netlists if isinstance(model, WritesBatches) else netlist_for_each
+    lines = [HEADING, *write(members, identifier(name), quantity=quantity, ports=ports), ""]
     if poor := next((each for each in members if each.is_poor), None):
         warn_user(f"exporting a {poor.fault}")
         lines.insert(1, "* WARNING: this is a poor fit of its data")
@@ -73,11 +83,11 @@ def to_spice(fit: "Fit", name: str, quantity: str | None, ports: int | None) -> 
 
 
 def require_netlists(model: object) -> None:
-    if not hasattr(model, "netlists"):
+    if not isinstance(model, Model):
         raise ValueError("SPICE cannot express a Python function; fit a built-in model")
 
 
-def members_of(fit: "Fit") -> list["Fit"]:
+def members_of(fit: Record) -> list[Record]:
     members = list(fit) if fit.shape else [fit]
     for index, each in enumerate(members):
         if not (each.success or each.is_poor):

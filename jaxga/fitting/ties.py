@@ -77,7 +77,7 @@ class Ties(Component):
             )
         return values
 
-    def with_slopes(self, space: Space, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def with_jacobian(self, space: Space, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`applied` to rows, and (rows, values, values) of its derivatives."""
 
         def applied(row: Any) -> Any:

@@ -106,7 +106,7 @@ class Gene:
     @classmethod
     def unpack(cls, values: Numbers, slot: "Slot", space: "Space") -> Any:
         """What the objective gets for these values."""
-        return values.astype(np.int64)[()] if cls.is_discrete else values[()]
+        return values.astype(int)[()] if cls.is_discrete else values[()]
 
     @classmethod
     def pack(cls, given: Any, slot: "Slot", space: "Space", batch: tuple[int, ...], xp: Any) -> Any:

@@ -299,7 +299,7 @@ class Space(Component):
             parts = {slot.name: self._unpack_slot(slot, values) for slot in self.slots}
             return parts if self.form == "dict" else parts[self.slots[0].name]
         if not self.unordered.any():
-            return values.astype(np.int64) if self.discrete.all() else values
+            return values.astype(int) if self.discrete.all() else values
         if module_of(values) is np and any(slot.objects or slot.given for slot in self.slots):
             return self._list_with_options(values)
         return _joined([self._unpack_slot(slot, values) for slot in self.slots], values)

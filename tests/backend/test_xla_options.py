@@ -115,7 +115,7 @@ def test_functions_are_right_without_optimisation_too(dtype):
 
 @pytest.mark.slow
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="no other gets one kernel")
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
 @pytest.mark.parametrize("unrolls", [True, False])
 def test_functions_are_right_inside_one_kernel(dtype, unrolls):
     assert wrong_functions(dtype, unrolls=unrolls, joined=True) == []

@@ -11,7 +11,7 @@ from jaxga._compiler.programs import LocalPrograms
 from jaxga._core import limits
 from jaxga._core.population import Population
 from jaxga._kernels.arrays import Destination, destination
-from jaxga._kernels.linear import orthogonalise
+from jaxga._kernels.linear import factorise
 from jaxga.backend import threads
 from jaxga.engine.runner import RunTable
 from jaxga.operators import PrunedCrowding
@@ -197,8 +197,12 @@ def test_dense_mutation_hits_each_gene_at_its_rate():
     assert np.all(np.abs(np.sum(genes > 0, axis=0) - 400) < 4 * np.sqrt(360))
 
 
-def test_gram_schmidt_holds_for_an_ill_conditioned_matrix():
-    matrix = np.vander(np.linspace(0, 1, 40), 12)
-    basis, triangle = map(np.asarray, in_form_for("cuda", orthogonalise, matrix))
-    np.testing.assert_allclose(basis.T @ basis, np.eye(12), atol=1e-14)
-    np.testing.assert_allclose(abs(triangle), abs(np.linalg.qr(matrix)[1]), rtol=1e-6, atol=1e-8)
+@pytest.mark.parametrize("columns", [7, 12])
+def test_gram_schmidt_holds_for_an_ill_conditioned_matrix(columns):
+    matrix, right = np.vander(np.linspace(0, 1, 40), columns), np.sin(np.arange(40.0))
+    found = in_form_for("cuda", factorise, np.c_[matrix, right].T, np.zeros(columns))
+    triangle = np.linalg.qr(matrix)[1]
+    np.testing.assert_allclose(abs(found.r[:, :-1]), abs(triangle), rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(found.solution, np.linalg.lstsq(matrix, -right)[0], rtol=1e-6)
+    basis = matrix @ np.asarray(found.inverse).T
+    np.testing.assert_allclose(basis.T @ basis, np.eye(columns), atol=1e-6)

@@ -11,7 +11,10 @@ import jaxga
 from jaxga import models
 from jaxga.cli import main
 from jaxga.fitting.curves import Curve
-from jaxga.fitting.judging import verdict
+from jaxga.fitting.jobs import order_by_x
+from jaxga.fitting.losses import Fitted, Loss
+from jaxga.fitting.solver import verdict
+from jaxga.fitting.solver.flags import POOR, Flag
 from tests.support import ROOT
 
 CASES = ROOT / "tests" / "fixtures" / "curves"
@@ -136,9 +139,16 @@ def test_a_leak_gets_a_shunt_unless_the_model_is_named(command, tmp_path):
 
 
 def judged(x, y, predicted, kind="plain"):
-    curve = Curve(x[None], y[None], np.ones((1, len(x))))
-    found = verdict.judge(verdict.compare(curve, predicted[None], kind), False)
-    return "poor" if found.is_poor[0] else "pattern" if found.has_pattern[0] else "clean"
+    order = order_by_x(x[None])[0]
+    x, y, predicted = x[order], y[order], predicted[order]
+    residuals = np.log(predicted / y) if kind == "log" else predicted - y
+    fitted = Fitted(Curve(x, y, np.ones(len(x))), None, predicted, residuals[None])
+    case = verdict.Case(
+        Loss(kind, "squared").compare(fitted)[0], x, np.float64(0), np.True_, np.True_
+    )
+    with np.errstate(all="ignore"):
+        flags = Flag(int(verdict.review(case, verdict.screen(case).flags)[0]))
+    return "poor" if flags & POOR else "pattern" if Flag.PATTERN in flags else "clean"
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -6,13 +6,11 @@ import shutil
 import numpy as np
 import pytest
 
-from jaxga import models
+from jaxga import Fit, models
 from jaxga.cli import main
-from jaxga.fitting import preparation
-from jaxga.fitting.curves import NOTHING
-from jaxga.fitting.judging import recording
 from jaxga.fitting.losses import parse_loss
 from jaxga.fitting.parameters import parameters_of
+from jaxga.fitting.request import Setup
 from tests.fitting.test_engineering_models import ARCS, GIGAHERTZ, resonances
 from tests.fitting.test_lab_data import CASES, TRUTH
 
@@ -20,13 +18,7 @@ from tests.fitting.test_lab_data import CASES, TRUTH
 def with_values(model, params):
     """A fit that has these parameters, without the time that finding them takes."""
     space = parameters_of(model, None).space
-    fit = recording.blank(
-        model,
-        preparation.Setup(parse_loss("squared")),
-        space,
-        [NOTHING],
-        np.zeros(space.size, bool),
-    )
+    fit = Fit.blank(model, Setup(parse_loss("squared")), space, 1)
     return dataclasses.replace(fit[0], values=space.pack(params))
 
 

@@ -15,7 +15,7 @@ from jaxga._core import checks
 from jaxga._core.component import count, option
 from jaxga._kernels.arrays import materialize
 from jaxga.domains.base import BuiltIn
-from jaxga.fitting.curves import Curve
+from jaxga.fitting.curves import Curve, Curves, distinct_rows
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Params
 from jaxga.problem.genes import Log, Real
@@ -24,6 +24,12 @@ from jaxga.problem.space import Space
 Ranges = dict[str, tuple[Any, ...]]
 _BASELINE = "Add a constant."
 _MOST_TERMS = 50
+# exp(600) is 4e260, which leaves room for the unit of y and for the errors.
+_MOST_TIME_CONSTANTS = 600
+_FAR_FROM_ZERO = (
+    "x starts so many time constants from 0 that the amplitude there is beyond a float's range; "
+    "shift x, as in x - x.min()"
+)
 _FWHM_OF_SIGMA = 2 * np.sqrt(2 * np.log(2))
 
 
@@ -94,12 +100,17 @@ class Term(Summable):
         return own | dict.fromkeys(self.linear, ranges["size"])
 
 
-_LOGARITHMIC = ("width", "time", "frequency", "damping")
+_LOGARITHMIC = ("width", "time", "time from 0", "frequency", "damping")
+
+
+def _size(curve: Curve) -> np.ndarray:
+    return np.maximum(curve.y.max(axis=-1), -curve.y.min(axis=-1))
 
 
 def _ranges(curve: Curve) -> Ranges:
-    first, last, size = curve.x.min(axis=-1), curve.x.max(axis=-1), np.abs(curve.y).max(axis=-1)
-    span, gaps = last - first, np.diff(curve.x)
+    x = distinct_rows(curve.x) if curve.x.ndim > 1 else curve.x
+    first, last, size = x.min(axis=-1), x.max(axis=-1), _size(curve)
+    span, gaps = last - first, np.diff(x)
     step = np.minimum(np.where(gaps > 0, gaps, np.inf).min(axis=-1, initial=np.inf), span)
     usual = np.fmax(step, np.median(gaps, axis=-1) if gaps.size else step)
     return {
@@ -108,12 +119,13 @@ def _ranges(curve: Curve) -> Ranges:
         "start": (np.where(first < 0, first, np.maximum(first - span, 0)), last),
         "width": (step / 2, 10 * span),
         "part of width": (0, 10 * span, usual),
-        "time": (step / 5, 100 * np.maximum(span, last)),
+        "time": (step / 5, 100 * span),
+        "time from 0": (step / 5, 100 * np.maximum(span, last)),
         "frequency": (0.05 / span, 0.5 / usual),
         "damping": (1e-3, 100),
         "exponent": (0.05, 4),
         "share": (0, 1),
-        "phase": (-2 * np.pi, 2 * np.pi),
+        "phase": (-np.pi, np.pi),
     }
 
 
@@ -121,19 +133,6 @@ class Peak(Term):
     size, shaping = "height", {"center": "place", "fwhm": "width"}
     # The area under a peak of height 1 and of fwhm 1.
     area: ClassVar[float]
-
-    def guess(self, curve: Curve) -> Params:
-        level = np.median(curve.y, axis=-1, keepdims=True) * self._has_baseline
-        top = np.abs(rest := curve.y - level).argmax(axis=-1, keepdims=True)
-        height, center = (np.take_along_axis(each, top, -1) for each in (rest, curve.x))
-        width = np.ptp(curve.x, axis=-1) * np.mean(rest / height > 0.5, axis=-1)
-        widths = {name: width for name, kind in self.shaping.items() if kind.endswith("width")}
-        return {
-            "height": height,
-            "center": center,
-            "baseline": level,
-            "fraction": width * 0 + 0.5,
-        } | widths
 
     def derived(self, params: Params) -> dict[str, np.ndarray]:
         return {"area": self.area * params["height"] * params["fwhm"]}
@@ -243,16 +242,27 @@ def _voigt_slopes(at: tuple[Array, Array], changes: tuple[Array, Array]) -> tupl
 
 
 class Decay(Term):
+    """The amplitude is that at x = 0, which may be far from the data."""
+
     size = "amplitude"
 
     def bounds(self, curve: Curve) -> Ranges:
-        """The amplitude is that at x = 0, which may be far from the data."""
-        found, size = super().bounds(curve), np.abs(curve.y).max(axis=-1)
-        least = np.maximum(found["tau"][0], np.abs(curve.x.min(axis=-1)) / 25)
+        found = super().bounds(curve)
+        (least, most), (_, _, size) = found["tau"], found[self.size]
+        least = np.maximum(least, _shortest_tau(curve.x[..., 0]))
+        reach = 1e12 * size * np.exp(np.maximum(curve.x[..., 0], 0) / least)
         return found | {
-            "tau": (least, found["tau"][1]),
-            self.size: (-1e12 * size, 1e12 * size, size),
+            "tau": (least, np.maximum(most, 2 * least)),
+            self.size: (-reach, reach, size),
         }
+
+    def objections(self, params: Params, curves: Curves) -> dict[str, np.ndarray]:
+        return {_FAR_FROM_ZERO: params["tau"] <= 1.001 * _shortest_tau(curves.first_x)}
+
+
+def _shortest_tau(first: np.ndarray) -> np.ndarray:
+    """With which the amplitude at 0 does not overflow, nor before 0 the square of the shape."""
+    return np.maximum(first / _MOST_TIME_CONSTANTS, -2 * first / _MOST_TIME_CONSTANTS)
 
 
 class Exponential(Decay):
@@ -271,7 +281,7 @@ class StretchedExponential(Decay):
 
     baseline: bool = option(False, _BASELINE)
 
-    name, shaping = "stretched", {"tau": "time", "beta": "exponent"}
+    name, shaping = "stretched", {"tau": "time from 0", "beta": "exponent"}
 
     def shape(self, x: Array, *shaping: Array) -> Array:
         tau, beta = shaping
@@ -283,22 +293,12 @@ class DampedSine(Decay):
 
     baseline: bool = option(False, _BASELINE)
 
-    name = "damped-sine"
+    name, periodic = "damped-sine", ("phase",)
     shaping = {"frequency": "frequency", "tau": "time", "phase": "phase"}  # noqa: RUF012
 
     def shape(self, x: Array, *shaping: Array) -> Array:
         frequency, tau, phase = shaping
         return jnp.exp(-x / tau) * jnp.sin(2 * np.pi * frequency * x + phase)
-
-    def guess(self, curve: Curve) -> Params:
-        from scipy.signal import lombscargle
-
-        if curve.x.ndim > 1:
-            raise ValueError("one curve at a time")
-        (x, y, _), (low, high) = curve.subset(slice(4096)), _ranges(curve)["frequency"]
-        grid = np.linspace(low, high, min(4 * len(x), 4096))
-        power = lombscargle(x, y - y.mean(), 2 * np.pi * grid) if high > low else grid
-        return {"frequency": grid[power.argmax()]}
 
 
 class FirstOrderStep(Term):
@@ -376,11 +376,12 @@ class Polynomial(Term):
         return dict.fromkeys(self.linear, Real(0, 1))
 
     def bounds(self, curve: Curve) -> Ranges:
-        span, size, found = np.ptp(curve.x, axis=-1), np.abs(curve.y).max(axis=-1), {}
-        lever = 2 + 2 * np.abs(curve.x).max(axis=-1) / span
+        first, last, size = curve.x[..., 0], curve.x[..., -1], _size(curve)
+        lever, found = 1 + np.maximum(-first, last) / (last - first), {}
         for power, name in enumerate(self.linear):
-            knee = size / span**power
-            reach = 1e6 * knee * lever ** (len(self.linear) - 1 - power)
+            # Far from x = 0 the lower powers must cancel what the higher ones add.
+            knee = size / (last - first) ** power * lever ** (len(self.linear) - 1 - power)
+            reach = 1e6 * knee * 2 ** len(self.linear)
             found[name] = -reach, reach, knee
         return found
 
@@ -423,6 +424,17 @@ class Sum(Summable):
     @property
     def linear(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(names[name] for term, names in self._named for name in term.linear)
+
+    @property
+    def periodic(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(names[name] for term, names in self._named for name in term.periodic)
+
+    def objections(self, params: Params, curves: Curves) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for term, names in self._named:
+            for reason, is_marked in term.objections(_own(names, params), curves).items():
+                found[reason] = is_marked | found.get(reason, False)
+        return found
 
     def formula(self, x: Array, params: Params) -> Array:
         return functools.reduce(

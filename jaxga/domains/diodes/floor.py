@@ -6,31 +6,36 @@ above the knee, and linear through zero. The knee is found by restricted maximum
 """
 
 import dataclasses
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxga.backend.driver import Driver
-from jaxga.fitting.batch import FitRequest, Method, fit_request
+from jaxga._core.arrays import Numbers
+from jaxga._kernels.arrays import materialize
+from jaxga._kernels.linear import factorise
+from jaxga._kernels.powers import log
+from jaxga.fitting import sharing
+from jaxga.fitting.batch import Method, fit_request
 from jaxga.fitting.curves import NOTHING, Curve, Details
-from jaxga.fitting.jobs import Group, Job
-from jaxga.fitting.judging import verdict
-from jaxga.fitting.losses import Loss
+from jaxga.fitting.jobs import Group
+from jaxga.fitting.losses import Compared, Fitted, Loss
 from jaxga.fitting.model import Model, Params
-from jaxga.fitting.outcome import Fit, columns
-from jaxga.fitting.search import sharing
-from jaxga.fitting.search.finish import Solution
-from jaxga.fitting.search.runner import Found, GroupRunner
-from jaxga.fitting.search.target import Recipe
+from jaxga.fitting.outcome import Fit
+from jaxga.fitting.record import Unworded, numbers_of
+from jaxga.fitting.request import FitRequest
+from jaxga.fitting.runner import Found
+from jaxga.fitting.solver.features import roughness_at
+from jaxga.fitting.solver.finalize import Solution
+from jaxga.fitting.solver.spec import FitSpec
+from jaxga.fitting.wording import Findings
 from jaxga.problem.genes import Real
 from jaxga.problem.layout import build_space, declared_space, describe_space
 from jaxga.problem.space import Space
 
-_ROUNDS, _KNEES_TRIED = 3, 64
+# The knee is estimated after each of so many fits, in so many iterations.
+_ROUNDS, _ITERATIONS = 3, 8
 # Points that are this many deviations from zero show whether the model holds.
 _CLEAR = 10
 # An offset that varies by less than this share of itself is a meter's, and no leak.
@@ -42,25 +47,39 @@ class WithOffset(Model):
 
     inner: Model
 
-    varied = "temperature"
+    varied, takes_stacks = "temperature", True
 
     @property
-    def temperature(self) -> Any:
+    def temperature(self) -> float:
         return self.inner.temperature  # type: ignore[attr-defined]
 
-    def at(self, temperature: Any) -> "WithOffset":
+    @property
+    def has_sure_guess(self) -> bool:  # type: ignore[override]
+        return self.inner.has_sure_guess
+
+    def at(self, temperature: np.ndarray | float) -> "WithOffset":
         return WithOffset(self.inner.at(temperature))
 
     def formula(self, x: Array, params: Params) -> Array:
         return self.inner.formula(x, params) + params["offset"]
 
-    def genes(self) -> dict[str, Any]:
+    def genes(self) -> Params:
         return self.inner.genes() | {"offset": Real(0, 1)}
 
-    def bounds(self, curve: Curve) -> dict[str, tuple[float, ...]]:
-        sizes = np.sort(np.abs(curve.y[curve.y != 0]))
-        reach = 3 * max(np.abs(curve.y[: len(curve.y) // 10 + 2]).max(), sizes[0])
-        return self.inner.bounds(curve) | {"offset": (-reach, reach)}
+    def bounds(self, curve: Curve) -> dict[str, tuple[np.ndarray, ...]]:
+        lowest = np.abs(_lowest(curve)).max(axis=-1)
+        if not np.all(lowest):
+            lowest = np.maximum(
+                lowest, np.where(curve.y != 0, np.abs(curve.y), np.inf).min(axis=-1)
+            )
+        return self.inner.bounds(curve) | {"offset": (-3 * lowest, 3 * lowest)}
+
+    def guess(self, curve: Curve) -> Params | None:
+        """The inner model's, from the points that stand well out of the lowest ones."""
+        lowest = _lowest(curve)
+        is_clear = curve.y > 2 * _CLEAR * np.abs(lowest).max(axis=-1, keepdims=True)
+        guess = self.inner.guess(curve._replace(y=curve.y * is_clear))
+        return guess and guess | {"offset": lowest.mean(axis=-1)}
 
     def likely_cause(self, curve: Curve) -> str:
         return self.inner.likely_cause(curve)
@@ -71,68 +90,180 @@ class WithOffset(Model):
         return self.inner.canonical_order(space, values, declared, shared)
 
 
+def _lowest(curve: Curve) -> np.ndarray:
+    return curve.y[..., : curve.y.shape[-1] // 10 + 2]
+
+
+class _SeekingLoss(Loss):
+    """The logarithmic loss. It reports a knee if the lowest points scatter far more than the rest."""
+
+    def compare(self, fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
+        (compared, _), is_used = super().compare(fitted), fitted.curve.weights > 0
+        count, places = is_used.sum(), jnp.arange(len(is_used))
+        is_low, is_high = places < jnp.maximum(count // 4, 3), is_used & (places >= count // 2)
+        rough = roughness_at(compared.residuals, is_used, 1)
+        low, high = _typical(rough, is_low), _typical(rough, is_high)
+        is_scatter = (count >= 10) & (low > 0.3 * _typical(compared.residuals[0] ** 2, is_low))
+        knee = _typical((fitted.predicted - fitted.curve.y) ** 2, is_low) / (high + 0.01)
+        is_hidden = is_scatter & (low > jnp.maximum(5 * high, 0.03))
+        return compared, {"knee": jnp.where(is_hidden, knee, 0)}
+
+
 class _FlooredLoss(Loss):
-    varied, needs_leverage = "knee", True
+    """Its scale is the knee."""
 
-    def residuals(self, predicted: Array, y: Array, weights: Array, condition: Any) -> Array:
-        return (_arcsinh(predicted / condition) - _arcsinh(y / condition))[None] * weights[None]
+    varied, stages = "knee", 1 + _ROUNDS
 
-    def stretch(self, predicted: np.ndarray, condition: Any) -> np.ndarray:
-        return np.hypot(predicted, condition)
+    def residuals(self, predicted: Array, curve: Curve, scale: Array) -> tuple[Array, Array]:
+        ratio = _exp_arcsinh(predicted / scale) / _exp_arcsinh(curve.y / scale)
+        return log(materialize(ratio)) * curve.weights, curve.weights * lax.rsqrt(
+            predicted**2 + scale**2
+        )
+
+    def estimated_scale(self, fitted: Fitted) -> Array:
+        sizes = jnp.abs(fitted.curve.y)
+        least, most = jnp.where(sizes > 0, sizes, jnp.inf).min() / 10, sizes.max()
+
+        def improved(_: Array, knee: Array) -> Array:
+            better = _improved_knee(knee, _knee_evidence(fitted, knee))
+            return jnp.clip(better, jnp.maximum(least, 1e-30 * most), most)
+
+        return lax.fori_loop(0, _ITERATIONS, improved, fitted.scale)
+
+    def compare(self, fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
+        return _above_noise(fitted)
+
+    def stretch(self, predicted: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.hypot(predicted, scale)
 
 
-_FLOORED = _FlooredLoss("floored", "squared")
+_SEEKING, _FLOORED = _SeekingLoss("log", "squared"), _FlooredLoss("floored", "squared")
 
 
 class _SeekingFloors(Method):
-    def compared(self, outcome: Fit, group: Group, solution: Solution) -> verdict.Compared:
-        _note_hidden(outcome, group, solution)
-        return super().compared(outcome, group, solution)
+    def __init__(self, knees: np.ndarray) -> None:
+        self.knees = knees
+
+    def review(self, findings: Findings, group: Group, solution: Solution) -> None:
+        for row in np.flatnonzero(solution.facts["knee"]).tolist():
+            if not findings.details[index := group.indices[row]].is_void:
+                self.knees[index] = solution.facts["knee"][row]
 
 
 class _Floored(Method):
+    def __init__(self, knees: np.ndarray) -> None:
+        self._knees, self._facts = knees, dict[str, np.ndarray]()
+
     def solve(
-        self, recipe: Recipe, parts: list[Group], is_shared: np.ndarray, request: FitRequest
-    ) -> tuple[list[Group], list[Found]]:
-        runners = self.runners(recipe, parts, request)
-        found = self.search(runners, parts, is_shared, request.driver)
-        return _reweighed(runners, parts, found, is_shared, request.driver)
+        self, spec: FitSpec, parts: list[Group], is_shared: np.ndarray, request: FitRequest
+    ) -> list[Found]:
+        """Curves that share parameters also share a knee, so that their residuals are on one scale."""
+        parts = [_with_knees(g, self._knees[g.indices], bool(is_shared.any())) for g in parts]
+        found = super().solve(spec, parts, is_shared, request)
+        if not (is_shared.any() and parts):
+            return found
+        runners, knee = self.runners(spec, parts, request), self._knees.max()
+        for _ in range(_ROUNDS * _ITERATIONS):
+            evidence = sum(
+                np.sum(each.facts["evidence"][each.cost < np.inf], axis=0) for each, *_ in found
+            )
+            with np.errstate(all="ignore"):
+                before, knee = knee, _improved_knee(knee, evidence)
+            if request.driver.should_halt() or not 0.05 < abs(np.log(knee / before)) < np.inf:
+                break
+            parts = [_with_knees(g, np.full(len(g.indices), knee), True) for g in parts]
+            found = sharing.descend(runners, parts, found, is_shared, request.driver)
+        return sharing.reviewed(runners, parts, found, is_shared)
 
-    def compared(self, outcome: Fit, group: Group, solution: Solution) -> verdict.Compared:
-        return _above_noise(outcome, group, solution)
+    def review(self, findings: Findings, group: Group, solution: Solution) -> None:
+        facts = solution.facts | {"knee": solution.scale, "offset": solution.values[:, -1]}
+        for name, column in (facts | {"reach": group.jobs.box.high[:, -1]}).items():
+            blank = np.zeros((len(self._knees), *column.shape[1:]), column.dtype)
+            self._facts.setdefault(name, blank)[group.indices] = column
+        findings.log_scales[group.indices], findings.annotate = facts["log_scale"], self._annotated
+        for index in group.indices[facts["is_lost"]].tolist():
+            objection = "almost no point rises out of the noise"
+            findings.details[index] = findings.details[index].voided(objection)
+
+    def _annotated(self, index: int, details: Details) -> Details:
+        own = {name: column[index].tolist() for name, column in self._facts.items()}
+        remarks = [
+            f"a noise floor of {own['noise']:.2g} A and an offset of {own['offset']:.2g} A were "
+            f"estimated, and the points were weighed by them ({own['hidden']:,} lie in the noise); "
+            "--as-measured floor fits only the forward currents, by their logarithms"
+        ]
+        if own["drifts"]:
+            remarks.append(
+                f"the offset drifts by about {own['wander']:.1g} A, which counts as noise"
+            )
+        if own["is_inflated"]:
+            remarks.append(
+                f"below {_CLEAR * own['noise']:.1g} A the curve leaves the model by more than its "
+                "noise, as a leak or a second junction would make it"
+            )
+        kept = {n: own[n] for n in ("knee", "noise", "offset", "drifts", "is_inflated", "reach")}
+        noted = details.noting(*remarks, log_scale=own["log_scale"])
+        return noted.knowing(**kept, is_inexact=own["is_inflated"])
 
 
-def fit_with_floors(request: FitRequest) -> Fit:
+def _with_knees(group: Group, knees: np.ndarray, are_held: bool) -> Group:
+    holds_scale = np.full(len(knees), are_held)
+    return group._replace(jobs=group.jobs._replace(scale=knees, holds_scale=holds_scale))
+
+
+def fit_with_floors(request: FitRequest, knees: np.ndarray) -> Fit:
     """The curves that have a knee, or whose residuals reveal one, get the loss that suits it."""
 
-    def floored(knees: np.ndarray) -> np.ndarray:
+    def floored() -> np.ndarray:
         return (knees > 0) | (knees.any() and bool(request.shared))
 
-    def only(is_kept: np.ndarray, details: Sequence[Details]) -> FitRequest:
+    def only(is_kept: np.ndarray) -> FitRequest:
         """The others go through the fit empty, which costs nothing and keeps their rows."""
+        if is_kept.all():
+            return request
         return request._replace(
             curves=request.curves.keeping(np.repeat(is_kept, request.curves.lengths)),
             details=[
-                each if keep else NOTHING for each, keep in zip(details, is_kept, strict=True)
+                d if keep else NOTHING for d, keep in zip(request.details, is_kept, strict=True)
             ],
         )
 
-    knees = _knees(request.details)
-    outcome = fit_request(only(~floored(knees), request.details), _SeekingFloors())
-    if not request.driver.should_halt():
-        knees = np.maximum(knees, _knees(outcome.details))
-    if not (is_floored := floored(knees)).any():
-        return dataclasses.replace(outcome, data=request.curves)
-    knees[:] = np.median(knees[knees > 0]) if request.shared else knees
-    details = [each.knowing(knee=knee) for each, knee in zip(request.details, knees, strict=True)]
-    again = only(is_floored, details)._replace(model=WithOffset(request.model), named_loss=_FLOORED)
-    part, outcome = (
-        _without_offset(fit_request(again, _Floored())),
-        dataclasses.replace(outcome, data=None),
+    parts, knees = [], knees.copy()
+    if not (is_floored := floored()).all():
+        seeking = _SeekingFloors(knees.copy())
+        parts.append(fit_request(only(~is_floored)._replace(named_loss=_SEEKING), seeking))
+        if not request.driver.should_halt():
+            knees = seeking.knees
+    if (is_floored := floored()).any():
+        knees[:] = np.median(knees[knees > 0]) if request.shared else knees
+        again = only(is_floored)._replace(model=WithOffset(request.model), named_loss=_FLOORED)
+        parts.append(fit_request(again, _Floored(knees)))
+    return _joined(request, parts[0], parts[-1], is_floored)
+
+
+def _joined(request: FitRequest, plain: Fit, floored: Fit, is_floored: np.ndarray) -> Fit:
+    """One fit with the rows of both, whose words are still made only when asked for."""
+    numbers, space = numbers_of(plain), plain.space
+    if is_floored.any():
+        others, space = _without_offset(numbers_of(floored)), _without_last(floored.space)
+        if is_floored.all():
+            numbers = others
+        for name, column in numbers.items() if not is_floored.all() else ():
+            column[is_floored] = others[name][is_floored]
+    setup = plain.setup._replace(loss=request.loss)
+    fit = dataclasses.replace(
+        Fit.blank(request.model, setup, space, 0),
+        **numbers,
+        shared=floored.shared,
+        data=request.curves,
     )
-    for name, column in columns(outcome).items():
-        column[is_floored] = getattr(part, name)[is_floored]
-    return dataclasses.replace(outcome, data=request.curves)
+
+    def words() -> tuple[np.ndarray, np.ndarray]:
+        faults = np.where(is_floored, floored.fault, plain.fault)
+        return faults, np.where(is_floored, floored.details, plain.details)
+
+    fit._word_later(Unworded(np.where(is_floored, floored.success, plain.success), words))
+    return fit
 
 
 def restated(fit: Fit) -> list[tuple[np.ndarray, Fit]]:
@@ -159,182 +290,93 @@ def restated(fit: Fit) -> list[tuple[np.ndarray, Fit]]:
     return [(rows, part), *[(plain, fit[plain])] * bool(len(plain))]
 
 
-def _knees(details: Sequence[Details]) -> np.ndarray:
-    return np.array([0.0 if each is NOTHING else each.facts.get("knee", 0.0) for each in details])
+def _without_last(space: Space) -> Space:
+    genes = declared_space(describe_space(space))
+    return build_space({name: gene for name, gene in genes.items() if name != "offset"})
 
 
-def _note_hidden(outcome: Fit, group: Group, solution: Solution) -> None:
-    """Give a knee to each curve whose lowest points scatter far more than the rest."""
-    x, _, residuals, weights, _ = verdict.compare(group.whole.curve, solution.predicted, "log")
-    is_used, places = weights > 0, np.arange(x.shape[1])
-    count = is_used.sum(axis=1, keepdims=True)
-    is_low, is_high = places < np.maximum(count // 4, 3), is_used & (places >= count // 2)
-
-    def typical(values: np.ndarray, where: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.sum(values**2, axis=1, where=where) / np.maximum(where.sum(axis=1), 1))
-
-    rough = verdict.roughness(x, residuals, is_used)
-    low, high = typical(rough, is_low), typical(rough, is_high)
-    is_scatter = (count[:, 0] >= 10) & (low > 0.3 * typical(residuals, is_low))
-    knees = typical(solution.predicted - group.whole.curve.y, is_low) / (high + 0.01)
-    for row in np.flatnonzero(is_scatter & (low > np.maximum(5 * high, 0.03))).tolist():
-        if not (details := outcome.details[index := group.indices[row]]).is_void:
-            outcome.details[index] = details.knowing(knee=knees[row])
-
-
-def _reweighed(
-    runners: Sequence[GroupRunner],
-    parts: list[Group],
-    found: list[Found],
-    is_shared: np.ndarray,
-    driver: Driver,
-) -> tuple[list[Group], list[Found]]:
-    """Estimate the knee from the residuals and fit again, a few times over.
-
-    Curves that share parameters also share a knee, so that their residuals are on one scale.
-    """
-    for _ in range(_ROUNDS):
-        if driver.should_halt():
-            break
-        ranges = [_range_of_knees(group.whole.curve) for group in parts]
-        if is_shared.any():
-            every = np.concatenate(ranges)
-            ranges = [np.tile([every.min(), every.max()], (len(each), 1)) for each in ranges]
-        grids = [np.geomspace(each[:, 0], each[:, 1], _KNEES_TRIED) for each in ranges]
-        terms = [
-            _likelihood_terms(group.whole.curve, each.solution, grid)
-            for group, each, grid in zip(parts, found, grids, strict=True)
-        ]
-        if is_shared.any():
-            pooled = sum(np.nansum(each, axis=-1, keepdims=True) for each in terms)
-            terms = [np.broadcast_to(pooled, each.shape) for each in terms]
-        parts = [_with_best_knee(*each) for each in zip(parts, grids, terms, strict=True)]
-        if is_shared.any():
-            found = sharing.descend(runners, parts, found, is_shared, driver)
-        else:
-            found = [r.refit(g, each) for r, g, each in zip(runners, parts, found, strict=True)]
-    return parts, found
-
-
-def _range_of_knees(curve: Curve) -> np.ndarray:
-    sizes = np.abs(curve.y)
-    least, most = np.where(sizes > 0, sizes, np.inf).min(axis=1), sizes.max(axis=1)
-    return np.stack([np.maximum(least / 10, 1e-30 * most), most], axis=1)
-
-
-def _likelihood_terms(curve: Curve, solution: Solution, knees: np.ndarray) -> np.ndarray:
-    """(3, knees, curves): the sum of log variances, the sum of squares, and the freedom."""
-    freedom = np.where(curve.weights > 0, 1 - solution.leverage, 0)
-    squares = ((solution.predicted - curve.y) * curve.weights) ** 2
-
-    def at(knee: np.ndarray) -> list[np.ndarray]:
-        variances = solution.predicted**2 + knee[:, None] ** 2
-        return [
-            np.sum(each, axis=1)
-            for each in (freedom * np.log(variances), squares / variances, freedom)
-        ]
-
+def _without_offset(numbers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    names = "values", "errors", "at_bound", "identifiable", "limits"
+    found = numbers | {name: numbers[name][..., :-1] for name in names}
+    # The other columns of the factor are one row too long, until they are made a triangle.
+    columns = np.pad(np.nan_to_num(numbers["factor"][..., :-1]).mT, ((0, 0), (0, 1), (0, 0)))
     with np.errstate(all="ignore"):
-        return np.array(list(map(at, knees))).swapaxes(0, 1)
+        factor = factorise(columns, 0 * found["values"]).r[..., :-1]
+    return found | {"factor": factor, "correlation": numbers["correlation"][:, :-1, :-1]}
 
 
-def _with_best_knee(group: Group, knees: np.ndarray, terms: np.ndarray) -> Group:
-    logarithms, squares, freedom = terms
-    with np.errstate(all="ignore"):
-        deviance = logarithms + freedom * np.log(squares + 1e-300)
-    best = np.take_along_axis(knees, np.nan_to_num(deviance).argmin(axis=0)[None], axis=0)[0]
-
-    def weighed(job: Job) -> Job:
-        return job._replace(conditions=job.conditions._replace(loss=best))
-
-    return group._replace(whole=weighed(group.whole), thinned=weighed(group.thinned))
+def _typical(squares: Array, where: Array) -> Array:
+    return materialize(jnp.sqrt(jnp.sum(squares, where=where) / jnp.maximum(where.sum(), 1)))
 
 
-def _above_noise(outcome: Fit, group: Group, solution: Solution) -> verdict.Compared:
-    """The points by which to judge the fit. The floor is noted in the curves' details."""
-    (x, y, weights), knee = group.whole.curve, group.whole.conditions.loss[:, None]
-    offset, is_used = solution.values[:, -1:], weights > 0
-    freedom = np.sum(weights**2 * (1 - solution.leverage), axis=1)
-    noise = np.hypot(knee, offset) * np.sqrt(solution.rss / np.maximum(freedom, 1e-300))[:, None]
-    measured, predicted = y - offset, solution.predicted - offset
-    sizes = np.maximum(np.abs(measured), np.abs(predicted))
+def _exp_arcsinh(x: Array) -> Array:
+    grown = jnp.abs(x) + jnp.sqrt(x**2 + 1)
+    return jnp.where(x < 0, 1 / grown, grown)
+
+
+def _knee_evidence(fitted: Fitted, knee: Array) -> Array:
+    """The squares and the freedom, first of the points below the knee and then of those above."""
+    (_, y, weights), predicted = fitted.curve, fitted.predicted
+    inverses = materialize(1 / (predicted**2 + knee**2))
+    terms = jnp.stack(
+        [
+            ((predicted - y) * weights) ** 2 * inverses,
+            jnp.where(weights > 0, 1 - fitted.leverage, 0),
+        ]
+    )
+    shares = jnp.stack([knee**2 * inverses, predicted**2 * inverses])
+    return materialize(jnp.sum(materialize(shares)[:, None] * materialize(terms)[None], axis=-1))
+
+
+def _improved_knee(knee: Array, evidence: Array) -> Array:
+    """At the most likely knee, the points below and above it scatter alike."""
+    (low_squares, low_freedom), (high_squares, high_freedom) = evidence
+    return knee * (low_squares * high_freedom / (low_freedom * high_squares)) ** 0.5
+
+
+def _above_noise(fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
+    """The points by which to judge the fit, and the facts of the floor."""
+    (x, y, weights), knee, offset = fitted.curve, fitted.scale, fitted.values[-1]
+    is_used, freedom = weights > 0, jnp.sum(weights**2 * (1 - fitted.leverage))
+    variance = jnp.sum(fitted.residuals**2) / jnp.maximum(freedom, 1e-300)
+    noise = materialize(jnp.sqrt((knee**2 + offset**2) * variance))
+    measured, predicted = y - offset, fitted.predicted - offset
+    sizes = materialize(jnp.maximum(jnp.abs(measured), jnp.abs(predicted)))
 
     # A model that fails at low currents passes its failure off as noise; true noise is rough.
-    rough = np.abs(verdict.roughness(x, predicted - measured, is_used))
-    is_low = is_used & (sizes <= _CLEAR * noise)
-    true_noise = np.sqrt(np.sum(rough**2, axis=1, where=is_low) / np.maximum(is_low.sum(axis=1), 1))
-    true_noise = true_noise[:, None]
+    rough = roughness_at((predicted - measured)[None], is_used, 1)
+    true_noise = _typical(rough, is_used & (sizes <= _CLEAR * noise))
     # But where the diode carries nothing, a leak grows from 0, and a meter's offset only wanders.
-    is_dead = is_used & (np.abs(predicted) < noise / 3)
-    count = np.maximum(is_dead.sum(axis=1, keepdims=True), 1)
-    wander = np.sqrt(np.sum(measured**2, axis=1, where=is_dead, keepdims=True) / count)
-    drifts = (count >= 6) & (wander > 1.5 * true_noise) & (wander < _STEADY * np.abs(offset))
-    drifts |= (count >= 6) & _wanders(x, measured, is_dead & (x <= 0), true_noise)
-    noise = np.where(drifts, np.maximum(noise, wander), noise)
+    is_dead = materialize(is_used & (jnp.abs(predicted) < noise / 3))
+    wander = _typical(measured**2, is_dead)
+    drifts = (wander > 1.5 * true_noise) & (wander < _STEADY * jnp.abs(offset))
+    drifts = (is_dead.sum() >= 6) & (drifts | _wanders(x, measured, is_dead & (x <= 0), true_noise))
+    noise = materialize(jnp.where(drifts, jnp.maximum(noise, wander), noise))
     is_inflated = (true_noise > 0) & (noise > 5 * true_noise) & ~drifts
-    two_decades_down = sizes.max(axis=1, keepdims=True) / (100 * _CLEAR)  # are always judged
-    level = np.where(is_inflated, np.clip(two_decades_down, true_noise, noise), noise) + 1e-300
-    log_scales = np.sum(np.log(y**2 + knee**2), axis=1, where=is_used)
-    for row, index in enumerate(group.indices.tolist()):
-        hidden = int(np.sum(is_used[row] & (sizes[row] < 3 * noise[row])))
-        remarks = [
-            f"a noise floor of {noise[row, 0]:.2g} A and an offset of {offset[row, 0]:.2g} A were "
-            f"estimated, and the points were weighed by them ({hidden:,} lie in the noise); "
-            "--as-measured floor fits only the forward currents, by their logarithms"
-        ]
-        if drifts[row, 0]:
-            remarks.append(
-                f"the offset drifts by about {wander[row, 0]:.1g} A, which counts as noise"
-            )
-        if is_inflated[row, 0]:
-            remarks.append(
-                f"below {_CLEAR * noise[row, 0]:.1g} A the curve leaves the model by more than its "
-                "noise, as a leak or a second junction would make it"
-            )
-        noted = outcome.details[index].noting(*remarks, log_scale=log_scales[row])
-        facts = {"knee": knee[row, 0], "noise": noise[row, 0], "offset": offset[row, 0]}
-        facts["drifts"], facts["is_inflated"] = bool(drifts[row, 0]), bool(is_inflated[row, 0])
-        facts["is_inexact"] = facts["is_inflated"]
-        facts["reach"] = group.whole.box.high[row, -1]
-        outcome.details[index] = noted.knowing(**facts)
-    is_clear = is_used & (sizes > _CLEAR * level)
-    is_lost = is_clear.sum(axis=1) < 3
-    for index in group.indices[is_lost].tolist():
-        objection = "almost no point rises out of the noise"
-        outcome.details[index] = outcome.details[index].voided(objection)
-    measured, predicted = np.arcsinh(measured / level), np.arcsinh(predicted / level)
-    weights = np.where(is_clear | is_lost[:, None], weights, 0)
-    return verdict.Compared(x, measured, predicted - measured, weights, True)
-
-
-def _wanders(x: np.ndarray, y: np.ndarray, is_marked: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Whether the marked points leave their straight line by far more than the noise."""
-    count = is_marked.sum(axis=1, keepdims=True)
-    with np.errstate(all="ignore"):
-        x, y = (
-            (a - np.sum(a * is_marked, axis=1, keepdims=True) / count) * is_marked for a in (x, y)
-        )
-        whole = np.vecdot(y, y)[:, None]
-        rest = whole - (np.vecdot(x, y) ** 2 / np.vecdot(x, x))[:, None]
-        return (count >= 8) & (rest > 9 * count * noise**2) & (rest > 0.2 * whole)
-
-
-def _without_offset(fit: Fit) -> Fit:
-    """The fit of a `WithOffset` as one of the model inside. The errors allow for the offset."""
-    flat = {
-        name: getattr(fit, name)[:, :-1]
-        for name in ("values", "errors", "at_bound", "identifiable")
+    two_decades_down = sizes.max() / (100 * _CLEAR)  # are always judged
+    level = jnp.where(is_inflated, jnp.clip(two_decades_down, true_noise, noise), noise)
+    level = materialize(jnp.maximum(level, 1e-100 * two_decades_down))
+    is_clear = materialize(is_used & (sizes > _CLEAR * level))
+    is_lost = is_clear.sum() < 3
+    facts = {
+        "noise": noise,
+        "wander": wander,
+        "drifts": drifts,
+        "is_inflated": is_inflated,
+        "is_lost": is_lost,
+        "hidden": jnp.sum(is_used & (sizes < 3 * noise)),
+        "log_scale": jnp.sum(log(y**2 + knee**2), where=is_used),
+        "evidence": _knee_evidence(fitted, knee),
     }
-    factor = np.linalg.qr(np.nan_to_num(fit.factor[..., :-1]), mode="r")
-    flat |= {"limits": fit.limits[..., :-1], "factor": factor}
-    return dataclasses.replace(fit, **flat, correlation=fit.correlation[:, :-1, :-1])
+    both = materialize(log(materialize(_exp_arcsinh(jnp.stack([measured, predicted]) / level))))
+    residuals, weights = both[1:] - both[:1], jnp.where(is_clear | is_lost, weights, 0)
+    return Compared(both[:1], residuals, weights, residuals * weights[None], True), facts
 
 
-@jax.custom_jvp
-def _arcsinh(x: Array) -> Array:
-    """With one logarithm, where XLA's own takes three."""
-    size = jnp.abs(x)
-    return jnp.sign(x) * jnp.log1p(size + size * (size / (1 + jnp.hypot(1, size))))
-
-
-_arcsinh.defjvps(lambda change, _, x: change / jnp.hypot(1, x))
+def _wanders(x: Array, y: Array, is_marked: Array, noise: Array) -> Array:
+    """Whether the marked points leave their straight line by far more than the noise."""
+    count, both = is_marked.sum(), jnp.where(is_marked[None], jnp.stack([x, y]), 0)
+    both = jnp.where(is_marked[None], both - materialize(both.sum(axis=1))[:, None] / count, 0)
+    (xx, xy), (_, yy) = materialize(jnp.sum(materialize(both)[:, None] * both[None], axis=-1))
+    rest = yy - xy**2 / xx
+    return (count >= 8) & (rest > 9 * count * noise**2) & (rest > 0.2 * yy)

@@ -22,12 +22,13 @@ from jaxga.domains.diodes.junctions import (
 )
 from jaxga.domains.diodes.reading import check_column_order, unit_notes
 from jaxga.domains.diodes.sweeps import Sweep
-from jaxga.fitting.batch import FitRequest
 from jaxga.fitting.curves import Curve, Curves, Details
+from jaxga.fitting.jobs import facts_of
 from jaxga.fitting.keeping.pictures import shade
 from jaxga.fitting.losses import Loss, parse_loss
 from jaxga.fitting.model import Params
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.request import FitRequest
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.units import per
 from jaxga.problem.genes import Log, Real
@@ -77,7 +78,8 @@ class DiodeModel(BuiltIn):
         details = self.mend(
             request.curves, request.details, allowed - (set() if has_floor else {"floor"})
         )
-        return (fit_with_floors if has_floor else usual)(request._replace(details=details))
+        request = request._replace(details=details)
+        return fit_with_floors(request, facts_of(details, "knee")) if has_floor else usual(request)
 
     def restated(self, fit: Fit) -> list[tuple[np.ndarray, Fit]]:
         return restated(fit)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxga._core import checks
+from jaxga.domains.roughness import roughness
 from jaxga.fitting.curves import Curve, Curves, Details
-from jaxga.fitting.judging.verdict import roughness
 
 _FEWEST = 5
 _BINS = 200

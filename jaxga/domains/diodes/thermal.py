@@ -10,11 +10,11 @@ import numpy as np
 from jaxga._core.component import assign, number, option
 from jaxga.domains.diodes.junctions import cards
 from jaxga.domains.diodes.models import SHUNT_HELP, TEMPERATURE_HELP, DarkDiode
-from jaxga.fitting.batch import FitRequest
 from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import Conditions
+from jaxga.fitting.jobs import conditions_of
 from jaxga.fitting.model import Params
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.request import FitRequest
 from jaxga.problem.genes import Real
 
 _USUAL_XTI = 3.0
@@ -81,7 +81,7 @@ class ThermalDiode(DarkDiode):
 
     def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
         """Each open law is fitted given temperatures enough, and kept if it is determined."""
-        kelvins = np.unique(Conditions.of(self, request.loss, request.details).model)
+        kelvins = np.unique(conditions_of(self, request.details))
         levels = 1 + int(np.sum(np.diff(kelvins) > _KELVIN_APART)) * (request.shared is None)
         named = {*(request.declared or ()), *(request.shared or ())}
 

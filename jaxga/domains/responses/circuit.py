@@ -89,9 +89,9 @@ class Circuit(ResponseModel):
         """Each arc in turn, made small, at time constants across the band."""
         arcs = list(_arcs(parse(self.circuit)))
         counts = np.sum(curves.weights > 0, axis=1, keepdims=True)
-        places = (np.r_[0.5, np.linspace(0.04, 0.96, _PLACES)] * counts).astype(int)
+        places = (np.linspace(0.04, 0.96, _PLACES) * counts).astype(int)
         hertz, ohms = (np.abs(np.take_along_axis(each, places, 1)) for each in curves[:2])
-        taus, ohms = 1 / (2 * np.pi * hertz), ohms * np.r_[1e-4, [_SMALL] * _PLACES]
+        taus, ohms = 1 / (2 * np.pi * hertz), ohms * _SMALL
         values = {"C": [taus / ohms], "CPE": [taus**0.9 / ohms, 0.9 + 0 * taus], "R": [ohms]}
         values |= {"K": [ohms, taus], "Zarc": [ohms, taus, 0.9 + 0 * taus]}
         return [

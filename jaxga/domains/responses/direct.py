@@ -2,20 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import numpy as np
 
-from jaxga._core.arrays import one_row
-from jaxga._kernels.linear import triangle_of
-from jaxga.backend.executor import reader, writer
-from jaxga.fitting.batch import FitRequest, Method
+from jaxga._kernels.linear import factorise, triangle_of
+from jaxga.backend.executor import reader
+from jaxga.fitting.batch import Method
 from jaxga.fitting.curves import Curve
-from jaxga.fitting.jobs import Group, Job
+from jaxga.fitting.jobs import Group
+from jaxga.fitting.losses import Fitted, parts
 from jaxga.fitting.model import Params
-from jaxga.fitting.search.finish import Solution
-from jaxga.fitting.search.runner import Found
-from jaxga.fitting.search.target import Recipe
+from jaxga.fitting.request import FitRequest
+from jaxga.fitting.runner import Found
+from jaxga.fitting.solver.descent import Minimum
+from jaxga.fitting.solver.finalize import Solution, report
+from jaxga.fitting.solver.spec import FitSpec, Job
+from jaxga.fitting.solver.verdict import review
+
+# Less of a column than this is lost in the rounding of the model's own derivatives.
+_DEPENDENT = 1e-10
+# Vector fitting's values are not clipped to the bounds, so they end only near them.
+_NEAR_BOUND = 1e-9
 
 
 @dataclasses.dataclass
@@ -28,62 +36,54 @@ class Direct(Method):
     takes_guesses = False
 
     def solve(
-        self, recipe: Recipe, parts: list[Group], is_shared: np.ndarray, request: FitRequest
-    ) -> tuple[list[Group], list[Found]]:
-        found = [Found.nothing(recipe, g.whole) for g in parts]
-        jobs = [
-            one_row(reader(g.whole)(np.array([row])))
-            for g in parts
-            for row in range(len(g.indices))
-        ]
-        kept = request.journal.kept(jobs, np.full((len(jobs), recipe.space.size), np.nan))
+        self, spec: FitSpec, groups: list[Group], is_shared: np.ndarray, request: FitRequest
+    ) -> list[Found]:
+        jobs = [reader(group.jobs)(row) for group in groups for row in range(len(group.indices))]
+        order = np.argsort(np.concatenate([group.indices for group in groups] or [[]]))
+        kept = request.checkpoint.kept(jobs, np.full((len(jobs), spec.space.size), np.nan))
         driver = request.driver
         driver.measure = lambda: (float(np.mean(~np.isnan(kept[:, 0]))) if jobs else 1, "fitting")
         is_tried = ~np.isnan(kept[:, 0])
         with driver.interruptible():
             for rows in driver.rounds(lambda: np.flatnonzero(~is_tried)):
-                rows = rows if self.is_joint else rows[:1]
+                rows = order if self.is_joint else rows[:1]
                 curves = [jobs[row].curve.subset(jobs[row].curve.weights > 0) for row in rows]
-                solved = self.solver([_weighted(recipe, curve) for curve in curves])
-                kept[rows], is_tried[rows] = [recipe.space.pack(each) for each in solved], True
-        places = [
-            (each, np.array([row])) for each in found for row in range(len(each.finding.runs))
-        ]
-        for index in np.flatnonzero(is_tried).tolist():
-            each, row = places[index]
-            params = recipe.space.unpack(kept[index])
-            writer(each.solution)(row, _measured(recipe, jobs[index], params))
-            each.finding.runs[row], each.finding.is_done[row] = 1, True
-        return parts, found
+                solved = self.solver([_weighted(spec, curve) for curve in curves])
+                kept[rows], is_tried[rows] = [spec.space.pack(each) for each in solved], True
+        found, first = [], 0
+        for group in groups:
+            rows = range(first, first := first + len(group.indices))
+            each = [_measured(spec, jobs[row], kept[row]) for row in rows]
+            solution = jax.tree.map(lambda *leaves: np.array(leaves), *each)
+            solution.cost[~is_tried[rows]] = np.nan
+            found.append(Found.alone(solution, is_tried[rows].astype(int), is_tried[rows]))
+        return found
 
 
-def _weighted(recipe: Recipe, curve: Curve) -> Curve:
+def _weighted(spec: FitSpec, curve: Curve) -> Curve:
     """With the weights that make the loss a plain sum of squares."""
-    sizes = np.abs(curve.y) if recipe.loss.kind == "relative" else 1
+    sizes = np.abs(curve.y) if spec.loss.kind == "relative" else 1
     return curve._replace(weights=curve.weights / sizes)
 
 
-def _measured(recipe: Recipe, job: Job, params: Any) -> Solution:
-    x, y, weights = _weighted(recipe, job.curve)
-    values = recipe.space.pack(params)
-    predicted, derivatives = recipe.model.with_derivatives(x, params)
-    slopes = job.box.slopes(values)
-    columns = derivatives * slopes * weights[:, None]
-    residuals = (predicted - y) * weights
-    whole = np.column_stack([columns, residuals])
-    size, count = len(values), 2 * np.sum(weights > 0)
-    held = recipe.model.held_slopes(Curve(x, y, weights).subset(weights > 0), params) * slopes
-    triangle = triangle_of(np.vstack([whole.real, whole.imag, np.pad(held, ((0, 0), (0, 1)))]))
-    rss = np.sum(np.abs(residuals) ** 2)
-    return Solution(
-        unit=job.box.to_unit(values, np),
-        values=values,
-        slopes=slopes,
-        triangle=triangle[:size, :size],
-        along=triangle[:size, size],
-        predicted=predicted,
-        leverage=np.zeros(len(x)),
-        rss=rss,
-        cost=rss,
-        variance=rss / count,
+@np.errstate(all="ignore")
+def _measured(spec: FitSpec, job: Job, values: np.ndarray) -> Solution:
+    """As `finalize` would report these values, with nothing to compile."""
+    curve, box = job.curve.subset(job.curve.weights > 0), job.box
+    (x, y, weights), params = (
+        _weighted(spec, curve),
+        spec.space.unpack(np.nan_to_num(values, nan=1)),
     )
+    predicted, derivatives = spec.model.with_derivatives(x, params)
+    stretch, residuals = box.stretch(values), (predicted - y) * weights
+    whole = np.column_stack([derivatives * stretch * weights[:, None], residuals])
+    held = spec.model.held_slopes(Curve(x, y, weights), params) * stretch
+    rows = np.vstack([whole.real, whole.imag, np.pad(held, ((0, 0), (0, 1)))])
+    rows = triangle_of(np.nan_to_num(rows)).T
+    lengths, rss = np.sum(rows[:-1] ** 2, axis=1), np.sum(np.abs(residuals) ** 2)
+    end = Minimum(values, rss, factorise(rows, _DEPENDENT**2 * lengths).r, lengths, predicted)
+    unit, fitted = box.to_unit(values), Fitted(curve, values, predicted, parts(residuals))
+    at_bound = box.movable(spec.space) & (np.minimum(unit, 1 - unit) <= _NEAR_BOUND)
+    solution, case = report(spec, job, fitted, end, at_bound, np.sum(np.abs(y * weights) ** 2))
+    flags, feature = review(case, solution.flags)
+    return solution._replace(flags=flags, feature=feature)

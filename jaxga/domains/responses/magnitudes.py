@@ -16,11 +16,11 @@ from jaxga._core.component import count, static
 from jaxga.domains.responses import projection, systems
 from jaxga.domains.responses.transfer import BEYOND, TransferFunction, band, sizes_of
 from jaxga.domains.responses.vector_fitting import parts, unit_columns
-from jaxga.fitting.batch import FitRequest
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Params
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.request import FitRequest
 from jaxga.problem.genes import Log
 from jaxga.solvers.least_squares import Squares, levenberg_marquardt
 
@@ -290,7 +290,7 @@ class _Corners(Squares[_Point]):
     def linearised(self, point: _Point) -> tuple[np.ndarray, np.ndarray]:
         return point.slopes.T @ point.slopes, point.residuals @ point.slopes
 
-    def end_of_step(self, point: _Point, velocity: np.ndarray, solve: Any) -> np.ndarray:
+    def end_of_step(self, point: _Point, velocity: np.ndarray) -> np.ndarray:
         return point.x + velocity.clip(-1, 1)
 
 

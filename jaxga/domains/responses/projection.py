@@ -79,7 +79,7 @@ class _PolePlaces(Squares[_Projected]):
     def linearised(self, point: _Projected) -> tuple[np.ndarray, np.ndarray]:
         return point.normal, point.gradient
 
-    def least_brake(self, diagonal: np.ndarray) -> Any:
+    def least_penalty(self, diagonal: np.ndarray) -> Any:
         return 1e-6 * np.median(diagonal)
 
     def end_of_step(self, point: _Projected, velocity: np.ndarray, solve: Any) -> np.ndarray:

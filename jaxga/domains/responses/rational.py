@@ -25,12 +25,13 @@ from jaxga.domains.responses.transfer import (
     with_poles_named,
 )
 from jaxga.domains.responses.vector_fitting import Form, Poles
-from jaxga.fitting.batch import FitRequest, Method, fit_request
+from jaxga.fitting.batch import Method, fit_request
 from jaxga.fitting.curves import Curve, Details
 from jaxga.fitting.jobs import usable_parts
 from jaxga.fitting.losses import Loss, parse_loss
 from jaxga.fitting.model import Params
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.request import FitRequest
 from jaxga.io.curves.measurement import Measurement
 from jaxga.io.options import ReadError
 from jaxga.problem.genes import Log, Real
@@ -125,8 +126,8 @@ class Rational(TransferFunction):
         return genes | {n: Real(0, 1) for n in ("proportional", "delay") if getattr(self, n)}
 
     def can_use(self, curve: Curve, loss: Loss) -> np.ndarray:
-        is_at_rest = curve.x.reshape(len(curve.y), -1)[:, 0] == 0 if self.integrators else False
-        return super().can_use(curve, loss) & np.logical_not(is_at_rest)
+        is_moving = curve.x.reshape(len(curve.y), -1)[:, 0] != 0 if self.integrators else True
+        return super().can_use(curve, loss) & is_moving
 
     def bounds(self, curve: Curve) -> dict[str, tuple[Any, ...]]:
         found = self._sizes(curve)

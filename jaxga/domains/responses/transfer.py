@@ -14,12 +14,13 @@ from jaxga.domains.responses import networks, structure, systems
 from jaxga.domains.responses.projection import POLES
 from jaxga.domains.responses.reading import check_response_form, conjugate_note
 from jaxga.domains.responses.structure import is_conjugated
-from jaxga.fitting.batch import FitRequest
 from jaxga.fitting.curves import Curve
+from jaxga.fitting.functions import ComplexModelError
 from jaxga.fitting.keeping.pictures import shade
 from jaxga.fitting.losses import Loss, parse_loss
 from jaxga.fitting.model import Model, Params
 from jaxga.fitting.outcome import Fit
+from jaxga.fitting.request import FitRequest
 from jaxga.fitting.spice import numbered
 from jaxga.io.curves.measurement import Measurement
 from jaxga.problem.genes import Log
@@ -51,11 +52,11 @@ class ResponseModel(BuiltIn):
     def require_kind_of(self, curves: Sequence[Curve]) -> None:
         name, is_real = type(self).__name__, not np.iscomplexobj(curves[0].y)
         if getattr(self, "magnitude_only", False) != is_real:
-            raise ValueError(
+            if not is_real:
+                raise ValueError(f"this {name} fits a magnitude, and y is complex")
+            raise ComplexModelError(
                 f"{name} fits a complex response, and y is real; for a magnitude alone there are "
                 "Magnitude() and Circuit(..., magnitude_only=True)"
-                if is_real
-                else f"this {name} fits a magnitude, and y is complex"
             )
         super().resolve(curves, parse_loss(self.usual_loss))
 

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxga._core import checks
 from jaxga.domains.responses.vector_fitting import parts, unit_columns
+from jaxga.domains.roughness import roughness
 from jaxga.fitting.curves import split_curves
-from jaxga.fitting.judging.verdict import percent, roughness
+from jaxga.fitting.record import percent
 
 _FEWEST_POINTS, _MOST_ELEMENTS, _MOST_POINTS = 8, 100, 2000
 # A spectrum fails if what is left is systematic, and above this share of the impedance.

@@ -11,11 +11,10 @@ from jaxga._core.held import Held, name_of
 from jaxga.engine.options import FilePath
 from jaxga.fitting.curves import NOTHING, Curve, Curves, Details
 from jaxga.fitting.functions import Calling
-from jaxga.fitting.judging.recording import blank
 from jaxga.fitting.losses import Loss
 from jaxga.fitting.model import Model
-from jaxga.fitting.outcome import Fit, as_batch, columns
-from jaxga.fitting.preparation import Setup
+from jaxga.fitting.record import FitRecord, Record, as_batch, columns
+from jaxga.fitting.request import Setup
 from jaxga.fitting.ties import Ties
 from jaxga.problem.layout import build_space, declared_space, describe_space
 from jaxga.results import storage
@@ -35,18 +34,17 @@ class Unsaved:
         raise ValueError(f"{self.__name__} is your own code, which is never saved; {self._remedy}")
 
 
-def save(fit: Fit, path: FilePath) -> None:
+def save(fit: FitRecord, path: FilePath) -> None:
     storage.write(path, KIND, *as_stored(fit))
 
 
-def as_stored(fit: Fit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    batch, model, (loss, calling, ties, has_sigma, is_pointwise) = (
-        as_batch(fit),
-        fit.model,
-        fit.setup,
-    )
+def as_stored(fit: FitRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    batch, model = as_batch(fit), fit.model
+    loss, calling, ties, has_sigma, is_pointwise, correlation = fit.setup
     arrays = {name: each for name, each in columns(batch).items() if name not in _AS_JSON}
     arrays |= {f"label.{place}": each for place, each in enumerate(batch.labels.values())}
+    if correlation is not None:
+        arrays["noise correlation"] = correlation
     if batch.data is not None:
         arrays |= {f"data.{name}": each for name, each in batch.data.flat._asdict().items()}
         arrays["data.lengths"] = batch.data.lengths
@@ -70,15 +68,17 @@ def as_stored(fit: Fit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return settings, arrays
 
 
-def load(path: FilePath, model: Callable[..., Any] | None = None) -> Fit:
+def load(kind: type[Record], path: FilePath, model: Callable[..., Any] | None = None) -> Record:
     with storage.opened(path, KIND) as (settings, arrays):
         try:
-            return from_stored(settings, arrays, model)
+            return from_stored(kind, settings, arrays, model)
         except (TypeError, ValueError, AttributeError) as error:
             raise KeyError(str(error)) from None
 
 
-def from_stored(settings: dict[str, Any], arrays: dict[str, np.ndarray], model: Any = None) -> Fit:
+def from_stored(
+    record: type[Record], settings: dict[str, Any], arrays: dict[str, np.ndarray], model: Any = None
+) -> Record:
     if isinstance(described := settings["model"], str):
         model = model or Unsaved(described, "pass it as jaxga.load(path, model=...)")
     elif not isinstance(model := rebuild(described), Model):
@@ -97,11 +97,13 @@ def from_stored(settings: dict[str, Any], arrays: dict[str, np.ndarray], model: 
         ),
         settings["has_sigma"],
         settings["is_pointwise"],
+        arrays.get("noise correlation"),
     )
     details = [
         NOTHING if each is None else Details(**_from_json(each)) for each in settings["details"]
     ]
-    fit = blank(model, setup, space, details, np.isin(space.names, settings["shared"]))
+    fit = record.blank(model, setup, space, len(details))
+    fit.details[:] = details
     has_data = "data.lengths" in arrays
     for field, column in columns(fit).items():
         if field not in _AS_JSON and (has_data or field in arrays):
@@ -116,7 +118,7 @@ def from_stored(settings: dict[str, Any], arrays: dict[str, np.ndarray], model: 
         data = Curves(
             Curve(*(_shaped(a, (lengths.sum(), *a.shape[1:]), "data") for a in flat)), lengths
         )
-    fit = dataclasses.replace(fit, loss=name, data=data)
+    fit = dataclasses.replace(fit, loss=name, data=data, shared=tuple(settings["shared"]))
     return fit if settings["is_batch"] else fit[0]
 
 

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxga.fitting.judging.verdict import percent
 from jaxga.fitting.keeping import pictures
 from jaxga.fitting.keeping.files import Unsaved
 from jaxga.fitting.model import model_name
-from jaxga.fitting.outcome import Fit, as_batch, figures_of_each
+from jaxga.fitting.record import FitRecord, as_batch, figures_of_each, percent
 from jaxga.io.curves.labels import label_columns
 from jaxga.io.text import printable
 from jaxga.plots.sketches import BLUE, GREY, RED, Panel, Sketch
@@ -47,7 +46,7 @@ class Item(NamedTuple):
     """One curve of a report; without a fit, `message` says why."""
 
     title: str
-    fit: Fit | None
+    fit: FitRecord | None
     message: str
     notes: list[str]
     labels: dict[str, Any]
@@ -83,7 +82,7 @@ class _Parameter(NamedTuple):
         return offsets / (spread + 1e-9 * np.nanmax(np.abs(values)) + 1e-300)
 
 
-def items_of(fit: Fit) -> list[Item]:
+def items_of(fit: FitRecord) -> list[Item]:
     return [
         Item(f"curve {index}", each, str(each.message), each.notes, each.labels)
         for index, each in enumerate(as_batch(fit))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxga.fitting.keeping.files import Unsaved
 from jaxga.fitting.model import Model
-from jaxga.fitting.outcome import Fit, as_batch, joined
+from jaxga.fitting.record import FitRecord, as_batch, joined
 from jaxga.fitting.uncertainty import bands
 from jaxga.fitting.uncertainty.intervals import require_data
 from jaxga.plots.canvas import axes
@@ -17,7 +17,7 @@ from jaxga.plots.sketches import BLUE, GREY, ORANGE, Panel, Sketch
 _DOTS, _STEPS, _FINE_STEPS = 160, 96, 400
 
 
-def plot(fit: Fit, ax: Any, level: float) -> Any:
+def plot(fit: FitRecord, ax: Any, level: float) -> Any:
     if fit.shape:
         raise ValueError("plot() draws one curve; take it as fit[i], or see report()")
     (x, y, _), ax = require_data(fit).data.subset(fit.data.present), axes(ax)
@@ -36,11 +36,13 @@ def plot(fit: Fit, ax: Any, level: float) -> Any:
     return ax
 
 
-def _line(fit: Fit, grid: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(fit.predict(grid), grid.shape)
+def _line(fit: FitRecord, grid: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(bands.predict(fit, grid), grid.shape)
 
 
-def shade(ax: Any, fit: Fit, x: np.ndarray, level: float, placed: Any, colour: Any = "C1") -> None:
+def shade(
+    ax: Any, fit: FitRecord, x: np.ndarray, level: float, placed: Any, colour: Any = "C1"
+) -> None:
     """Draw both bands; `placed(x, y)` gives the points on these axes. Their limits stay."""
     if fit.data is None or not fit.success:
         return
@@ -59,7 +61,7 @@ def shade(ax: Any, fit: Fit, x: np.ndarray, level: float, placed: Any, colour: A
     ax.set(xlim=limits[0], ylim=limits[1])
 
 
-def grid_for(fit: Fit, x: np.ndarray, steps: int) -> np.ndarray:
+def grid_for(fit: FitRecord, x: np.ndarray, steps: int) -> np.ndarray:
     """Where to draw the line. A model that is not pointwise gets the x that it was fitted on."""
     if not fit.setup.is_pointwise:
         return fit.data.x
@@ -72,7 +74,7 @@ def _is_wide(x: np.ndarray) -> bool:
     return bool(x.min() > 0 and x.max() > 30 * x.min() and np.median(x) < 0.15 * x.max())
 
 
-def _scales(fit: Fit, x: np.ndarray, y: np.ndarray) -> tuple[bool, bool]:
+def _scales(fit: FitRecord, x: np.ndarray, y: np.ndarray) -> tuple[bool, bool]:
     sizes = np.abs(y[y != 0])
     is_relative = fit.loss.startswith(("log", "relative")) or np.iscomplexobj(y)
     return _is_wide(x), bool(is_relative and len(sizes) and sizes.max() > 20 * sizes.min())
@@ -85,7 +87,7 @@ class _Drawn(NamedTuple):
     at: np.ndarray
 
 
-def sketches(fits: Sequence[Fit], size: tuple[int, int]) -> list[Sketch]:
+def sketches(fits: Sequence[FitRecord], size: tuple[int, int]) -> list[Sketch]:
     """Of single fits that have their data. Those of one model are evaluated together."""
     drawn, alike = list(map(_points_of, fits)), collections.defaultdict(list)
     for index, (fit, (rows, at)) in enumerate(zip(fits, drawn, strict=True)):
@@ -101,7 +103,7 @@ def sketches(fits: Sequence[Fit], size: tuple[int, int]) -> list[Sketch]:
         return [_sketch(fit, drawn[i], lines.get(i), size) for i, fit in enumerate(fits)]
 
 
-def _points_of(fit: Fit) -> _Drawn:
+def _points_of(fit: FitRecord) -> _Drawn:
     x, y, _ = curve = fit.data
     rows = np.flatnonzero(curve._replace(weights=np.ones(len(x))).present)
     if len(rows) > _DOTS:  # the lowest and the highest of each stretch, so that no spike is lost
@@ -119,7 +121,9 @@ def _points_of(fit: Fit) -> _Drawn:
     return _Drawn(rows, at)
 
 
-def _sketch(fit: Fit, drawn: _Drawn, line: np.ndarray | None, size: tuple[int, int]) -> Sketch:
+def _sketch(
+    fit: FitRecord, drawn: _Drawn, line: np.ndarray | None, size: tuple[int, int]
+) -> Sketch:
     (rows, at), sketch, (width, height) = drawn, Sketch(*size), size
     if not len(rows):
         return sketch

@@ -4,11 +4,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxga.fitting.outcome import Fit, as_batch
+from jaxga.fitting.record import FitRecord, as_batch
 from jaxga.io.options import as_keyword, reworded
 
 
-def columns_of(fit: Fit) -> dict[str, np.ndarray]:
+def columns_of(fit: FitRecord) -> dict[str, np.ndarray]:
     """Parameters keep their names; a label or a column of ours that has the same one gives way."""
     fit, found = as_batch(fit), {}
     values = np.where(np.isnan(fit.values) & fit.space.discrete, fit.space.low, fit.values)

@@ -10,18 +10,19 @@ from jaxga._core.modes import usual_jax
 from jaxga.fitting import preparation
 from jaxga.fitting.curves import Curve, as_fitted, numbers
 from jaxga.fitting.functions import Calling
-from jaxga.fitting.jobs import SEARCH_POINTS, padded_length
+from jaxga.fitting.jobs import conditions_of, facts_of, padded_length
 from jaxga.fitting.model import Model
-from jaxga.fitting.outcome import Fit, as_batch, conditions_of
+from jaxga.fitting.record import FitRecord, as_batch, restated
 from jaxga.fitting.ties import Ties
 from jaxga.fitting.uncertainty.intervals import quantile, require_data
 
 # For more curves than this, compiling a user's model is quicker than plain calls.
 _FEW = 20
+_SHORT = 512
 _ROUNDING = 1e-9
 
 
-def predict(fit: Fit, x: Any) -> np.ndarray:
+def predict(fit: FitRecord, x: Any) -> np.ndarray:
     points, calling = fit.setup.calling.flat(x)
     # A plain call compiles each operation for each length of x, which suits no long formula.
     is_built_in = isinstance(fit.model, Model) and not is_foreign(type(fit.model))
@@ -43,30 +44,31 @@ def predict(fit: Fit, x: Any) -> np.ndarray:
     return np.abs(found) if fit.details.turned is not None else -found if y_sign < 0 else found
 
 
-def curves_at(fit: Fit, x: np.ndarray, values: np.ndarray, calling: Calling) -> np.ndarray:
+def curves_at(fit: FitRecord, x: np.ndarray, values: np.ndarray, calling: Calling) -> np.ndarray:
     """(curves, trials, points), from each curve's own x and (curves, trials, parameters)."""
     signs = np.array([each.signs for each in fit.details])
     count, trials, size = values.shape
     setup = fit.setup._replace(calling=calling, ties=Ties())
-    dtype = fit.data.flat.y.dtype if fit.data else float
-    recipe = preparation.plain_recipe(fit.model, fit.space, setup, dtype)
+    dtype = fit.data.dtype if fit.data else float
+    spec = preparation.plain_spec(fit.model, fit.space, setup, dtype)
     length = x.shape[1]
     if count <= _FEW and x.ndim == 2 and length and setup.is_pointwise and not calling.is_host:
-        padded = padded_length(max(length, SEARCH_POINTS))  # one program serves all short x
+        padded = padded_length(max(length, _SHORT))  # one program serves all short x
         x = np.pad(x, ((0, 0), (0, padded - length)), "edge")
     x = np.repeat((x.T * signs[:, 0]).T, trials, axis=0)
     values = np.where(np.isnan(values) & fit.space.discrete, fit.space.low, values).reshape(
         -1, size
     )
-    found = preparation.predictions(recipe, x, values, np.repeat(conditions_of(fit).model, trials))
-    if recipe.is_host and (host := recipe.model.function.value).failures == host.calls > 0:
+    conditions = np.repeat(conditions_of(fit.model, fit.details), trials)
+    found = preparation.predictions(spec, x, values, conditions)
+    if spec.is_host and (host := preparation.host_of(spec)).failures == host.calls > 0:
         raise host.first_error
     found = found[:, :length].reshape(count, trials, -1) * signs[:, 1, None, None]
     is_size = np.array([each.turned is not None for each in fit.details])
     return found * np.where(is_size[:, None, None] & (found[:, :1].real < 0), -1, 1)
 
 
-def band(fit: Fit, x: Any, level: float, is_prediction: bool, sigma: Any) -> tuple[Any, Any]:
+def band(fit: FitRecord, x: Any, level: float, is_prediction: bool, sigma: Any) -> tuple[Any, Any]:
     batch, (points, calling) = as_batch(require_data(fit)), fit.setup.calling.flat(x)
     shape = (
         calling.grid
@@ -91,7 +93,7 @@ class Spread:
     own slopes instead would lose all digits where they are closely correlated.
     """
 
-    def __init__(self, fit: Fit, x: np.ndarray, calling: Calling) -> None:
+    def __init__(self, fit: FitRecord, x: np.ndarray, calling: Calling) -> None:
         self._fit, self._x, size = fit, x, fit.space.size
         sizes = np.maximum(
             np.abs(fit.values), np.fmin(fit.errors, np.ptp(fit.limits[:, :2], axis=1)) / 100
@@ -145,15 +147,9 @@ class Spread:
     def _noise(self) -> np.ndarray:
         """Of a new measurement, whose weight is that of the measured points around it."""
         fit, noise = self._fit, np.zeros(self.middle.shape)
-        parts = (
-            fit.model.restated(fit)
-            if isinstance(fit.model, Model)
-            else [(np.arange(len(fit)), fit)]
-        )
-        for rows, part in parts:
-            noise[rows] = part.setup.loss.stretch(
-                self.middle[rows], conditions_of(part).loss[:, None]
-            )
+        for rows, part in restated(fit):
+            scales = facts_of(part.details, part.setup.loss.varied)
+            noise[rows] = part.setup.loss.stretch(self.middle[rows], scales[:, None])
         curves = as_fitted(fit.data, fit.details)
         if np.any(curves.flat.weights != 1):
             for row, (curve, details) in enumerate(zip(curves, fit.details, strict=True)):

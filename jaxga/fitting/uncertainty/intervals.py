@@ -14,14 +14,13 @@ from jaxga._core.arrays import one_row
 from jaxga._core.modes import warn_user
 from jaxga.backend.driver import Driver
 from jaxga.backend.executor import reader
-from jaxga.fitting import preparation
+from jaxga.fitting import preparation, sharing
+from jaxga.fitting.box import Box
+from jaxga.fitting.checkpoint import FitCheckpoint
 from jaxga.fitting.curves import as_fitted
-from jaxga.fitting.jobs import Box, Group, Job, groups, usable_parts
-from jaxga.fitting.model import Model
-from jaxga.fitting.outcome import Fit, as_batch, conditions_of
-from jaxga.fitting.search import sharing
-from jaxga.fitting.search.journal import Journal
-from jaxga.fitting.search.runner import Found, GroupRunner
+from jaxga.fitting.jobs import Group, conditions_of, facts_of, groups, jobs_for, usable_parts
+from jaxga.fitting.record import FitRecord, as_batch, restated
+from jaxga.fitting.runner import Found, GroupRunner
 
 _STEPS, _CLOSE, _RETRIES = 80, 2e-3, 3
 _LONGEST_STEP = 0.05
@@ -31,7 +30,7 @@ _SIDES = np.array([-1.0, 1.0])
 Refit = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def quantile(fit: Fit, level: float) -> np.ndarray:
+def quantile(fit: FitRecord, level: float) -> np.ndarray:
     """How many standard errors each curve's limits lie out."""
     from scipy import special
 
@@ -45,54 +44,50 @@ def quantile(fit: Fit, level: float) -> np.ndarray:
     )
 
 
-def linear(fit: Fit, level: float) -> np.ndarray:
+def linear(fit: FitRecord, level: float) -> np.ndarray:
     reach = np.multiply.outer(_SIDES, fit.errors * quantile(fit, level)[..., None])
     with np.errstate(all="ignore"):
         in_ratio = fit.values * np.exp(reach / fit.values)
         return np.where(fit.space.logarithmic, in_ratio, fit.values + reach)
 
 
-def profile(fit: Fit, level: float) -> np.ndarray:
+def profile(fit: FitRecord, level: float) -> np.ndarray:
     """A parameter that is fixed, tied or a whole number keeps its linear limits."""
     batch = as_batch(require_data(fit))
     limits = linear(batch, level)
-    parts = (
-        batch.model.restated(batch)
-        if isinstance(batch.model, Model)
-        else [(np.arange(len(batch)), batch)]
-    )
-    for rows, part in parts:
+    for rows, part in restated(batch):
         found = _Profiles(part, quantile(part, level)).limits()[..., : fit.space.size]
         limits[:, rows] = np.where(np.isnan(found), limits[:, rows], found)
     return limits if fit.shape else limits[:, 0]
 
 
-def require_data(fit: Fit) -> Fit:
+def require_data(fit: FitRecord) -> FitRecord:
     if fit.data is None:
         raise ValueError("this fit is from a release that did not keep the data; fit it again")
     return fit
 
 
 class _Profiles:
-    def __init__(self, fit: Fit, targets: np.ndarray) -> None:
+    def __init__(self, fit: FitRecord, targets: np.ndarray) -> None:
         self._fit, self._targets, space, count = fit, targets, fit.space, len(fit)
         self._is_shared = np.isin(space.names, fit.shared)
-        given, conditions = as_fitted(fit.data, fit.details), conditions_of(fit)
-        if fit.setup.loss.penalty != "squared":
-            conditions = conditions._replace(loss=np.nan_to_num(fit.deviation))
+        given, loss = as_fitted(fit.data, fit.details), fit.setup.loss
+        scales = facts_of(fit.details, loss.varied)
+        if loss.penalty != "squared":
+            scales = np.nan_to_num(fit.deviation)
         with np.errstate(all="ignore"):
             self._box = box = Box.between(space, fit.limits)
-            self._unit = box.to_unit(fit.values, np) + space.discrete * 0.5 / np.fmax(box.width, 1)
-            self._slopes = np.where(box.movable(space), box.slopes(fit.values), np.inf)
-        held, same = np.zeros(self._unit.shape, bool), (np.zeros(count, np.uint64), np.ones(count))
-        jobs = Job(None, box, conditions, self._unit, held, *same)
-        usable, seen = (
-            usable_parts(given, fit.model, fit.setup.loss),
-            None if fit.setup.is_pointwise else given,
+            self._unit = box.to_unit(fit.values)
+            self._stretch = np.where(box.movable(space), box.stretch(fit.values), np.inf)
+        jobs = jobs_for(box, fit.values, 1.0, conditions_of(fit.model, fit.details), scales)
+        jobs = jobs._replace(holds_scale=~jobs.holds_scale)
+        usable, is_wanted = usable_parts(given, fit.model, loss), fit.cost < np.inf
+        seen = None if fit.setup.is_pointwise else given
+        self._parts = list(
+            groups(usable, jobs, is_wanted & (fit.rise >= 0), seen, fit.setup.correlation)
         )
-        self._parts = list(groups(usable, jobs, (fit.cost < np.inf) & (fit.rise >= 0), seen))
-        self._recipe = preparation.plain_recipe(fit.model, space, fit.setup, given.flat.y.dtype)
-        self._driver = Driver(threads=1 if self._recipe.is_host else None, progress=False)
+        self._spec = preparation.plain_spec(fit.model, space, fit.setup, given.dtype)
+        self._driver = Driver(threads=1 if self._spec.is_host else None, progress=False)
         self._lowest = np.zeros(count)
 
     def limits(self) -> np.ndarray:
@@ -110,23 +105,19 @@ class _Profiles:
                 "larger effort="
             )
         with np.errstate(all="ignore"):
-            values = box.to_values(reached.clip(0, 1), fit.space, np)
+            values = box.to_values(reached.clip(0, 1), fit.space)
         floor = np.where(fit.space.logarithmic | (box.low == 0), 0, -np.inf)
         return np.where(np.isinf(reached), [floor, np.where(box.high == 0, 0, np.inf)], values)
 
     def _runner(self, group: Group) -> GroupRunner:
-        job, fit = one_row(group.thinned), self._fit[group.indices]
-        recipe = preparation.make_recipe(self._recipe, (job.view or job.curve).x, job.curve.y)
-        if recipe.is_host:
-            recipe = preparation.with_suitable_step(recipe, job.view.x, job.box, job.start)
-        for fills_slopes in (False, True):
-            runner = GroupRunner(
-                recipe.replace(fills_slopes=fills_slopes), group, self._driver, Journal(None)
-            )
-            there = runner.finished(group.whole._replace(effort=0 * group.whole.effort))
-            if recipe.is_host or not (recipe.is_general and there.undefined.any()):
-                break
-        scale = np.sum(np.abs(group.whole.curve.y * group.whole.curve.weights) ** 2, axis=1)
+        job, fit = one_row(group.jobs), self._fit[group.indices]
+        x = (job.view or job.curve).x
+        spec = preparation.with_structure(self._spec, x, job.curve.y)
+        if spec.is_host:
+            spec = preparation.with_suitable_step(spec, x, job.box, job.start)
+        runner = GroupRunner(spec, job, len(fit), self._driver, FitCheckpoint(None))
+        there = runner.finished(group.jobs._replace(effort=0 * group.jobs.effort))
+        scale = np.sum(np.abs(group.jobs.curve.y * group.jobs.curve.weights) ** 2, axis=1)
         slack = 1e-3 * fit.cost + 1e-14 * (scale if fit.setup.loss.kind == "plain" else fit.points)
         if np.any(~(np.abs(there.rss - fit.rss) <= 1e-3 * fit.rss + slack)):
             raise ValueError("the model no longer gives what it gave in the fit, so fit it again")
@@ -134,23 +125,23 @@ class _Profiles:
 
     def _own(self, runner: GroupRunner, group: Group, reached: np.ndarray) -> None:
         """The profiles of each curve's own parameters, with any shared ones held."""
-        is_free = group.whole.box.movable(self._fit.space) & ~self._is_shared
+        is_free = group.jobs.box.movable(self._fit.space) & ~self._is_shared
         every = np.argwhere(np.broadcast_to(is_free, (2, *is_free.shape)))
-        at_once = max(_PROFILES_AT_ONCE * 64 // group.whole.curve.y.shape[1], 8)
+        at_once = max(_PROFILES_AT_ONCE * 64 // group.jobs.curve.y.shape[1], 8)
 
         def refit(
             rows: np.ndarray, places: np.ndarray, some: np.ndarray, starts: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
             held = (np.arange(starts.shape[1]) == places[some, None]) | self._is_shared
-            ends = runner.finished(
-                reader(group.whole)(rows[some])._replace(start=starts, held=held)
-            )
-            return ends.cost - self._fit.cost[group.indices[rows[some]]], ends.unit
+            jobs = sharing.from_unit(reader(group.jobs)(rows[some]), starts, self._fit.space)
+            ends = runner.finished(jobs._replace(held=held))
+            rises = ends.cost - self._fit.cost[group.indices[rows[some]]]
+            return rises, jobs.box.to_unit(ends.values)
 
         for first in range(0, len(every), at_once):
             sides, rows, places = every[first : first + at_once].T
             curves = group.indices[rows]
-            factor = whole = np.nan_to_num(self._fit.factor[curves] / self._slopes[curves, None])
+            factor = whole = np.nan_to_num(self._fit.factor[curves] / self._stretch[curves, None])
             if self._is_shared.any():  # what is left of the covariance once those are known
                 basis = np.linalg.qr(whole[..., self._is_shared]).Q
                 factor = whole - basis @ (basis.mT @ whole)
@@ -165,16 +156,16 @@ class _Profiles:
     def _shared(self, runners: list[GroupRunner], reached: np.ndarray) -> None:
         fit, parts, is_shared = self._fit, self._parts, self._is_shared
         curves = np.concatenate([group.indices for group in parts])
-        if sum(group.whole.observations.sum() for group in parts) != fit.observations[curves[0]]:
+        found = []
+        for runner, group in zip(runners, parts, strict=True):
+            there = runner.finished(group.jobs._replace(effort=0 * group.jobs.effort))
+            found.append(Found.alone(there, 0 * group.indices, there.cost < np.inf))
+        if sum(each.solution.observations.sum() for each in found) != fit.observations[curves[0]]:
             raise ValueError(
                 "a profile of shared parameters needs the whole batch that shares them"
             )
         is_free = is_shared & self._box.movable(fit.space)[curves[0]]
         sides, places = np.argwhere(np.broadcast_to(is_free, (2, len(is_free)))).T
-        found = []
-        for runner, group in zip(runners, parts, strict=True):
-            there = runner.finished(group.whole._replace(effort=0 * group.whole.effort))
-            found.append(Found.nothing(runner.recipe, group.whole)._replace(solution=there))
 
         def refit(some: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rises = []
@@ -187,7 +178,7 @@ class _Profiles:
             return np.array(rises), starts
 
         first = np.full(len(places), curves[0])
-        factor = np.nan_to_num(fit.factor[first] / self._slopes[first, None])
+        factor = np.nan_to_num(fit.factor[first] / self._stretch[first, None])
         distances = self._follow(refit, first, places, _SIDES[sides], factor)
         reached[sides[:, None], curves, places[:, None]] = (
             self._unit[first, places] + _SIDES[sides] * distances
@@ -214,7 +205,7 @@ class _Profiles:
         for number in np.flatnonzero(["rival" in each.facts for each in fit.details[curves]]):
             facts, box = fit.details[curves[number]].facts, reader(self._box)(curves[number])
             rival = box.to_unit(
-                np.r_[facts["rival"], fit.values[curves[number], len(facts["rival"]) :]], np
+                np.r_[facts["rival"], fit.values[curves[number], len(facts["rival"]) :]]
             )
             distance = sides[number] * (rival[places[number]] - origin[number])
             if distance > 0 and facts["rival_gap"] < target[number] ** 2:

@@ -7,17 +7,19 @@ gives a Gauss-Newton step for the shared values alone.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxga._core import checks
-from jaxga._kernels.linear import triangle_of
+from jaxga._kernels.linear import factorise, triangle_of
 from jaxga.backend.driver import Driver
 from jaxga.backend.executor import reader, writer
 from jaxga.fitting.jobs import Group
-from jaxga.fitting.search.finish import Solution, Uncertainty, uncertainty
-from jaxga.fitting.search.runner import Found, GroupRunner
+from jaxga.fitting.runner import Found, GroupRunner
+from jaxga.fitting.solver.errors import standard_errors
+from jaxga.fitting.solver.finalize import Solution
+from jaxga.fitting.solver.spec import Job
 from jaxga.problem.space import Space
 from jaxga.solvers.least_squares import Squares, levenberg_marquardt
 from jaxga.solvers.simplex import nelder_mead
@@ -25,6 +27,8 @@ from jaxga.solvers.simplex import nelder_mead
 # Curves on which starts are compared, and how many of their own fits serve as starts.
 _SAMPLE, _STARTS = 24, 4
 _ITERATIONS, _ROUNDS = 200, 4
+# Less of a column than this is lost in the rounding of the Schur complements.
+_DEPENDENT = 1e-10
 
 
 def mask_of(space: Space, shared: Sequence[str]) -> np.ndarray:
@@ -45,16 +49,25 @@ def mask_of(space: Space, shared: Sequence[str]) -> np.ndarray:
     return mask
 
 
+def from_unit(jobs: Job, unit: np.ndarray, space: Space) -> Job:
+    """With starts that are given in unit coordinates. Whole numbers keep their own."""
+    with np.errstate(all="ignore"):
+        values = jobs.box.to_values(unit, space)
+    return jobs._replace(start=np.where(space.discrete, jobs.start, values))
+
+
 def search(
     runners: Sequence[GroupRunner], parts: list[Group], is_shared: np.ndarray, driver: Driver
 ) -> list[Found]:
     """Choose a start on a sample of the curves, then fit all of them."""
     stride = sum(len(group.indices) for group in parts) // _SAMPLE + 1
     sample = [reader(group)(np.arange(0, len(group.indices), stride)) for group in parts]
-    alone = [runner.run(group).solution for runner, group in zip(runners, sample, strict=True)]
-    units = np.concatenate([s.unit[s.cost < np.inf] for s in alone] or [np.zeros((0, 1))])
-    if len(units) == 0:
-        return [runner.run(group) for runner, group in zip(runners, parts, strict=True)]
+    alone = [runner.run(group.jobs).solution for runner, group in zip(runners, sample, strict=True)]
+    units = [
+        _unit(group, each)[each.cost < np.inf] for group, each in zip(sample, alone, strict=True)
+    ]
+    if len(units := np.concatenate(units or [np.zeros((0, 1))])) == 0:
+        return [runner.run(group.jobs) for runner, group in zip(runners, parts, strict=True)]
     starts = [np.median(units, axis=0), *units[:: len(units) // _STARTS + 1]]
 
     def from_start(groups: list[Group], unit: np.ndarray) -> list[Found]:
@@ -65,32 +78,47 @@ def search(
     if driver.should_halt() and stride == 1:
         return found
     if stride > 1:
-        found = from_start(parts, _shared_unit(found))
+        found = from_start(parts, _shared_unit(sample, found))
     # Once the shared values have moved, a curve's own best valley may be another.
     for _ in range(_ROUNDS):
-        fresh = _searched(runners, parts, _shared_unit(found), is_shared)
+        fresh = _searched(runners, parts, _shared_unit(parts, found), is_shared)
         if driver.should_halt() or not sum(map(_take_better, found, fresh)):
             break
         found = descend(runners, parts, found, is_shared, driver)
     for each in found if driver.should_halt() else ():
-        each.finding.is_done[:] = False
-    return found
+        each.is_done[:] = False
+    return reviewed(runners, parts, found, is_shared)
 
 
-def _holding(group: Group, start: np.ndarray, is_shared: np.ndarray) -> Group:
-    changes: dict[str, Any] = {"start": start, "held": np.broadcast_to(is_shared, start.shape)}
-    return group._replace(
-        whole=group.whole._replace(**changes), thinned=group.thinned._replace(**changes)
-    )
+def reviewed(
+    runners: Sequence[GroupRunner], parts: list[Group], found: list[Found], is_shared: np.ndarray
+) -> list[Found]:
+    """With the verdicts, which the steps of a descent go without."""
+    return [
+        runner.refit(
+            _holding(jobs._replace(start=each.solution.values), is_shared), each, with_review=True
+        )
+        for runner, (_, jobs), each in zip(runners, parts, found, strict=True)
+    ]
+
+
+def _unit(group: Group, solution: Solution) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.asarray(group.jobs.box.to_unit(solution.values))
+
+
+def _holding(jobs: Job, is_shared: np.ndarray) -> Job:
+    return jobs._replace(held=np.broadcast_to(is_shared, jobs.start.shape))
 
 
 def _searched(
     runners: Sequence[GroupRunner], parts: list[Group], unit: np.ndarray, is_shared: np.ndarray
 ) -> list[Found]:
-    return [
-        runner.run(_holding(group, np.where(is_shared, unit, group.whole.start), is_shared))
-        for runner, group in zip(runners, parts, strict=True)
-    ]
+    found = []
+    for runner, (_, jobs) in zip(runners, parts, strict=True):
+        start = np.where(is_shared, from_unit(jobs, unit, runner.spec.space).start, jobs.start)
+        found.append(runner.run(_holding(jobs._replace(start=start), is_shared)))
+    return found
 
 
 def _standing(found: list[Found]) -> tuple[int, float]:
@@ -99,11 +127,10 @@ def _standing(found: list[Found]) -> tuple[int, float]:
     return int(np.sum(~(costs < np.inf))), float(np.sum(costs, where=costs < np.inf))
 
 
-def _shared_unit(found: list[Found]) -> np.ndarray:
+def _shared_unit(parts: list[Group], found: list[Found]) -> np.ndarray:
     """A whole point, of which the shared entries count."""
-    costs, units = (
-        np.concatenate([getattr(f.solution, n) for f in found]) for n in ("cost", "unit")
-    )
+    costs = np.concatenate([each.solution.cost for each in found])
+    units = np.concatenate([_unit(g, each.solution) for g, each in zip(parts, found, strict=True)])
     return np.nan_to_num(units[np.argmax(costs < np.inf)], nan=0.5)
 
 
@@ -141,9 +168,8 @@ def _finite(array: np.ndarray, solution: Solution) -> np.ndarray:
 
 def _linearised(solution: Solution, is_shared: np.ndarray) -> _Split:
     """The columns are those of the shared parameters, and last the residuals."""
-    triangle, along = _finite(solution.triangle, solution), _finite(solution.along, solution)
-    is_own = ~is_shared & (solution.unit > 0) & (solution.unit < 1)
-    return _split(triangle, is_own, np.dstack([triangle[..., is_shared], along]))
+    r = _finite(solution.r, solution)
+    return _split(r[..., :-1], ~is_shared & ~solution.at_bound, r[..., np.r_[is_shared, True]])
 
 
 class _Standing(NamedTuple):
@@ -174,12 +200,14 @@ class _SharedValues(Squares[_Standing]):
     def at(self, x: np.ndarray, best: _Standing) -> _Standing:
         found, is_shared = [], self.is_shared
         for number, each in enumerate(best.found):
-            start = np.array(each.solution.unit)
+            runner, group = self.runners[number], self.parts[number]
+            start = _unit(group, each.solution)
             if best.splits:
                 start -= best.splits[number].absorbed[..., :-1] @ (x - best.x)
             start[:, is_shared] = x
-            held = _holding(self.parts[number], start.clip(0, 1), is_shared)
-            found.append(self.runners[number].refit(held, each, held.whole.start))
+            jobs = group.jobs._replace(start=each.solution.values)
+            jobs = from_unit(jobs, start.clip(0, 1), runner.spec.space)
+            found.append(runner.refit(_holding(jobs, is_shared), each))
         failed, cost = _standing(found)
         cost = np.inf if best.splits and failed > _standing(best.found)[0] else cost
         return _Standing(x, cost, found, [_linearised(each.solution, is_shared) for each in found])
@@ -188,7 +216,7 @@ class _SharedValues(Squares[_Standing]):
         slopes, errors = np.split(point.system, [-1], axis=1)
         return slopes.T @ slopes, errors[:, 0] @ slopes
 
-    def least_brake(self, diagonal: np.ndarray) -> float:
+    def least_penalty(self, diagonal: np.ndarray) -> float:
         return 0
 
     def is_known(self, cost: float) -> bool:
@@ -204,18 +232,23 @@ def descend(
     pinned: np.ndarray | None = None,
 ) -> list[Found]:
     """To the best shared values near those that were `found`; `pinned` is NaN for free ones."""
-    problem, unit = _SharedValues(runners, parts, is_shared, driver), _shared_unit(found)[is_shared]
+    problem = _SharedValues(runners, parts, is_shared, driver)
+    unit, spec = _shared_unit(parts, found)[is_shared], runners[0].spec
     if pinned is not None:
         problem.low, problem.high = (np.nan_to_num(pinned[is_shared], nan=end) for end in (0, 1))
     start = _Standing(np.clip(unit, problem.low, problem.high), np.inf, found, [])
     best, trials = levenberg_marquardt(problem, start, _ITERATIONS, 1e-13)
     is_settled = trials < _ITERATIONS and not driver.should_halt()
-    if is_settled and not runners[0].recipe.is_smooth_squares:
+    if is_settled and (
+        spec.loss.penalty != "squared" or (spec.structure.has_jumps and _is_blind(best))
+    ):
         best = _by_simplex(problem, best)
-    return [
-        each._replace(finding=each.finding._replace(is_done=each.finding.is_done & is_settled))
-        for each in best.found
-    ]
+    return [each._replace(is_done=each.is_done & is_settled) for each in best.found]
+
+
+def _is_blind(standing: _Standing) -> bool:
+    """Whether a shared parameter has no derivative, as the place of a step has none."""
+    return not standing.system[:, :-1].any(axis=0).all()
 
 
 def _by_simplex(problem: _SharedValues, best: _Standing) -> _Standing:
@@ -236,41 +269,43 @@ def _by_simplex(problem: _SharedValues, best: _Standing) -> _Standing:
     return at(nelder_mead(cost, np.zeros(size), np.full(size, 0.1), 1e-5, most_calls=100 * size))
 
 
-def joint_uncertainty(
-    space: Space,
-    pairs: list[tuple[Group, Solution]],
-    is_shared: np.ndarray,
-    known_variance: float | None,
-) -> list[Uncertainty]:
+def with_joint_errors(
+    space: Space, pairs: list[tuple[Group, Solution]], is_shared: np.ndarray, known: float | None
+) -> list[Solution]:
     """The errors of the one big least-squares problem, with one variance for all curves.
 
-    Each curve's triangle gets further rows, which hold what the others say of the shared values.
+    Each curve's R factor gets further rows, which hold what the others say of the shared values.
+    `known` is that variance, if it need not be estimated.
     """
-    if not pairs:
-        return []
-    is_movable = np.concatenate([group.whole.box.movable(space) for group, _ in pairs])
-    observations = np.concatenate([group.whole.observations for group, _ in pairs])
-    flat = {
-        name: np.concatenate([getattr(solution, name) for _, solution in pairs])
-        for name in ("triangle", "slopes", "variance")
-    }
-    triangle = np.nan_to_num(flat["triangle"], posinf=0, neginf=0)
-    left = _split(triangle, is_movable & ~is_shared, triangle[..., is_shared]).left
+    is_movable = np.concatenate([group.jobs.box.movable(space) for group, _ in pairs])
+    observations = np.concatenate([each.observations for _, each in pairs])
+    r = np.nan_to_num(np.concatenate([each.r[..., :-1] for _, each in pairs]), posinf=0, neginf=0)
+    left = _split(r, is_movable & ~is_shared, r[..., is_shared]).left
     others = np.zeros((len(left), 2 * is_shared.sum(), space.size))
     others[..., is_shared] = np.hstack([_of_those_before(left), _of_those_before(left[::-1])[::-1]])
-    total = observations.sum()
+    rows = np.pad(np.hstack([r, others]).mT, ((0, 0), (0, 1), (0, 0)))
     fitted = np.sum(is_movable & ~is_shared) + np.sum(is_movable.any(axis=0) & is_shared)
-    pooled = pairs[0][1]._replace(
-        triangle=triangle_of(np.hstack([triangle, others])),
-        slopes=flat["slopes"],
-        variance=np.full(len(left), flat["variance"] @ observations / max(total, 1)),
-    )
-    widths = np.concatenate([g.whole.box.likely_width * np.ones(s.unit.shape) for g, s in pairs])
-    errors = uncertainty(
-        pooled, is_movable, np.full(len(left), total), widths, known_variance, fitted
-    )
-    ends = np.cumsum([len(group.indices) for group, _ in pairs])
-    return [reader(errors)(rows) for rows in np.split(np.arange(len(left)), ends[:-1])]
+    freedom, found, first = observations.sum() - fitted, [], 0
+    pooled = np.concatenate([each.raw_variance for _, each in pairs]) @ observations
+    variance = known or (pooled / freedom if freedom > 0 else np.nan)
+    for group, solution in pairs:
+        own, box = slice(first, first := first + len(group.indices)), group.jobs.box
+        lengths, deviation = (
+            np.sum(rows[own, :-1] ** 2, axis=2),
+            np.full_like(solution.rss, variance**0.5),
+        )
+        with np.errstate(all="ignore"):
+            errors = standard_errors(
+                factorise(rows[own], _DEPENDENT**2 * lengths).r,
+                lengths,
+                is_movable[own],
+                box.stretch(solution.values),
+                deviation,
+                box.likely_width / deviation[:, None],
+            )
+        changes = {"freedom": np.full_like(deviation, freedom), "variance": deviation**2}
+        found.append(solution._replace(**errors._asdict(), **changes))
+    return found
 
 
 def _of_those_before(blocks: np.ndarray) -> np.ndarray:

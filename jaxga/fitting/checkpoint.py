@@ -18,7 +18,7 @@ Tree = TypeVar("Tree")
 _KIND = "fit-checkpoint"
 
 
-class Journal:
+class FitCheckpoint:
     """Without a path it keeps nothing."""
 
     def __init__(self, path: Path | None) -> None:
@@ -55,6 +55,17 @@ class Journal:
             saved = self._arrays.setdefault(f"{key}.{place}", leaf)
             leaves[place] = saved if saved.shape == leaf.shape else leaf
         return jax.tree.unflatten(structure, leaves)
+
+    def first_starts(self, count: int, size: int) -> np.ndarray | None:
+        """In unit coordinates, the best points of a search of `count` curves by release 0.5.
+
+        Its state had other parts, so they serve as guesses. NaN for a curve that it had not begun.
+        """
+        for key in (name.removesuffix(".10") for name in self._arrays if name.endswith(".10")):
+            if f"{key}.11" not in self._arrays and self._arrays[f"{key}.1"].shape == (count, size):
+                has_begun = self._arrays[f"{key}.9"][:, None] > 0
+                return np.where(has_begun, self._arrays[f"{key}.1"], np.nan)
+        return None
 
     def write(self, path: Path) -> None:
         storage.write(path, _KIND, {"identity": self._identity}, self._arrays)

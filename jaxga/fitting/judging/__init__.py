@@ -1,1 +1,0 @@
-"""Whether a fit is any good, and writing that into a `Fit`."""

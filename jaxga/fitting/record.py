@@ -1,0 +1,367 @@
+"""The numbers and words of a fit. `Fit` adds what can be done with them."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
+
+import numpy as np
+
+from jaxga.fitting.curves import NOTHING, Curves, Details
+from jaxga.fitting.jobs import conditions_of
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.model import Model
+from jaxga.fitting.request import Setup
+from jaxga.io.curves.labels import label_columns
+from jaxga.io.options import as_keyword, reworded
+from jaxga.io.text import html_table, table
+from jaxga.io.units import per
+from jaxga.problem.space import Individual, Space
+from jaxga.results.result import Counts, Flags, Floats, Words
+
+Record = TypeVar("Record", bound="FitRecord")
+_MOST_ROWS = 20
+_COMMON = ("model", "loss", "space", "shared", "setup")
+_NUMBERS = "rss", "cost", "relative_error", "deviance", "probability", "deviation", "rise"
+_COUNTS = "points", "missing", "unusable", "freedom", "runs", "observations"
+_STEP = 1e-6
+
+
+class Unworded(NamedTuple):
+    """Stands in for `fault` and `details`, which `words()` gives, until someone asks for them."""
+
+    success: np.ndarray
+    words: Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitRecord:
+    """The fields are explained on `Fit`."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    correlation: np.ndarray
+    at_bound: np.ndarray
+    identifiable: np.ndarray
+    rss: Floats
+    cost: Floats
+    points: Counts
+    missing: Counts
+    unusable: Counts
+    freedom: Counts
+    runs: Counts
+    fault: Words
+    model: Any
+    loss: str
+    space: Space
+    relative_error: Floats
+    is_poor: Flags
+    observations: Counts
+    deviance: Floats
+    details: Any
+    shared: tuple[str, ...]
+    probability: Floats
+    labels: dict[str, Any]
+    data: Any
+    setup: Setup
+    limits: np.ndarray
+    factor: np.ndarray
+    deviation: Floats
+    rise: Floats
+
+    @classmethod
+    def blank(cls, model: Any, setup: Setup, space: Space, count: int) -> Self:
+        """A batch of curves that have no fit."""
+        size = space.size
+        shapes = dict.fromkeys(("values", "errors"), (size,)) | {"limits": (4, size)}
+        shapes |= dict.fromkeys(("correlation", "factor"), (size, size))
+        shapes |= dict.fromkeys(_NUMBERS, ())
+        part: dict[str, Any] = {n: np.full((count, *each), np.nan) for n, each in shapes.items()}
+        part |= {name: np.zeros(count, int) for name in _COUNTS}
+        part |= {name: np.zeros((count, size), bool) for name in ("at_bound", "identifiable")}
+        part |= {"fault": np.full(count, "", object), "details": np.full(count, NOTHING)}
+        part |= {"is_poor": np.zeros(count, bool), "shared": (), "labels": {}, "data": None}
+        return cls(model=model, loss=setup.loss.name, space=space, setup=setup, **part)
+
+    def _word_later(self, unworded: Unworded) -> None:
+        del vars(self)["fault"], vars(self)["details"]
+        vars(self)["_unworded"] = unworded
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in ("fault", "details") or "_unworded" not in vars(self):
+            return object.__getattribute__(self, name)  # which raises the usual error
+        vars(self)["fault"], vars(self)["details"] = vars(self)["_unworded"].words()
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit that release 0.1 pickled has no verdict, and none before 0.5 has its data."""
+        lacking = {"relative_error": np.nan, "is_poor": False, "details": NOTHING}
+        lacking |= {"observations": 0} | dict.fromkeys(
+            ("deviance", "probability", "deviation", "rise"), np.nan
+        )
+        filled: dict[str, Any] = {
+            name: np.full(np.shape(state["rss"]), each)[()] for name, each in lacking.items()
+        }
+        filled |= {"shared": (), "labels": {}, "setup": Setup(Loss("plain", "squared"))}
+        vars(self).update(filled | dict.fromkeys(("data", "limits", "factor")) | state)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.rss)
+
+    @property
+    def names(self) -> list[str]:
+        return self.space.names
+
+    @property
+    def params(self) -> Individual:
+        """The parameters, in the form that the model takes."""
+        return self.space.unpack_with_gaps(self.values)
+
+    @property
+    def stderr(self) -> Individual:
+        """Their standard errors, in the same form."""
+        return self._in_form(self.errors)
+
+    @property
+    def success(self) -> Flags:
+        if "fault" not in vars(self):
+            return vars(self)["_unworded"].success.copy()
+        return np.equal(self.fault, "")
+
+    @property
+    def status(self) -> Words:
+        """The first that applies: "poor fit", "failed", "not identifiable", "at bound" or "ok"."""
+        faults = {
+            "poor fit": self.is_poor,
+            "failed": ~self.success,
+            "not identifiable": ~self.identifiable.all(axis=-1),
+            "at bound": self.at_bound.any(axis=-1),
+        }
+        return np.select(list(faults.values()), list(faults), "ok")[()]
+
+    @property
+    def notes(self) -> Any:
+        """What was done to the curve and what is doubtful; for a batch, a list for each curve."""
+        if self.shape:
+            return [each.notes for each in self]
+        return [reworded(remark, as_keyword) for remark in self.details.remarks]
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        """Figures that follow from the parameters, such as a solar cell's `Voc`."""
+        return _figures(self)[0]
+
+    @property
+    def derived_stderr(self) -> dict[str, Any]:
+        """Their standard errors."""
+        return _figures(self)[1]
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the parameters and the derived figures, as far as the model knows them."""
+        known = dict(self.model.units) if isinstance(self.model, Model) else {}
+        known |= {
+            name: known[stem] for name in self.names if (stem := name.partition("[")[0]) in known
+        }
+        first = np.ravel(self.details)[:1]
+        per_area = first[0].facts.get("area", "") if len(first) else ""
+        return {name: per(unit, per_area) for name, unit in known.items()}
+
+    @property
+    def chi2(self) -> Floats:
+        """χ² under `sigma=`, or the deviance of counts; NaN if the noise is not known."""
+        return self.rss * (1 if self.setup.knows_noise else np.nan)
+
+    @property
+    def aic(self) -> Floats:
+        """Akaike's information criterion; see `bic`, which favours small models more."""
+        return _information(self, lambda count: 2)
+
+    @property
+    def bic(self) -> Floats:
+        """The Bayesian information criterion. Of two fits by one loss, the lower is better."""
+        return _information(self, np.log)
+
+    @property
+    def message(self) -> Words:
+        """The status in words, naming the parameters."""
+        if self.shape:
+            found = np.full(self.shape, "ok", object)
+            for index in np.flatnonzero(self.status != "ok").tolist():
+                found[index] = self[index].message
+            return found
+        flagged = {"on a bound": self.at_bound, "not identifiable": ~self.identifiable}
+        notes = [
+            f"{what}: {', '.join(np.array(self.names)[mask])}"
+            for what, mask in flagged.items()
+            if mask.any()
+        ]
+        return cast(Words, self.fault or "; ".join(notes) or "ok")
+
+    def __len__(self) -> int:
+        return len(self.rss)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        part = {name: column[index] for name, column in columns(self).items()}
+        part["labels"] = {name: column[index] for name, column in self.labels.items()}
+        if isinstance(part["details"], Details) and isinstance(self.model, Model):
+            condition = part["details"].facts.get(self.model.varied)
+            part["model"] = self.model.at(condition) if condition else self.model
+        return dataclasses.replace(self, **part)
+
+    def __repr__(self) -> str:
+        head, header, rows, notes = self._report()
+        lines = [head, table([header, *rows] if self.shape else rows)] if rows else [head]
+        return "\n".join(lines + notes)
+
+    def _repr_html_(self) -> str:
+        head, header, rows, notes = self._report()
+        return html_table(rows, header, head) + html_table([note] for note in notes) * bool(notes)
+
+    def _report(self) -> tuple[str, tuple[str, ...], list[tuple[Any, ...]], list[str]]:
+        """A headline, a table's header and rows, and any lines to follow it."""
+        if self.shape:
+            rows = [
+                (i, *each.values, percent(each.relative_error), each.status)
+                for i, each in enumerate(self[:_MOST_ROWS])
+            ]
+            head = f"{np.sum(self.success):,} of {len(self):,} curves fitted, {self.loss} loss"
+            more = ["  ..."] * (len(self) > _MOST_ROWS)
+            return head, ("curve", *self.names, "error", "status"), rows, more
+        if not (self.success or self.is_poor):
+            return f"fit failed: {self.fault}", (), [], []
+        used = self.points - self.missing - self.unusable
+        head = f"{used:,} of {self.points:,} points, {self.loss} loss, "
+        head += f"{misfit(self)}, error {percent(self.relative_error)}: {self.message}"
+        values, errors = _figures(self)
+        found = [
+            *zip(self.names, self.values, self.errors, strict=True),
+            *((name, value, errors[name]) for name, value in values.items()),
+        ]
+        rows = [(name, value, f"± {error:.3g}") for name, value, error in found]
+        notes = [f"note: {note}" for note in self.notes]
+        return head, ("parameter", "value", "standard error"), rows, notes
+
+    def _in_form(self, flat: np.ndarray) -> Any:
+        return self.space.with_reals([slot.name for slot in self.space.slots]).unpack(flat)
+
+
+@runtime_checkable
+class Restates(Protocol):
+    """A model that fits another problem than the one it was given."""
+
+    def restated(self, fit: Record) -> list[tuple[np.ndarray, Record]]: ...
+
+
+def restated(fit: Record) -> list[tuple[np.ndarray, Record]]:
+    """The rows of a batch, and their fits as they were really made."""
+    if isinstance(fit.model, Restates):
+        return fit.model.restated(fit)
+    return [(np.arange(len(fit)), fit)]
+
+
+def percent(share: float | Floats) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
+def misfit(fit: FitRecord) -> str:
+    """Of one curve, in words."""
+    if np.isnan(fit.probability):
+        return f"rss {fit.rss:.7g}"
+    return f"chi2 {fit.chi2:.6g} for {fit.freedom:,} degrees of freedom (p = {fit.probability:.2g})"
+
+
+def numbers_of(fit: FitRecord) -> dict[str, np.ndarray]:
+    """The fields that have numbers for each curve."""
+    others = (*_COMMON, "labels", "fault", "details", "data")
+    return {
+        each.name: vars(fit)[each.name]
+        for each in dataclasses.fields(fit)
+        if each.name not in others
+    }
+
+
+def columns(fit: FitRecord) -> dict[str, Any]:
+    """The fields that have an entry for each curve."""
+    own = fit.__getstate__().items()
+    return {
+        name: each for name, each in own if name not in (*_COMMON, "labels") and each is not None
+    }
+
+
+def as_batch(fit: Record) -> Record:
+    """With a leading axis, even for one curve."""
+    return fit if fit.shape else joined([fit])
+
+
+def joined(fits: Sequence[Record]) -> Record:
+    """Single fits of one model as a batch; each keeps its own value of a varied setting."""
+    part = {name: [getattr(each, name) for each in fits] for name in columns(fits[0])}
+    if varied := getattr(fits[0].model, "varied", ""):
+        part["details"] = [
+            each.details.knowing(**{varied: getattr(each.model, varied)}) for each in fits
+        ]
+    data = Curves.of(part.pop("data")) if "data" in part else None
+    arrays: dict[str, Any] = {
+        n: np.array(e, object if n == "fault" else None) for n, e in part.items()
+    }
+    return dataclasses.replace(
+        fits[0], **arrays, data=data, labels=label_columns([e.labels for e in fits])
+    )
+
+
+def figures_of_each(fits: Sequence[FitRecord]) -> list[list[tuple[str, float, float]]]:
+    """Name, value and error of what is derived from single fits; those of one model go together."""
+    alike, found = collections.defaultdict(list), [list[Any]() for _ in fits]
+    for index, each in enumerate(fits):
+        if isinstance(each.model, Model) and type(each.model).derived is not Model.derived:
+            alike[repr(each.model.at(0)), each.space.slots].append(index)
+    for indices in alike.values():
+        values, errors = _figures(joined([fits[index] for index in indices]))
+        for row, index in enumerate(indices):
+            found[index] = [(name, values[name][row], errors[name][row]) for name in values]
+    return found
+
+
+def _figures(fit: FitRecord) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Values and standard errors, the latter carried over linearly from the parameters'."""
+    if not isinstance(fit.model, Model) or type(fit.model).derived is Model.derived:
+        return {}, {}
+    size = fit.space.size
+    values, errors = fit.values.reshape(-1, size), fit.errors.reshape(-1, size)
+    steps = _STEP * np.where(values != 0, np.abs(values), 1e-3)
+    probes = values[:, None] + steps[:, None] * np.vstack([np.zeros(size), np.eye(size)])
+    model = fit.model
+    if fit.shape and model.varied:
+        model = model.at(np.repeat(conditions_of(model, fit.details), size + 1))
+    correlation = np.nan_to_num(fit.correlation.reshape(-1, size, size))
+    found, spreads = {}, {}
+    with np.errstate(all="ignore"):
+        for name, flat in model.derived(fit.space.unpack(probes.reshape(-1, size))).items():
+            at = flat.reshape(-1, size + 1)
+            changes = (at[:, 1:] - at[:, :1]) / steps * errors
+            variance = np.einsum("ci,cij,cj->c", changes, correlation, changes)
+            found[name] = at[:, 0].reshape(fit.shape)[()]
+            spreads[name] = np.sqrt(np.abs(variance)).reshape(fit.shape)[()]
+    return found, spreads
+
+
+def _information(fit: FitRecord, price: Callable[[Any], Any]) -> Any:
+    """`n ln(rss / n) + k price(n)` for n observations and k fitted parameters.
+
+    With shared parameters it is that of all curves together, and the same for each.
+    """
+    count = fit.observations
+    with np.errstate(all="ignore"):
+        criterion = fit.deviance + (count - fit.freedom) * price(count)
+    return np.where(np.isnan(criterion), np.inf, criterion)[()]

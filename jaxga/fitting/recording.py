@@ -1,0 +1,108 @@
+"""Writing what the solver found into a `Fit`."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxga.fitting.jobs import Group
+from jaxga.fitting.model import Model
+from jaxga.fitting.record import FitRecord
+from jaxga.fitting.runner import Found
+from jaxga.fitting.solver.finalize import Solution
+from jaxga.fitting.solver.rivals import MOST_GAP
+from jaxga.fitting.wording import Findings
+
+_BY_PARAMETER = "values", "errors", "at_bound", "identifiable", "factor"
+_BY_CURVE = "rss", "cost", "relative_error", "freedom", "observations"
+
+
+def record(
+    fit: FitRecord, findings: Findings, group: Group, found: Found, declared: Collection[str]
+) -> None:
+    """A group's rows; `declared` names the parameters that have the user's bounds."""
+    rows = group.indices if len(group.indices) < len(fit) else slice(None)
+    solution, limits = _in_canonical_order(fit, found.solution, group.jobs.box.limits, declared)
+    for name in (*_BY_PARAMETER, *_BY_CURVE, "correlation"):
+        getattr(fit, name)[rows] = getattr(solution, name)
+    for name in "flags", "feature", "chi2_mean":
+        getattr(findings, name)[rows] = getattr(solution, name)
+    fit.limits[rows], fit.rise[rows] = limits, solution.variance * solution.stiffness
+    is_squared = fit.setup.loss.penalty == "squared"
+    fit.deviation[rows] = np.sqrt(solution.variance) if is_squared else solution.scale
+    _keep_close_rivals(fit, findings, group.indices, found.rivals, declared)
+    if fit.setup.knows_noise:
+        from scipy.special import gammaincc
+
+        with np.errstate(all="ignore"):
+            ratio = solution.chi2_mean / solution.chi2_variance
+            fit.probability[rows] = gammaincc(solution.chi2_mean * ratio, solution.rss * ratio)
+
+
+def _keep_close_rivals(
+    fit: FitRecord,
+    findings: Findings,
+    indices: np.ndarray,
+    rivals: np.ndarray,
+    declared: Collection[str],
+) -> None:
+    with np.errstate(all="ignore"):
+        gaps = rivals[..., -1] * (fit.cost[indices] / fit.rise[indices])[:, None]
+    if not len(rows := np.flatnonzero((gaps[:, 0] < MOST_GAP) | (gaps[:, 1] < MOST_GAP))):
+        return
+    others = rivals[rows, :, :-1].reshape(-1, fit.space.size)
+    with np.errstate(all="ignore"):
+        others = np.take_along_axis(others, _canonical_order(fit, others, declared), axis=1)
+    close = np.dstack([others.reshape(len(rows), 2, -1), gaps[rows]])
+    findings.rivals.update(zip(indices[rows].tolist(), close, strict=True))
+
+
+def _canonical_order(fit: FitRecord, values: np.ndarray, declared: Collection[str]) -> np.ndarray:
+    """For each row, the permutation that sorts a model's like terms. A tie names its own."""
+    if isinstance(fit.model, Model) and not fit.setup.ties.rules:
+        return fit.model.canonical_order(fit.space, values, declared, fit.shared)
+    return np.arange(fit.space.size)[None]
+
+
+def _in_canonical_order(
+    fit: FitRecord, solution: Solution, limits: np.ndarray, declared: Collection[str]
+) -> tuple[Solution, np.ndarray]:
+    order = _canonical_order(fit, solution.values, declared)
+    if np.all(order == np.arange(fit.space.size)):
+        return solution, limits
+
+    def ordered(array: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(array, order if array.ndim == 2 else order[:, None], axis=-1)
+
+    changes = {name: ordered(getattr(solution, name)) for name in _BY_PARAMETER}
+    correlation = ordered(ordered(solution.correlation).mT)
+    return solution._replace(**changes, correlation=correlation), ordered(limits)
+
+
+def fill_in_ties(fit: FitRecord) -> None:
+    """Their values, and their errors as carried over linearly."""
+    ties, space, rows = fit.setup.ties, fit.space, np.flatnonzero(fit.cost < np.inf)
+    if not (ties.rules and len(rows)):
+        return
+    fit.values[rows], jacobian = ties.with_jacobian(space, fit.values[rows])
+    fit.factor[rows] = factor = fit.factor[rows] @ jacobian.mT
+    is_tied = np.array([name.partition("[")[0] in ties.names for name in space.names])
+    is_open = ((jacobian != 0) & ~fit.identifiable[rows, None]).any(axis=2)
+    is_lost = ((jacobian != 0) & np.isinf(fit.errors[rows, None])).any(axis=2)
+    covariance = factor.mT @ factor
+    errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    fit.errors[rows] = np.where(is_tied, np.where(is_lost, np.inf, errors), fit.errors[rows])
+    fit.identifiable[rows] = ~is_open
+    with np.errstate(all="ignore"):
+        correlation = (covariance / errors[:, None] / errors[..., None]).clip(-1, 1)
+    is_new = (is_tied | is_tied[:, None]) & ~is_lost[:, None] & ~is_lost[..., None]
+    fit.correlation[rows] = np.where(is_new, correlation, fit.correlation[rows])
+
+
+def add_deviance(fit: FitRecord, log_scales: np.ndarray) -> None:
+    """Once all groups are recorded. `log_scales` is what the loss's own weights add to it."""
+    is_solved, terms = ~np.isnan(fit.rss), (fit.observations, fit.rss, log_scales)
+    count, rss, scale = (np.sum(t, where=is_solved) for t in terms) if fit.shared else terms
+    with np.errstate(all="ignore"):
+        deviance = rss if fit.setup.knows_noise else count * np.log(rss / count) + scale
+    fit.deviance[:] = np.where(is_solved, deviance, np.nan)
+    fit.observations[:] = count

@@ -1,0 +1,256 @@
+"""Tiling the solver over a group of curves, in rounds that can be ended and resumed."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxga._core.arrays import Numbers
+from jaxga._core.component import Component
+from jaxga.backend.driver import Driver
+from jaxga.backend.executor import Write, here, reader, writer
+from jaxga.backend.threads import CALL_SECONDS
+from jaxga.fitting.checkpoint import FitCheckpoint
+from jaxga.fitting.preparation import host_of
+from jaxga.fitting.solver import search, verdict
+from jaxga.fitting.solver.finalize import Solution, finalize
+from jaxga.fitting.solver.search import SearchState
+from jaxga.fitting.solver.spec import FitSpec, Job
+from jaxga.fitting.solver.verdict import Case
+
+# Steps of the search in the first round, which is enough for an easy curve.
+_FIRST_ROUND = 6
+# Among more curves, some guess will fail, so the search is compiled from the start.
+_FEW_CURVES = 20
+# So many reviews take NumPy a few milliseconds, and are not worth a compilation.
+_FEW_REVIEWS = 8
+
+
+class Found(NamedTuple):
+    """What became of each curve of a group. The solution's cost is NaN if it was not begun.
+
+    Attributes:
+        rivals: As `search.rivals_of` gives them.
+    """
+
+    solution: Solution
+    runs: np.ndarray
+    is_done: np.ndarray
+    rivals: np.ndarray
+
+    @classmethod
+    def alone(cls, solution: Solution, runs: np.ndarray, is_done: np.ndarray) -> "Found":
+        """With no rivals."""
+        count, size = solution.values.shape
+        return cls(solution, runs, is_done, np.full((count, 2, size + 1), np.inf))
+
+
+class Trust(NamedTuple):
+    """When a descent from a guess needs no search.
+
+    Attributes:
+        most_unexplained: It leaves only noise, and less than this share of the data's variation.
+        is_sure: The model has one valley, so a close fit need not determine each parameter.
+    """
+
+    most_unexplained: float = 0.0
+    is_sure: bool = False
+
+    def is_met_by(self, solution: Solution) -> np.ndarray:
+        is_met = (solution.unexplained < self.most_unexplained) & solution.is_determined
+        if self.is_sure and self.most_unexplained:
+            is_met |= (solution.unexplained < search.DECISIVE) & (solution.freedom >= 5)
+        return np.asarray(is_met)
+
+
+def advance(spec: FitSpec, row: tuple[Job, SearchState, Numbers]) -> SearchState:
+    """Steps of the search, until it is done or has made so many runs."""
+    job, state, until = row
+    return lax.while_loop(
+        lambda now: ~search.done(now) & (now.runs < until),
+        lambda now: search.step(spec, job, now),
+        state,
+    )
+
+
+class _Reviewing(Component):
+    hints = FitSpec.hints
+
+
+def reviewed(_: _Reviewing, row: tuple[Case, Numbers]) -> tuple[Numbers, Numbers]:
+    return verdict.review(*row)
+
+
+class GroupRunner:
+    """Holds the programs for curves like `example`, and runs them on stacked jobs."""
+
+    def __init__(
+        self,
+        spec: FitSpec,
+        example: Job,
+        count: int,
+        driver: Driver,
+        checkpoint: FitCheckpoint,
+        trust: Trust | None = None,
+    ) -> None:
+        """Without `trust` it only finishes, and the search is never compiled."""
+        self.spec, self._driver, self._checkpoint, self._trust = spec, driver, checkpoint, trust
+        self._finisher, self._searcher = driver.executor(spec, count), driver.executor(spec, count)
+        self._example, self._is_search_prepared = example, False
+        with driver.compiling():
+            is_guessed = trust and trust.most_unexplained and not np.isnan(example.start).any()
+            if trust and not (is_guessed and count <= _FEW_CURVES):
+                self._prepare_search()
+            self._finisher.prepare({finalize: example})
+
+    def run(self, jobs: Job) -> Found:
+        """Each curve's best fit."""
+        count, trust, ends = len(jobs.start), self._trust, self._no_ends(len(jobs.start))
+        found = Found.alone(ends.solution, np.zeros(count, int), np.zeros(count, bool))
+        if trust is None:
+            middle = jobs.box.to_values(np.full(jobs.start.shape, 0.5), self.spec.space)
+            jobs = jobs._replace(start=np.where(np.isnan(jobs.start), middle, jobs.start))
+        elif (older := self._checkpoint.first_starts(*jobs.start.shape)) is not None:
+            older = jobs.box.to_values(older, self.spec.space)
+            jobs = jobs._replace(start=np.where(np.isnan(older) | jobs.held, jobs.start, older))
+        if trust is None or trust.most_unexplained:
+            self._finish(jobs, np.flatnonzero(~np.isnan(jobs.start.sum(axis=1))), ends.write)
+            found.is_done[:] = trust.is_met_by(ends.solution) if trust else ends.solution.cost >= 0
+        if trust and len(rows := np.flatnonzero(~found.is_done)):
+            jobs = jobs if len(rows) == count else reader(jobs)(rows)
+            state = self._checkpoint.kept(jobs, search.init(jobs.start))
+            with self._driver.interruptible():
+                self._search(jobs, state, count)
+            self._finish_searched(jobs, state, rows, ends)
+            found.runs[rows], found.is_done[rows] = state.runs, state.is_done
+            with np.errstate(all="ignore"):
+                found.rivals[rows] = search.rivals_of(state)
+        ends.review()
+        return found
+
+    def finished(self, jobs: Job) -> Solution:
+        """The descent from each job's start, without a verdict. Ctrl-C is raised."""
+        ends, rows = self._no_ends(len(jobs.start)).solution, np.arange(len(jobs.start))
+        write = writer(ends)
+        self._finisher.run(finalize, rows, reader(jobs), lambda tile, new: write(tile, new[0]))
+        return ends
+
+    def refit(self, jobs: Job, found: Found, *, with_review: bool = False) -> Found:
+        """A descent for each curve that has a fit. An early end leaves them as they were."""
+        ends = _Ends(jax.tree.map(np.array, found.solution), self._driver)
+        self._finish(jobs, np.flatnonzero(found.solution.cost < np.inf), ends.write)
+        if self._driver.should_halt():
+            return found
+        if with_review:
+            ends.review()
+        return Found.alone(ends.solution, found.runs, found.is_done)
+
+    def _no_ends(self, count: int) -> "_Ends":
+        shapes, _ = self._finisher.outputs_of(finalize, self._example)
+        blank = jax.tree.map(lambda each: np.zeros((count, *each.shape), each.dtype), shapes)
+        blank.cost[:] = np.nan
+        return _Ends(blank, self._driver)
+
+    def _finish(self, jobs: Job, rows: np.ndarray, write: Write) -> None:
+        with self._driver.interruptible():
+            with self._driver.compiling():
+                self._finisher.wait()
+            if not self._driver.should_halt():
+                self._finisher.run(finalize, rows, reader(jobs), write, 1, self._driver.should_halt)
+
+    def _finish_searched(
+        self, jobs: Job, state: SearchState, rows: np.ndarray, ends: "_Ends"
+    ) -> None:
+        """Even after an early end, so that it loses nothing."""
+        jobs, is_left = jobs._replace(start=state.best), state.runs > 0
+
+        def record(places: np.ndarray, new: tuple[Solution, Case]) -> None:
+            # The descent from the guess was longer than the search's own, and may have done better.
+            is_worse = ends.solution.cost[rows[places]] < new[0].cost * (1 - 1e-9)
+            if is_worse.any() and self.spec.loss.stages == 1:
+                ends.write(rows[places][~is_worse], reader(new)(~is_worse))
+            else:
+                ends.write(rows[places], new)
+            is_left[places] = False
+
+        self._finish(jobs, np.flatnonzero(is_left), record)
+        if is_left.any():
+            here(self._finisher).run(finalize, np.flatnonzero(is_left), reader(jobs), record)
+
+    def _prepare_search(self) -> None:
+        if not self._is_search_prepared:
+            first = self._example, search.init(self._example.start), np.int32(0)
+            self._searcher.prepare({advance: first})
+            self._is_search_prepared = True
+
+    def _search(self, jobs: Job, state: SearchState, total: int) -> None:
+        """Each round takes only the curves that are not done, so hard ones hold up no others."""
+        length, executor, driver = _FIRST_ROUND, self._searcher, self._driver
+        driver.measure = lambda: (1 - float(np.sum(~state.is_done)) / total, "fitting")
+        if not (state.is_done.all() or driver.should_halt()):
+            with driver.compiling():
+                self._prepare_search()
+                executor.wait()
+        for rows in driver.rounds(lambda: np.flatnonzero(~state.is_done)):
+            pool, width = executor.pool, executor.tile.width
+            if driver.checkpoint:  # which is saved between rounds
+                each_thread = driver.checkpoint_seconds / length / (pool.step_seconds or np.inf)
+                rows = rows[: len(pool.devices) * max(int(each_thread), 2 * width)]
+            read = reader((jobs, state, state.runs + np.int32(length)))
+            with self._haltable(state, rows):
+                executor.run(advance, rows, read, writer(state), length, driver.should_halt)
+            timely = CALL_SECONDS / (width * (executor.pool.step_seconds or 1))
+            length = int(np.clip(timely, _FIRST_ROUND, 8 * length))
+
+    @contextlib.contextmanager
+    def _haltable(self, state: SearchState, rows: np.ndarray) -> Iterator[None]:
+        """A round of a slow host model would outlast any limit, so its calls are cut short."""
+        if not self.spec.is_host:
+            yield
+            return
+        host = host_of(self.spec)
+        host.is_halted = self._searcher.pool.halted.is_set
+        try:
+            yield
+        finally:
+            host.is_halted = bool
+            state.is_done[rows] &= sys.exception() is None and not self._driver.should_halt()  # type: ignore[index]
+
+
+class _Ends:
+    """A table of solutions, and the cases of those that need a review."""
+
+    def __init__(self, solution: Solution, driver: Driver) -> None:
+        self.solution, self._driver, self._write = solution, driver, writer(solution)
+        self._cases: list[tuple[np.ndarray, Case]] = []
+
+    def write(self, rows: np.ndarray, new: tuple[Solution, Case]) -> None:
+        self._write(rows, new[0])
+        if len(places := np.flatnonzero(new[0].needs_review)):
+            self._cases.append(reader((rows, new[1]))(places))
+
+    def review(self) -> None:
+        """The program holds nothing of the model, so one serves all."""
+        if not self._cases:
+            return
+        rows, cases = jax.tree.map(lambda *each: np.concatenate(each[::-1]), *self._cases)
+        rows, latest = np.unique(rows, return_index=True)
+        is_open = self.solution.needs_review[rows]
+        rows, table = rows[is_open], (self.solution.flags, self.solution.feature)
+        read = reader((reader(cases)(latest[is_open]), self.solution.flags[rows]))
+        if len(rows) <= _FEW_REVIEWS:
+            with np.errstate(all="ignore"):
+                for place, row in enumerate(rows):
+                    writer(table)(row, verdict.review(*read(place)))
+            return
+        executor = self._driver.local_executor(_Reviewing(), len(rows))
+        with self._driver.compiling():
+            executor.prepare({reviewed: read(0)})
+            executor.wait()
+        executor.run(
+            reviewed, np.arange(len(rows)), read, lambda tile, new: writer(table)(rows[tile], new)
+        )

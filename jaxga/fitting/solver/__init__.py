@@ -1,0 +1,4 @@
+"""The fit of one curve as pure functions, which return arrays and integer flags.
+
+`search.init`, `search.step` and `search.done` find the best minimum, and `finalize` reports it.
+"""

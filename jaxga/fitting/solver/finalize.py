@@ -1,0 +1,251 @@
+"""The last descent on all of a curve's points, and what is reported of its end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga._compiler.calls import with_quick_logarithms
+from jaxga._core.arrays import Numbers, module_of
+from jaxga._kernels.arrays import materialize, stored
+from jaxga._kernels.linear import diagonal, factorise
+from jaxga.fitting.losses import INEFFICIENCY, Fitted
+from jaxga.fitting.solver import chi2, jumps
+from jaxga.fitting.solver.descent import Minimum, descend, nowhere
+from jaxga.fitting.solver.errors import standard_errors, variance_under
+from jaxga.fitting.solver.flags import Flag, flags_of
+from jaxga.fitting.solver.problem import Problem
+from jaxga.fitting.solver.spec import FitSpec, Job
+from jaxga.fitting.solver.verdict import Case, positions_of, screen
+
+_ITERATIONS, _ITERATIONS_FOR_SCALE = 3000, 200
+# Within this the descent is a ten-thousandth of a standard error off, and takes one more step.
+_TOLERANCE = 2e-11
+
+
+class Solution(NamedTuple):
+    """What became of one curve. The fields up to `observations` are those of a `Fit`.
+
+    Attributes:
+        flags: Of `Flag`. If the fit `needs_review`, they lack what that will add, and `feature`
+            is not yet known.
+        unexplained: The share of the data's variation that is left. It is infinite unless that is
+            noise.
+        is_determined: Each parameter is well inside its range, and there are points to spare.
+        feature: The x of a peak that is left, or else the period of a tone.
+        chi2_mean: What the rss is expected to be if the noise is known; likewise its variance.
+        r: The R factor of the Jacobian by all real parameters, with the residuals last.
+        variance: Of one residual; `raw_variance` is not corrected for the fitted parameters.
+        stiffness: The rise of the cost beside that of a sum of squares.
+        first_stage: Under the robust loss, the values from which its scale was estimated.
+        facts: What the loss has to report.
+    """
+
+    values: Numbers
+    errors: Numbers
+    correlation: Numbers
+    factor: Numbers
+    identifiable: Numbers
+    at_bound: Numbers
+    rss: Numbers
+    cost: Numbers
+    relative_error: Numbers
+    freedom: Numbers
+    observations: Numbers
+    flags: Numbers
+    needs_review: Numbers
+    unexplained: Numbers
+    is_determined: Numbers
+    feature: Numbers
+    chi2_mean: Numbers
+    chi2_variance: Numbers
+    r: Numbers
+    variance: Numbers
+    raw_variance: Numbers
+    stiffness: Numbers
+    scale: Numbers
+    first_stage: Numbers | None
+    facts: dict[str, Numbers]
+
+
+class _Stage(NamedTuple):
+    """`start` is that of the next stage."""
+
+    end: Minimum
+    leverage: Array
+    scale: Array
+    first_stage: Array
+    start: Array
+    left: Array
+
+
+@with_quick_logarithms()
+def finalize(spec: FitSpec, job: Job) -> tuple[Solution, Case]:
+    """From the job's start. The case is for `verdict.review`, should the solution need that."""
+    problem, iterations = Problem(spec, job), jnp.where(job.effort > 0, _ITERATIONS, 0)
+    leverage = first_stage = None
+    if spec.loss.stages == 1 and not spec.structure.has_jumps:
+        end = descend(problem, job.start, iterations, _TOLERANCE)
+    else:
+        end, leverage, scale, first_stage, *_ = _in_stages(problem, iterations)
+        problem = problem.changed(scale=scale)
+    residuals = materialize(problem.residuals(end.predicted))
+    fitted = Fitted(job.curve, end.values, end.predicted, residuals, leverage, problem.job.scale)
+    signal = jnp.sum(abs(problem.first_weighting().weights * job.curve.y) ** 2)
+    solution, case = report(spec, job, fitted, end, problem.on_bound(end.values), signal)
+    if spec.structure.has_jumps:
+        solution = _with_stairs(problem, solution, end.lengths)
+    if spec.loss.penalty == "robust":
+        solution = solution._replace(first_stage=first_stage)
+    return solution, case
+
+
+def report(
+    spec: FitSpec, job: Job, fitted: Fitted, end: Minimum, at_bound: Numbers, signal: Numbers
+) -> tuple[Solution, Case]:
+    """The errors and the screening of a minimum; under the squared penalty, also in NumPy.
+
+    `signal` is the sum of the squares of the weighted data.
+    """
+    xp, loss, box, dtype = module_of(end.values), spec.loss, job.box, end.values.dtype
+    is_used, is_real = fitted.curve.weights > 0, box.movable(spec.space)
+    observations = stored(is_used.sum(dtype=dtype) * len(fitted.residuals))
+    parameters = stored((is_real & ~job.held).sum(dtype=dtype))
+    freedom, rss, stiffness = observations - parameters, end.cost, xp.ones((), dtype)
+    raw_variance = rss / observations
+    if loss.penalty != "squared":
+        rss = (fitted.residuals**2).sum()
+        raw_variance, stiffness = variance_under(loss, fitted.residuals, is_used, fitted.scale)
+    variance = xp.where(freedom > 0, raw_variance * observations / freedom, np.nan)
+    if spec.knows_noise:
+        variance = xp.full_like(variance, INEFFICIENCY[loss.penalty])
+    deviation = stored(xp.sqrt(variance))
+    # Exact data must not make a direction look known in which only rounding shows.
+    rounding = float(np.finfo(dtype).eps) ** (2 / 3) * xp.sqrt(signal / observations)
+    least_deviation = stored(xp.fmax(deviation, rounding))
+    errors = standard_errors(
+        end.r,
+        end.lengths,
+        is_real,
+        stored(box.stretch(end.values)),
+        deviation,
+        box.likely_width / least_deviation,
+    )
+
+    compared, facts = loss.compare(fitted)
+    case = Case(
+        compared,
+        positions_of(fitted.curve.x),
+        parameters,
+        is_linear=xp.all(spec.is_linear | (box.high <= box.low)),
+        is_level=xp.asarray(spec.structure.is_level),
+        outlier_scale=fitted.scale if loss.penalty in ("robust", "absolute") else None,
+        deviance=rss if loss.kind == "poisson" else None,
+    )
+    screening, unknown = screen(case), xp.full_like(rss, np.nan)
+    flags = screening.flags | flags_of(
+        {Flag.AT_BOUND: at_bound.any(), Flag.NOT_IDENTIFIABLE: ~errors.identifiable.all()}
+    )
+    moments = chi2.moments(loss, fitted, parameters) if spec.knows_noise else (unknown, unknown)
+    if spec.knows_noise and loss.penalty == "squared":  # another was asked to overlook outliers
+        flags |= chi2.flags_for(rss, *moments)
+    solution = Solution(
+        end.values,
+        *errors,
+        at_bound,
+        rss,
+        end.cost,
+        screening.relative_error,
+        freedom,
+        observations,
+        flags=xp.where(end.cost < np.inf, flags, np.int32(Flag.NOT_FINITE)),
+        needs_review=screening.needs_review & (end.cost < np.inf),
+        unexplained=screening.unexplained,
+        is_determined=is_determined(job, end.r, is_real & ~at_bound, least_deviation, observations),
+        feature=unknown,
+        chi2_mean=moments[0],
+        chi2_variance=moments[1],
+        r=end.r,
+        variance=variance,
+        raw_variance=raw_variance,
+        stiffness=stiffness,
+        scale=xp.asarray(fitted.scale),
+        first_stage=None,
+        facts=facts,
+    )
+    return solution, case
+
+
+def is_determined(
+    job: Job, r: Numbers, is_inside: Numbers, deviation: Numbers, observations: Numbers
+) -> Numbers:
+    """Whether the data pin down each parameter inside its range, with points to spare."""
+    is_free = (job.box.high > job.box.low) & ~job.held
+    is_pinned = is_inside & (diagonal(r) * job.box.likely_width > 3 * deviation)
+    return (is_pinned | ~is_free).all() & (observations >= 2 * is_free.sum() + 2)
+
+
+def _in_stages(problem: Problem, iterations: Array) -> _Stage:
+    """Descents, between which the loss's scale is estimated and blind parameters are probed."""
+    spec, job = problem.spec, problem.job
+    # Another penalty than the square converges slowly, so its steps say less of what is left.
+    tolerance = _TOLERANCE if spec.loss.penalty == "squared" else 0
+
+    def stage(now: _Stage) -> _Stage:
+        staged, most = problem.changed(scale=now.scale), iterations
+        if spec.loss.penalty == "robust":
+            most = jnp.where(now.scale > 0, most, jnp.minimum(most, _ITERATIONS_FOR_SCALE))
+        end = descend(staged, now.start, most, tolerance)
+        now = now._replace(end=end, start=end.values, left=now.left - 1)
+        if spec.loss.stages > 1:
+            end, fitted = _without_penalty(staged, end)
+            estimate = spec.loss.estimated_scale(fitted)
+            now = now._replace(
+                end=end,
+                leverage=jnp.asarray(fitted.leverage),
+                scale=jnp.where((now.left > 0) & (estimate > 0), estimate, now.scale),
+                first_stage=jnp.where(now.left > 0, end.values, now.first_stage),
+            )
+        if spec.structure.has_jumps:
+            is_blind = staged.is_movable & (end.lengths == 0) & (job.effort > 0)
+            now = now._replace(start=jumps.probed(staged, end.values, is_blind))
+        return now
+
+    def goes_on(now: _Stage) -> Array:
+        has_jumped = jnp.any(now.start != now.end.values) & (now.end.cost < jnp.inf)
+        return (now.left > 0) | (has_jumped & (now.left > -len(job.start) - 3))
+
+    stages = jnp.where(job.holds_scale, 1, spec.loss.stages).astype(jnp.int32)
+    leverage = jnp.zeros_like(job.curve.weights)
+    first = _Stage(nowhere(problem, job.start), leverage, job.scale, job.start, job.start, stages)
+    return lax.while_loop(goes_on, stage, first)
+
+
+def _without_penalty(problem: Problem, end: Minimum) -> tuple[Minimum, Fitted]:
+    """With the Jacobian of the residuals themselves, and each point's leverage."""
+    found, job = problem.linearise(end.values, with_penalty=False), problem.job
+    factors = factorise(found.rows, problem.least_lengths(found.lengths))
+    mixes = jnp.where(diagonal(factors.r)[:, None] > 0, factors.inverse, 0)
+    basis = materialize(jnp.sum(mixes[..., None] * found.rows[None, :-1], axis=1))
+    leverage = jnp.sum(basis.reshape(-1, len(job.curve.y)) ** 2, axis=0)
+    residuals = found.rows[-1].reshape(-1, len(job.curve.y))
+    fitted = Fitted(job.curve, end.values, end.predicted, residuals, leverage, job.scale)
+    return end._replace(r=factors.r, lengths=found.lengths), fitted
+
+
+def _with_stairs(problem: Problem, solution: Solution, lengths: Array) -> Solution:
+    """A blind parameter's value and error are those of its stair of the cost."""
+    is_blind = problem.is_movable & (lengths == 0) & (problem.job.effort > 0)
+    rise = solution.variance * solution.stiffness
+    values, errors = jumps.centred(problem, solution.values, is_blind, solution.cost, rise)
+    is_closed = errors < jnp.inf
+    identifiable = solution.identifiable | is_closed
+    flags = solution.flags & np.int32(~int(Flag.NOT_IDENTIFIABLE))
+    return solution._replace(
+        values=values,
+        errors=jnp.where(is_closed, errors, solution.errors),
+        factor=solution.factor + jnp.diag(jnp.where(is_closed, errors, 0)),
+        identifiable=identifiable,
+        flags=flags | flags_of({Flag.NOT_IDENTIFIABLE: ~identifiable.all()}),
+    )

@@ -1,0 +1,60 @@
+"""What is to be said of a fit, as the bits of one integer."""
+
+import enum
+
+import numpy as np
+
+from jaxga._core.arrays import Numbers, module_of
+
+
+class Flag(enum.IntFlag):
+    """The values are promised. Those from `MISFIT` on mean that the fit is no success."""
+
+    AT_BOUND = 1 << 0
+    NOT_IDENTIFIABLE = 1 << 1
+    PATTERN = 1 << 2
+    SCATTERED = 1 << 3
+    UNLIKELY_CHI2 = 1 << 4
+    RIVAL = 1 << 5
+
+    MISFIT = 1 << 12
+    PEAK_LEFT = 1 << 13
+    TONE_LEFT = 1 << 14
+    EXPLAINS_NOTHING = 1 << 15
+    EXCESS_CHI2 = 1 << 16
+
+    BAD_INPUT = 1 << 24
+    NOT_FINITE = 1 << 25
+
+
+POOR = Flag.MISFIT | Flag.PEAK_LEFT | Flag.TONE_LEFT | Flag.EXPLAINS_NOTHING | Flag.EXCESS_CHI2
+FAILED = Flag.BAD_INPUT | Flag.NOT_FINITE
+MEANINGS = {
+    Flag.AT_BOUND: "a parameter is on a bound",
+    Flag.NOT_IDENTIFIABLE: "the data do not determine a parameter",
+    Flag.PATTERN: "the residuals have a pattern, so the model is not exact and the standard errors "
+    "may be too small",
+    Flag.SCATTERED: "the points scatter widely around the fit, as several curves in one would",
+    Flag.UNLIKELY_CHI2: "the residuals do not match the known noise, so the standard errors may be "
+    "wrong",
+    Flag.RIVAL: "another minimum fits about as well",
+    Flag.MISFIT: "the model is far off the data",
+    Flag.PEAK_LEFT: "the residuals still hold a peak or a dip",
+    Flag.TONE_LEFT: "the residuals still hold an oscillation",
+    Flag.EXPLAINS_NOTHING: "it explains nothing: the data are noise, or hold nothing that the "
+    "model can follow",
+    Flag.EXCESS_CHI2: "the residuals are far larger than the known noise",
+    Flag.BAD_INPUT: "there are too few usable points, or the data or the ranges are not valid",
+    Flag.NOT_FINITE: "the model gave NaN or infinity wherever it was tried",
+}
+
+
+def flags_of(conditions: dict[Flag, Numbers]) -> Numbers:
+    """The sum of those whose condition holds."""
+    terms = (module_of(each).where(each, np.int32(flag), 0) for flag, each in conditions.items())
+    return sum(terms, np.int32(0))  # type: ignore[return-value]
+
+
+def has(flags: Numbers, flag: Flag) -> Numbers:
+    """Whether any of these is set."""
+    return flags & int(flag) != 0

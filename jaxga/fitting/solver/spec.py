@@ -1,0 +1,142 @@
+"""What all curves of a fit share, and what each one brings."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._compiler.analysis.faults import explain_tracing_errors
+from jaxga._compiler.calls import Traces, call_user
+from jaxga._compiler.xla import Hints
+from jaxga._core.arrays import Numbers
+from jaxga._core.component import Component, is_foreign, static
+from jaxga._core.held import Held
+from jaxga.fitting.box import Box
+from jaxga.fitting.curves import Curve
+from jaxga.fitting.losses import Loss
+from jaxga.fitting.model import Model
+from jaxga.fitting.ties import Ties
+from jaxga.problem.space import Individual, Space
+
+
+class UsersFunction(Component):
+    """`traces` is what it was found to compute, so that one call of `fit` asks only once.
+
+    Without them it is called as it is, inside the user's own program. A host function takes its
+    parameters as flat values.
+    """
+
+    function: Held = static()
+    traces: Traces | None = static()
+    is_host: bool = False
+
+    def __call__(self, x: Array, params: Individual) -> Array:
+        return self.function.value(x, params)
+
+    def at(self, condition: Numbers) -> "UsersFunction":
+        return self
+
+
+class Structure(NamedTuple):
+    """What is known of the model's form.
+
+    Attributes:
+        linear: The parameters that can be solved for, all at once, instead of searched.
+        has_jumps: A parameter may matter though its derivative is 0, as the place of a step does.
+        is_level: It ignores x.
+    """
+
+    linear: tuple[int, ...] = ()
+    is_differentiable: bool = True
+    has_jumps: bool = False
+    is_level: bool = False
+
+
+class FitSpec(Component):
+    """What all curves of a fit share.
+
+    Attributes:
+        knows_noise: The weighted residuals should have a variance of 1.
+        periodic: The parameters whose range is one whole period, so that it has no ends.
+        difference_step: In unit coordinates, for derivatives that JAX cannot give.
+    """
+
+    space: Space
+    loss: Loss
+    model: Model | UsersFunction
+    ties: Ties = Ties()
+    knows_noise: bool = False
+    structure: Structure = static(Structure())
+    periodic: tuple[int, ...] = static(())
+    seed: Numbers | np.uint32 = np.uint32(0)
+    difference_step: float = 1e-7
+
+    hints = Hints(unrolls=False, joins=True, has_cheap_rows=True)
+
+    @property
+    def is_users(self) -> bool:
+        return isinstance(self.model, UsersFunction) or is_foreign(type(self.model))
+
+    @property
+    def is_general(self) -> bool:
+        return self.is_users or (isinstance(self.model, Model) and self.model.is_general)
+
+    @property
+    def is_host(self) -> bool:
+        return isinstance(self.model, UsersFunction) and self.model.is_host
+
+    @property
+    def is_linear(self) -> np.ndarray:
+        return np.isin(np.arange(self.space.size), self.structure.linear)
+
+    def arguments(self, values: Numbers) -> Individual:
+        """What the model takes for these flat values."""
+        return values if self.is_host else self.space.unpack(values)
+
+    def predict(self, x: Array, values: Array, condition: Numbers | None = None) -> Array:
+        params = self.arguments(self.ties.applied(self.space, values))
+        model = self.model if condition is None else self.model.at(condition)
+        if self.is_users and not (isinstance(model, UsersFunction) and model.traces is None):
+            return call_user(call_model, model, x, params)
+        return call_model(model, x, params)
+
+
+def call_model(model: Model | UsersFunction, x: Array, params: Individual) -> Array:
+    with explain_tracing_errors("the model", "or pass host=True to call it as plain Python"):
+        return jnp.asarray(model(x, params))
+
+
+class View(NamedTuple):
+    """The very x that the user gave, and which of its rows each point of a `Curve` is."""
+
+    x: Numbers
+    rows: Numbers
+
+
+class Job(NamedTuple):
+    """One curve's inputs; on the host, those of many along a leading axis.
+
+    Attributes:
+        curve: The points that are used come first, with neighbours in x next to each other.
+        start: The values to try first, or NaN.
+        held: Which parameters stay at the start.
+        effort: With 0, `finalize` only measures the start.
+        condition: The curve's own value of the setting that the model varies.
+        scale: The first scale of the loss. If `holds_scale`, it is not estimated anew.
+        view: For a model that does not work point by point; otherwise it gets the curve's x.
+        whitening: A matrix that makes correlated residuals independent.
+        restarts: (count, parameters) of parts of the model to try in the best fit; NaN elsewhere.
+    """
+
+    curve: Curve
+    box: Box
+    start: Numbers
+    held: Numbers
+    effort: Numbers
+    condition: Numbers
+    scale: Numbers
+    holds_scale: Numbers
+    view: View | None = None
+    whitening: Numbers | None = None
+    restarts: Numbers | None = None

@@ -1,0 +1,174 @@
+"""The flags of a batch as words: each curve's fault, and the notes in its details."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from jaxga.fitting.curves import Curve, Curves, Details, noted
+from jaxga.fitting.jobs import Usable, goes_there_and_back
+from jaxga.fitting.model import Model
+from jaxga.fitting.record import FitRecord, percent
+from jaxga.fitting.solver import rivals
+from jaxga.fitting.solver.flags import MEANINGS, POOR, Flag, has
+
+_NOTES = Flag.PATTERN | Flag.SCATTERED | Flag.UNLIKELY_CHI2
+_MOST_NAMED = 4
+# Two branches are named as the cause if half their gap is this share of the misfit.
+_BRANCH_SHARE = 0.5
+
+
+class Findings:
+    """What was found for each curve beside its numbers. The arrays are those of `Solution`.
+
+    Attributes:
+        given: The curves in the order of measurement, and `usable` as they were fitted.
+        refusals: Why a curve's numbers are not to be used, if it has any; by its number.
+        early_end: Why the call ended before all were done.
+        log_scales: What the loss's own weights add to -2 times the log-likelihood.
+        rivals: For a curve that may have some, rows of their values and last their gap in χ².
+        remark: A note for every curve.
+        annotate: Adds to a curve's details what its domain has found.
+    """
+
+    def __init__(
+        self,
+        given: Curves,
+        usable: Usable,
+        details: list[Details],
+        refusals: Mapping[int, str],
+        early_end: str,
+    ) -> None:
+        self.given, self.usable, self.details, count = given, usable, details, len(details)
+        self.refusals, self.early_end, self.remark = refusals, early_end, ""
+        self.flags, self.is_done = np.zeros(count, np.int32), np.zeros(count, bool)
+        self.feature, self.chi2_mean, self.log_scales = np.zeros((3, count))
+        self.rivals: dict[int, np.ndarray] = {}
+        self.annotate: Callable[[int, Details], Details] | None = None
+
+    def verdicts(self, fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+        """Which fits are a success, and which are poor."""
+        has_fit, is_poor = self.is_done & (fit.cost < np.inf), np.array(has(self.flags, POOR))
+        has_fit[list(self.refusals)] = False
+        is_poor[[index for index in noted(self.details) if self.details[index].objection]] = True
+        return has_fit & ~is_poor, has_fit & is_poor
+
+    def words(self, fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+        """The columns `fault` and `details`."""
+        faults, details = np.full(len(fit), "", object), np.fromiter(self.details, object, len(fit))
+        for index in np.flatnonzero(fit.cost < np.inf).tolist() if self.annotate else ():
+            details[index] = self.annotate(index, details[index])  # type: ignore[misc]
+        for index, rows in self.rivals.items():
+            details[index] = _with_rival(fit, index, details[index], rows)
+        for index in np.flatnonzero(~self.verdicts(fit)[0] | has(self.flags, _NOTES)).tolist():
+            known = details[index]
+            faults[index] = self._failure(fit, index, known)
+            if fit.is_poor[index]:
+                known, reason = self._objection(fit, index, known)
+                faults[index] = f"poor fit: {reason}"
+            elif not faults[index]:
+                known = self._with_doubts(fit, index, known)
+            details[index] = known
+        if self.remark:
+            remarked = {id(each): each for each in details}
+            remarked = {key: each.noting(self.remark) for key, each in remarked.items()}
+            details[:] = [remarked[id(each)] for each in details]
+        return faults, details
+
+    def _failure(self, fit: FitRecord, index: int, details: Details) -> str:
+        has_fit, fault = fit.cost[index] < np.inf, ""
+        if index in self.refusals:
+            fault = self.refusals[index]
+        elif not (self.is_done[index] or has_fit or fit.runs[index]):
+            fault = f"not fitted: {self.early_end}"
+        elif not self.is_done[index]:
+            fault = f"{self.early_end or 'the search did not settle'}; this is the best fit so far"
+        elif not has_fit:
+            fault = MEANINGS[Flag.NOT_FINITE]
+        cause = details.objection or details.suspicion
+        return f"{fault}; {cause}" if not has_fit and cause not in fault else fault
+
+    def _objection(self, fit: FitRecord, index: int, details: Details) -> tuple[Details, str]:
+        """Why the fit is poor. Some reasons also make its parameters void."""
+        flags, feature = Flag(int(self.flags[index])), self.feature[index]
+        if flags & (Flag.PEAK_LEFT | Flag.TONE_LEFT):
+            what = f"an oscillation of period {feature:.4g}"
+            if self.given[index].x.ndim > 1:
+                what = "a clear pattern"
+            elif Flag.PEAK_LEFT in flags:
+                what = f"a peak or a dip near x = {feature:.6g}"
+            if not details.objection:
+                details = details.voided(
+                    f"the residuals still hold {what}, which the model lacks or has missed"
+                )
+        if Flag.EXPLAINS_NOTHING in flags and not details.objection:
+            details = details.voided(MEANINGS[Flag.EXPLAINS_NOTHING])
+            if Flag.MISFIT | Flag.PATTERN in flags:  # so the data are not noise
+                return details, f"it explains nothing; {self._cause(fit, index, details)}"
+        if details.objection:
+            return details, details.objection
+        if Flag.MISFIT in flags:
+            error = percent(fit.relative_error[index])
+            return details, f"{error} off the data; {self._cause(fit, index, details)}"
+        return details, f"{self._scatter(fit, index)}; the model is wrong, or the noise is larger"
+
+    def _cause(self, fit: FitRecord, index: int, details: Details) -> str:
+        if details.suspicion:
+            return details.suspicion
+        if _branches_differ(self.given[index], fit.relative_error[index]):
+            return "x goes there and back, and the two branches differ; fit each branch by itself"
+        if isinstance(fit.model, Model) and (
+            cause := fit.model.likely_cause(self.usable.curves[index])
+        ):
+            return cause
+        if fit.at_bound[index].any():
+            names = ", ".join(np.array(fit.names)[fit.at_bound[index]])
+            return f"the bounds of {names} may shut out the answer"
+        return "the model may lack a term that the data have"
+
+    def _with_doubts(self, fit: FitRecord, index: int, details: Details) -> Details:
+        flags = Flag(int(self.flags[index]))
+        if Flag.PATTERN in flags:
+            details = details.knowing(is_inexact=True).noting(MEANINGS[Flag.PATTERN])
+        if Flag.SCATTERED in flags:
+            details = details.knowing(is_inexact=True).noting(
+                f"the points scatter by {percent(fit.relative_error[index])} around the fit, as "
+                "several curves in one would"
+            )
+        if Flag.UNLIKELY_CHI2 in flags:
+            size = "small" if fit.rss[index] > self.chi2_mean[index] else "large"
+            details = details.noting(
+                f"{self._scatter(fit, index)}, so the standard errors may be too {size}"
+            )
+        return details
+
+    def _scatter(self, fit: FitRecord, index: int) -> str:
+        stated = "counting alone explains" if fit.setup.loss.kind == "poisson" else "sigma says"
+        times = (fit.rss[index] / self.chi2_mean[index]) ** 0.5
+        return f"the points lie {times:.2g} times as far from the fit as {stated}"
+
+
+def _with_rival(fit: FitRecord, index: int, details: Details, rows: np.ndarray) -> Details:
+    values, errors, others, gaps = fit.values[index], fit.errors[index], rows[:, :-1], rows[:, -1]
+    with np.errstate(all="ignore"):
+        is_rival = rivals.are_rivals(values, errors, fit.identifiable[index], others, gaps)
+    if not is_rival.any():
+        return details
+    other, gap = others[is_rival][0], float(gaps[is_rival][0])
+    places = np.flatnonzero(rivals.is_apart(values, errors, other[None]))[:_MOST_NAMED]
+    listed = ", ".join(f"{fit.names[place]} = {other[place]:.4g}" for place in places)
+    how = f"about as well (its chi2 is {gap:.2g} higher)"
+    if gap < rivals.SAME_CHI2:
+        how = "just as well"
+    details = details.noting(f"another minimum fits {how}, at {listed}")
+    return details.knowing(rival=other.tolist(), rival_gap=gap)
+
+
+def _branches_differ(curve: Curve, relative_error: float) -> bool:
+    x, y, _ = curve.subset(curve.present)
+    if x.ndim > 1 or np.iscomplexobj(x) or not goes_there_and_back(x[None])[0]:
+        return False
+    is_rising = np.gradient(x) > 0
+    order = np.argsort(x[is_rising])
+    gaps = np.interp(x[~is_rising], x[is_rising][order], y[is_rising][order]) - y[~is_rising]
+    misfit = relative_error * np.linalg.norm(y[~is_rising])
+    return bool(np.linalg.norm(gaps) / 2 > _BRANCH_SHARE * misfit)
