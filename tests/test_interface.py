@@ -24,7 +24,7 @@ PROMISED = {
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep population "
     "convergence critical_difference ecdf heatmap",
-    "pure": "Algorithm Offspring Population Search build count number option probability",
+    "pure": "Algorithm Offspring Population Search build count fit number option probability",
     "benchmarks": "ackley corana dtlz1 dtlz2 dtlz3 dtlz4 griewank powell rastrigin rosenbrock "
     "sphere zdt1 zdt2 zdt3 zdt4 zdt6 basemax debf1 debf2 deceptive inter_deceptive onemax x2y2",
     "operators": "AgeDeath BitFlip Blend BoundaryMutation Clip ComparisonTournament Context "

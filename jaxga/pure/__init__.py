@@ -1,10 +1,11 @@
 """The pure layer: `init`, `ask`, `tell` and `step`, to `jit`, `vmap` and `scan` yourself.
 
-Call everything here inside `with jax.enable_x64(True):`. See docs/pure.md.
+Call those inside `with jax.enable_x64(True):`. `fit` works with or without. See docs/pure.md.
 """
 
 from jaxga._core.component import count, number, option, probability
 from jaxga._core.population import Population
+from jaxga._former import moved_to
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.pure.assembly import build
 from jaxga.pure.search import Search
@@ -16,7 +17,10 @@ __all__ = [
     "Search",
     "build",
     "count",
+    "fit",  # noqa: F822
     "number",
     "option",
     "probability",
 ]
+# It lives with the rest of fitting, which is built on this package.
+__getattr__ = moved_to("fitting.pure", "fit")

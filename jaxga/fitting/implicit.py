@@ -1,0 +1,124 @@
+"""Derivatives of a fit, by the implicit function theorem: at a minimum the gradient stays 0."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxga._compiler.jaxprs import hoisted
+from jaxga.fitting.losses import INEFFICIENCY, Fitted, parts
+from jaxga.fitting.solver.errors import variance_under
+from jaxga.fitting.solver.finalize import Solution
+from jaxga.fitting.solver.problem import Problem
+from jaxga.fitting.solver.spec import FitSpec, Job
+
+
+class Reported(NamedTuple):
+    """The numbers of a fit that have derivatives."""
+
+    values: Array
+    errors: Array
+    rss: Array
+
+
+def differentiable(
+    solve: Callable[[FitSpec, Job], Solution], spec: FitSpec, job: Job
+) -> tuple[Reported, Array]:
+    """What `solve` finds, and its flags. Only a derivative costs anything more."""
+
+    def solved() -> tuple[Solution, Reported]:
+        solution = solve(spec, job)
+        values, errors = _with_ties(spec, solution.values, solution.errors, solution.factor)
+        return solution, Reported(values, errors, solution.rss)
+
+    function, inputs = hoisted(solved)
+    solution, found = function(*lax.stop_gradient(inputs))
+    smooth, inputs = hoisted(lambda: _smooth(Problem(spec, job), solution))
+
+    @jax.custom_jvp
+    def attached(found: Reported, inputs: list[Array]) -> Reported:
+        return found
+
+    @attached.defjvp
+    def _(
+        primals: tuple[Reported, list[Array]], tangents: tuple[Reported, list[Array]]
+    ) -> tuple[Reported, Reported]:
+        return attached(*primals), jax.jvp(smooth, tuple(primals[1]), tuple(tangents[1]))[1]
+
+    return attached(found, inputs), solution.flags
+
+
+def _smooth(problem: Problem, solution: Solution) -> Reported:
+    """The same numbers, as smooth functions of the input."""
+    loss, curve, scale = problem.spec.loss, problem.job.curve, solution.scale
+    # The absolute penalty's kink is rounded, which holds the points on it as firmly.
+    rounding = (problem.epsilon ** (1 / 3) * solution.scale) ** 2
+
+    def absolute(values: Array) -> Array:
+        squares = jnp.sum(problem.residuals(problem.predict(values)) ** 2, axis=0)
+        return jnp.sum(jnp.sqrt(squares + rounding))
+
+    def fitted_at(values: Array) -> Fitted:
+        predicted = problem.predict(values)
+        return Fitted(curve, values, predicted, problem.residuals(predicted))
+
+    if loss.penalty == "robust":
+        scale = loss.estimated_scale(fitted_at(_minimum(problem, absolute, solution.first_stage)))
+    scaled = problem.changed(scale=scale)
+    cost = absolute if loss.penalty == "absolute" else lambda v: scaled.cost(scaled.predict(v))
+    fitted = fitted_at(values := _minimum(problem, cost, solution.values))
+    rss = jnp.sum(loss.squares(fitted.residuals, fitted.predicted, curve))
+
+    variance = rss / solution.freedom
+    if problem.spec.knows_noise:
+        variance = jnp.full_like(rss, INEFFICIENCY[loss.penalty])
+    elif loss.penalty != "squared":
+        scale = scale if loss.penalty == "robust" else loss.estimated_scale(fitted)
+        variance = variance_under(loss, fitted.residuals, problem.is_used, scale)[0]
+        variance *= solution.observations / solution.freedom
+    weights = loss.residuals(fitted.predicted, curve, scale)[1]
+    columns = parts(problem.whitened(jax.jacfwd(problem.predict)(values).T * weights[None]))
+    is_known = problem.is_real & (solution.errors > 0) & (solution.errors < jnp.inf)
+    columns = jnp.where(is_known[:, None], columns.reshape(len(values), -1), 0)
+    information = jnp.matmul(columns, columns.T, precision="highest") + jnp.diag(~is_known)
+    inverse = jax.vmap(lambda each: _solved(information, each))(jnp.eye(len(values)))
+    covariance = jnp.where(is_known[:, None] & is_known[None], variance * inverse, 0)
+    tied = functools.partial(problem.spec.ties.applied, problem.spec.space)
+    jacobian = jax.jacfwd(tied)(values)
+    squares = jnp.diagonal(jacobian @ covariance @ jacobian.T)
+    return Reported(
+        tied(values), jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0), rss
+    )
+
+
+def _with_ties(spec: FitSpec, values: Array, errors: Array, factor: Array) -> tuple[Array, Array]:
+    """The tied values, and their errors as carried over linearly."""
+    if not spec.ties.rules:
+        return values, errors
+    tied = functools.partial(spec.ties.applied, spec.space)
+    jacobian = jax.jacfwd(tied)(values)
+    is_lost = jnp.any((jacobian != 0) & jnp.isinf(errors)[None], axis=1)
+    return tied(values), jnp.where(is_lost, jnp.inf, jnp.linalg.norm(factor @ jacobian.T, axis=0))
+
+
+def _minimum(problem: Problem, cost: Callable[[Array], Array], found: Array) -> Array:
+    """A parameter on a bound follows that bound, and a whole number stays."""
+    box, is_free = problem.job.box, problem.is_real & ~problem.job.box.on_bound(found)
+    held = jnp.where(found <= box.low, box.low, jnp.where(found >= box.high, box.high, found))
+
+    def stationarity(values: Array) -> Array:
+        return jnp.where(is_free, jax.grad(cost)(values), values - held)
+
+    def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
+        return _solved(jax.jacfwd(linear)(found), right)
+
+    return lax.custom_root(stationarity, found, lambda _, values: values, solve_tangent)
+
+
+def _solved(matrix: Array, right: Array) -> Array:
+    """Scaled by the diagonal, since parameters may differ by any power of ten."""
+    sizes = lax.stop_gradient(jnp.sqrt(abs(jnp.diagonal(matrix))))
+    return jnp.linalg.solve(matrix / jnp.outer(sizes, sizes), right / sizes) / sizes
