@@ -82,7 +82,7 @@ class _PolePlaces(Squares[_Projected]):
     def least_penalty(self, diagonal: np.ndarray) -> Any:
         return 1e-6 * np.median(diagonal)
 
-    def end_of_step(self, point: _Projected, velocity: np.ndarray, solve: Any) -> np.ndarray:
+    def end_of_step(self, point: _Projected, velocity: np.ndarray) -> np.ndarray:
         return point.x + np.r_[velocity[: self.count].clip(-1, 1), velocity[self.count :]]
 
 
