@@ -300,6 +300,12 @@ def noted(details: Sequence[Details]) -> list[int]:
 
 def as_fitted(curves: Curves, details: Sequence[Details]) -> Curves:
     """`Details.applied` to each."""
-    if not any(details[index].changes_curve for index in noted(details)):
+    if not (changed := [index for index in noted(details) if details[index].changes_curve]):
         return curves
-    return Curves.of(each.applied(curve) for each, curve in zip(details, curves, strict=True))
+    flat, is_kept = Curve(*map(np.array, curves.flat)), np.ones(curves.lengths.sum(), bool)
+    for index in changed:
+        first, mended = curves.starts[index], details[index].applied(curves[index])
+        for column, new in zip(flat, mended, strict=True):
+            column[first : first + len(new)] = new
+        is_kept[first + len(mended.y) : first + curves.lengths[index]] = False
+    return Curves(flat, curves.lengths).keeping(is_kept)

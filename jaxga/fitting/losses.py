@@ -83,6 +83,8 @@ class Loss(Component):
 
     # The fact of each curve that is its first scale.
     varied: ClassVar[str] = ""
+    # Whether a `Fitted` must say how much each point pulls on the fit.
+    needs_leverage: ClassVar[bool] = False
 
     @property
     def name(self) -> str:

@@ -35,7 +35,9 @@ from jaxga.problem.layout import build_space, declared_space, describe_space
 from jaxga.problem.space import Space
 
 # The knee is estimated after each of so many fits, in so many iterations.
-_ROUNDS, _ITERATIONS = 3, 8
+_ROUNDS, _ITERATIONS = 2, 5
+# A shared knee gets one iteration after each fit.
+_SHARED_ROUNDS = 24
 # Points that are this many deviations from zero show whether the model holds.
 _CLEAR = 10
 # An offset that varies by less than this share of itself is a meter's, and no leak.
@@ -112,7 +114,7 @@ class _SeekingLoss(Loss):
 class _FlooredLoss(Loss):
     """Its scale is the knee."""
 
-    varied, stages = "knee", 1 + _ROUNDS
+    varied, stages, needs_leverage = "knee", 1 + _ROUNDS, True
 
     def residuals(self, predicted: Array, curve: Curve, scale: Array) -> tuple[Array, Array]:
         ratio = _exp_arcsinh(predicted / scale) / _exp_arcsinh(curve.y / scale)
@@ -163,7 +165,7 @@ class _Floored(Method):
         if not (is_shared.any() and parts):
             return found
         runners, knee = self.runners(spec, parts, request), self._knees.max()
-        for _ in range(_ROUNDS * _ITERATIONS):
+        for _ in range(_SHARED_ROUNDS):
             evidence = sum(
                 np.sum(each.facts["evidence"][each.cost < np.inf], axis=0) for each, *_ in found
             )
@@ -248,8 +250,10 @@ def _joined(request: FitRequest, plain: Fit, floored: Fit, is_floored: np.ndarra
         others, space = _without_offset(numbers_of(floored)), _without_last(floored.space)
         if is_floored.all():
             numbers = others
-        for name, column in numbers.items() if not is_floored.all() else ():
-            column[is_floored] = others[name][is_floored]
+        else:
+            numbers = {
+                n: np.where(is_floored, others[n].T, each.T).T for n, each in numbers.items()
+            }
     setup = plain.setup._replace(loss=request.loss)
     fit = dataclasses.replace(
         Fit.blank(request.model, setup, space, 0),

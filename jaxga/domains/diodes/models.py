@@ -75,28 +75,37 @@ class DiodeModel(BuiltIn):
     def conduct(self, request: FitRequest, usual: Callable[[FitRequest], Fit]) -> Fit:
         allowed = sweeps.allowed_mendings(request.as_measured)
         has_floor = "floor" in allowed and isinstance(self, DarkDiode) and not request.named_loss
-        details = self.mend(
+        details, knees = self.mend(
             request.curves, request.details, allowed - (set() if has_floor else {"floor"})
         )
         request = request._replace(details=details)
-        return fit_with_floors(request, facts_of(details, "knee")) if has_floor else usual(request)
+        if not has_floor:
+            return usual(request)
+        return fit_with_floors(request, np.maximum(knees, facts_of(details, "knee")))
 
     def restated(self, fit: Fit) -> list[tuple[np.ndarray, Fit]]:
         return restated(fit)
 
     def mend(
         self, curves: Curves, details: list[Details], allowed: Collection[str]
-    ) -> list[Details]:
+    ) -> tuple[list[Details], np.ndarray]:
+        """Second come the first knees of the curves that needed no mending."""
         self.resolve(curves, parse_loss(self.usual_loss))
         turn = slice(None, None, -1 if self.is_inverse else 1)
-        volts, amps = curves.flat[:2][turn]
-        curves = Curves(Curve(volts, amps, curves.flat.weights), curves.lengths)
+        if self.is_inverse:
+            curves = Curves(
+                Curve(curves.flat.y, curves.flat.x, curves.flat.weights), curves.lengths
+            )
         mended, traits = list(details), {"is_lit_model": self.is_lit, "has_shunt": self.has_shunt}
         with np.errstate(all="ignore"):
-            for index in range(len(curves)) if self.is_lit else sweeps.doubtful(curves):
+            if self.is_lit:
+                doubtful, knees = [*range(len(curves))], np.zeros(len(curves))
+            else:
+                doubtful, knees = sweeps.screened(curves)
+            for index in doubtful:
                 found = sweeps.mended(curves[index], details[index], allowed, **traits)
                 mended[index] = found.noting(signs=found.signs[turn])
-        return mended
+        return mended, knees
 
     def likely_cause(self, curve: Curve) -> str:
         if not (self.is_lit or self.is_inverse or self.has_shunt):

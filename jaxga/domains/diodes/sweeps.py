@@ -11,10 +11,14 @@ import numpy as np
 
 from jaxga._core import checks
 from jaxga.domains.roughness import roughness
-from jaxga.fitting.curves import Curve, Curves, Details
+from jaxga.fitting.curves import Curve, Curves, Details, distinct_rows
 
 _FEWEST = 5
 _BINS = 200
+# A sixth of so many points shows a floor. Noise seldom strays by so many of its median steps.
+_FEWEST_OVER_FLOOR, _MOST_STRAY = 24, 10
+# So many numbers fit a core's cache.
+_BLOCK = 2**15
 # So many last rows are level if their logarithms lie this close to their median.
 _LEVELS = (5, 0.05), (3, 0.005), (2, 1e-4)
 # A current at no voltage that is this share of the largest is taken for light.
@@ -63,27 +67,69 @@ class Sweep(NamedTuple):
         return Sweep(*(np.median(column.reshape(-1, size), axis=1) for column in whole))
 
 
-def doubtful(curves: Curves) -> list[int]:
-    """The curves that are not plainly a clean forward sweep."""
-    found = []
+def screened(curves: Curves) -> tuple[list[int], np.ndarray]:
+    """The curves that are not plainly a forward sweep, be it clean or over a level noise floor.
+
+    Second comes a first knee for each that rises out of such a floor, and 0 for the others.
+    """
+    doubtful, knees = [], np.zeros(len(curves))
     for indices, (volts, amps, _) in curves.stacks():
         if volts.shape[1] < _FEWEST:
             continue
-        if not np.all(volts[:, 1:] > volts[:, :-1]):
+        if not np.all(np.diff(distinct_rows(volts)) > 0):
             order = np.argsort(volts, axis=1)
             volts, amps = np.take_along_axis(volts, order, 1), np.take_along_axis(amps, order, 1)
-        with np.errstate(all="ignore"):
-            conductance = amps / volts
-            is_plain = np.all((volts > 0) & (amps > 0), axis=1)
-            is_plain &= np.all(conductance[:, 1:] > 0.9 * conductance[:, :-1], axis=1)
-            is_plain &= volts[:, -1] > volts[:, -3] * 1.0002
-            is_plain &= conductance[:, -1] > 2 * conductance[:, 0]
-            is_rising = (amps[:, -1] > 1.0002 * amps[:, -2]) & (
-                conductance[:, -1] > conductance[:, -4]
-            )
-            is_level = [np.ptp(np.log(amps[:, -n:]), axis=1) <= 2 * most for n, most in _LEVELS]
-        found += indices[~(is_plain & (is_rising | ~np.any(is_level, axis=0)))].tolist()
-    return found
+        for first in range(0, len(indices), step := _BLOCK // volts.shape[1] + 1):
+            rows = slice(first, first + step)
+            is_plain = _is_forward(volts[rows], amps[rows], -np.inf)
+            if not is_plain.all() and volts.shape[1] >= _FEWEST_OVER_FLOOR:
+                found = _knees_of_floors(volts[rows], amps[rows])
+                knees[indices[rows]] = np.where(is_plain, 0, found)
+                is_plain |= found > 0
+            doubtful += indices[rows][~is_plain].tolist()
+    return doubtful, knees
+
+
+def _is_forward(volts: np.ndarray, amps: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    """Whether each curve rises as an unclipped diode's does, from where it leaves the floor."""
+    conductance, is_low = amps / volts, amps <= floor
+    is_rising = (conductance[:, 1:] > 0.9 * conductance[:, :-1]) & (conductance[:, :-1] > 0)
+    is_plain = np.all((is_rising & (volts[:, :-1] > 0)) | is_low[:, :-1], axis=1)
+    is_plain &= (volts[:, -1] > volts[:, -3] * 1.0002) & ~is_low[:, -_FEWEST:].any(axis=1)
+    first = np.take_along_axis(conductance, is_low.argmin(axis=1)[:, None], axis=1)[:, 0]
+    is_plain &= (conductance[:, -1] > 2 * first) & np.all(is_low[:, 1:] <= is_low[:, :-1], axis=1)
+    goes_on = (amps[:, -1] > 1.0002 * amps[:, -2]) & (conductance[:, -1] > conductance[:, -4])
+    rows = np.flatnonzero(is_plain & ~goes_on)
+    for count, most in _LEVELS:
+        is_plain[rows] &= np.ptp(np.log(amps[rows, -count:]), axis=1) > 2 * most
+    return is_plain
+
+
+def _knees_of_floors(volts: np.ndarray, amps: np.ndarray) -> np.ndarray:
+    """0 unless a curve begins with a level floor, and rises far out of it."""
+    lowest = np.sort(amps[:, : volts.shape[1] // 6 + 1], axis=1)
+    level, size = lowest[:, lowest.shape[1] // 2], np.maximum(-lowest[:, 0], lowest[:, -1])
+    steps = np.sort(np.abs(np.diff(amps[:, : lowest.shape[1] + 2], axis=1)), axis=1)
+    noise, is_reverse = steps[:, steps.shape[1] // 2], volts < 0
+    # Breakdown or a leak would stand out, and so would the notch of a current given as its size.
+    strays = np.abs(amps - level[:, None]) > _MOST_STRAY * noise[:, None]
+    at_rest = np.take_along_axis(amps, np.abs(volts).argmin(axis=1)[:, None], axis=1)[:, 0]
+    has_notch = (
+        is_reverse[:, 1]
+        & (lowest[:, 0] >= 0)
+        & (at_rest < np.minimum(0.6 * level, level - 4 * noise))
+    )
+    has_notch[has_notch] = amps[has_notch].min(axis=1, initial=np.inf) >= 0
+    is_level = ~np.any(strays & is_reverse, axis=1) & (
+        np.ptp(lowest, axis=1) < 2 * _MOST_STRAY * noise
+    )
+    is_floor = (
+        is_level
+        & ~has_notch
+        & (is_reverse[:, 1] | (np.diff(amps[:, : lowest.shape[1]]) < 0).any(axis=1))
+    )
+    is_floor &= (amps[:, -1] > 1000 * size) & _is_forward(volts, amps, 30 * size[:, None])
+    return np.where(is_floor, 15 * size, 0)
 
 
 def negative_rows(sweep: Sweep) -> np.ndarray:

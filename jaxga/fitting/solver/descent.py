@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxga._kernels.arrays import materialize, select_rows
 from jaxga._kernels.linear import diagonal, dots, factorise
-from jaxga.fitting.solver.problem import Problem, Weighting
+from jaxga.fitting.solver.problem import Linearisation, Problem, Weighting
 
 _FIRST_DAMPING = 1e-3
 # Damping by a column's own length alone would let an insensitive parameter leap across the box.
@@ -30,6 +30,7 @@ class Minimum(NamedTuple):
     Attributes:
         r: The R factor of the Jacobian, with the residuals as its last column.
         lengths: The squared length of each of the Jacobian's columns.
+        leverage: How much each point pulls on the fit, if the loss needs to know.
     """
 
     values: Array
@@ -37,6 +38,7 @@ class Minimum(NamedTuple):
     r: Array
     lengths: Array
     predicted: Array
+    leverage: Array | None = None
 
 
 class _Plan(NamedTuple):
@@ -97,8 +99,7 @@ def descend(
             is_projected = materialize(is_projected & is_inside)
             values = jnp.where(is_projected, solved, values)
         found = problem.linearise(values, with_penalty=True)
-        r = factorise(found.rows, problem.least_lengths(found.lengths)).r
-        tried = Minimum(values, found.cost, r, found.lengths, found.predicted)
+        tried = minimum_at(problem, values, found)
 
         unseen, fall = materialize(rounding * now.best.cost + floor), now.best.cost - found.cost
         was_last = materialize((plan.gain <= tolerance * now.best.cost + floor) & ~is_first)
@@ -153,11 +154,22 @@ def descend(
     return lax.while_loop(lambda now: ~now.is_done, iterate, first).best
 
 
+def minimum_at(problem: Problem, values: Array, found: Linearisation) -> Minimum:
+    factors, leverage = factorise(found.rows, problem.least_lengths(found.lengths)), None
+    if problem.spec.loss.needs_leverage:
+        mixes = materialize(jnp.where(diagonal(factors.r)[:, None] > 0, factors.inverse, 0))
+        basis = materialize(jnp.sum(mixes[..., None] * found.rows[None, :-1], axis=1))
+        leverage = materialize(jnp.sum(basis.reshape(-1, len(found.predicted)) ** 2, axis=0))
+    return Minimum(values, found.cost, factors.r, found.lengths, found.predicted, leverage)
+
+
 def nowhere(problem: Problem, start: Array) -> Minimum:
     """What a loop holds before its first descent."""
     blank = np.zeros((len(start), len(start) + 1), start.dtype)
     endless = np.array(np.inf, start.dtype)
-    return Minimum(start, endless, blank, blank[:, 0], jnp.zeros_like(problem.job.curve.y))
+    _, y, weights = problem.job.curve
+    leverage = jnp.zeros_like(weights) if problem.spec.loss.needs_leverage else None
+    return Minimum(start, endless, blank, blank[:, 0], jnp.zeros_like(y), leverage)
 
 
 def _damped_step(

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jaxga._compiler.calls import with_quick_logarithms
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._kernels.arrays import materialize, stored
-from jaxga._kernels.linear import diagonal, factorise
+from jaxga._kernels.linear import diagonal
 from jaxga.fitting.losses import INEFFICIENCY, Fitted
 from jaxga.fitting.solver import chi2, jumps
-from jaxga.fitting.solver.descent import Minimum, descend, nowhere
+from jaxga.fitting.solver.descent import Minimum, descend, minimum_at, nowhere
 from jaxga.fitting.solver.errors import standard_errors, variance_under
 from jaxga.fitting.solver.flags import Flag, flags_of
 from jaxga.fitting.solver.problem import Problem
@@ -73,7 +73,6 @@ class _Stage(NamedTuple):
     """`start` is that of the next stage."""
 
     end: Minimum
-    leverage: Array
     scale: Array
     first_stage: Array
     start: Array
@@ -84,14 +83,15 @@ class _Stage(NamedTuple):
 def finalize(spec: FitSpec, job: Job) -> tuple[Solution, Case]:
     """From the job's start. The case is for `verdict.review`, should the solution need that."""
     problem, iterations = Problem(spec, job), jnp.where(job.effort > 0, _ITERATIONS, 0)
-    leverage = first_stage = None
+    first_stage = None
     if spec.loss.stages == 1 and not spec.structure.has_jumps:
         end = descend(problem, job.start, iterations, _TOLERANCE)
     else:
-        end, leverage, scale, first_stage, *_ = _in_stages(problem, iterations)
+        end, scale, first_stage, *_ = _in_stages(problem, iterations)
         problem = problem.changed(scale=scale)
-    residuals = materialize(problem.residuals(end.predicted))
-    fitted = Fitted(job.curve, end.values, end.predicted, residuals, leverage, problem.job.scale)
+    if spec.loss.penalty != "squared":  # the errors rest on the residuals' own Jacobian
+        end = minimum_at(problem, end.values, problem.linearise(end.values, with_penalty=False))
+    fitted = _fitted(problem, end)
     signal = jnp.sum(abs(problem.first_weighting().weights * job.curve.y) ** 2)
     solution, case = report(spec, job, fitted, end, problem.on_bound(end.values), signal)
     if spec.structure.has_jumps:
@@ -199,11 +199,8 @@ def _in_stages(problem: Problem, iterations: Array) -> _Stage:
         end = descend(staged, now.start, most, tolerance)
         now = now._replace(end=end, start=end.values, left=now.left - 1)
         if spec.loss.stages > 1:
-            end, fitted = _without_penalty(staged, end)
-            estimate = spec.loss.estimated_scale(fitted)
+            estimate = spec.loss.estimated_scale(_fitted(staged, end))
             now = now._replace(
-                end=end,
-                leverage=jnp.asarray(fitted.leverage),
                 scale=jnp.where((now.left > 0) & (estimate > 0), estimate, now.scale),
                 first_stage=jnp.where(now.left > 0, end.values, now.first_stage),
             )
@@ -217,21 +214,13 @@ def _in_stages(problem: Problem, iterations: Array) -> _Stage:
         return (now.left > 0) | (has_jumped & (now.left > -len(job.start) - 3))
 
     stages = jnp.where(job.holds_scale, 1, spec.loss.stages).astype(jnp.int32)
-    leverage = jnp.zeros_like(job.curve.weights)
-    first = _Stage(nowhere(problem, job.start), leverage, job.scale, job.start, job.start, stages)
+    first = _Stage(nowhere(problem, job.start), job.scale, job.start, job.start, stages)
     return lax.while_loop(goes_on, stage, first)
 
 
-def _without_penalty(problem: Problem, end: Minimum) -> tuple[Minimum, Fitted]:
-    """With the Jacobian of the residuals themselves, and each point's leverage."""
-    found, job = problem.linearise(end.values, with_penalty=False), problem.job
-    factors = factorise(found.rows, problem.least_lengths(found.lengths))
-    mixes = jnp.where(diagonal(factors.r)[:, None] > 0, factors.inverse, 0)
-    basis = materialize(jnp.sum(mixes[..., None] * found.rows[None, :-1], axis=1))
-    leverage = jnp.sum(basis.reshape(-1, len(job.curve.y)) ** 2, axis=0)
-    residuals = found.rows[-1].reshape(-1, len(job.curve.y))
-    fitted = Fitted(job.curve, end.values, end.predicted, residuals, leverage, job.scale)
-    return end._replace(r=factors.r, lengths=found.lengths), fitted
+def _fitted(problem: Problem, end: Minimum) -> Fitted:
+    job, residuals = problem.job, materialize(problem.residuals(end.predicted))
+    return Fitted(job.curve, end.values, end.predicted, residuals, end.leverage, job.scale)
 
 
 def _with_stairs(problem: Problem, solution: Solution, lengths: Array) -> Solution:
