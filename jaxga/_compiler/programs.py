@@ -66,6 +66,7 @@ class Program:
         self._has_matrices = device.platform == "cpu" and staged.has_users_matrices
         self._may_be_endless = bool(staged.users_loops)
         self._pending: Future[Any] = Future()
+        self._repeated: dict[int, tuple[bytes, Array]] = {}
         compiled = cache.in_memory.get(self._key) or cache.load_program(self._key, device)
         if compiled is None:
             compiler = ThreadPoolExecutor(1)
@@ -89,7 +90,7 @@ class Program:
         def compute() -> list[np.ndarray]:
             _ = self.compiled  # which also loads BLAS
             with libraries.one_blas_thread() if self._has_matrices else contextlib.nullcontext():
-                outputs = self._run(count, shared, map(self._pad, columns))
+                outputs = self._run(count, shared, map(self._whole_tile, enumerate(columns)))
                 return [np.asarray(each)[:count] for each in outputs]
 
         return self._as_outputs(interruptibly(compute) if self._may_be_endless else compute())
@@ -129,6 +130,18 @@ class Program:
             return compiled
 
         return compile_it
+
+    def _whole_tile(self, numbered: tuple[int, np.ndarray]) -> np.ndarray | Array:
+        """A column whose rows are all views of one is put on the device once, not for each tile."""
+        place, rows = numbered
+        if self._tile.side_by_side or len(rows) == 1 or rows.strides[0]:
+            return self._pad(rows)
+        content, kept = rows[0].tobytes(), self._repeated.get(place)
+        if kept is None or kept[0] != content:
+            with usual_jax():
+                whole = np.repeat(rows[:1], self._tile.capacity, axis=0)
+                self._repeated[place] = kept = content, jax.device_put(whole, self._device)
+        return kept[1]
 
     def _pad(self, rows: np.ndarray) -> np.ndarray:
         if len(rows) == self._tile.capacity:

@@ -226,10 +226,30 @@ def reader(table: Any) -> Read:
     return lambda rows: jax.tree.map(lambda column: column[rows], table)
 
 
+def viewer(table: Any) -> Read:
+    """A `reader` that copies as little as it can, so what it gives must not be changed."""
+    columns, structure = jax.tree.flatten(table)
+
+    def read(rows: np.ndarray) -> Any:
+        same, own = slice(len(rows)), _as_slice(rows)
+        return structure.unflatten(each[own if each.strides[0] else same] for each in columns)
+
+    return read
+
+
+def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """If they are numbers that follow each other."""
+    is_listed = isinstance(rows, np.ndarray) and rows.ndim == 1 and rows.dtype.kind == "i"
+    if is_listed and len(rows) > 1 and rows[0] >= 0 and np.all(rows[1:] - rows[:-1] == 1):
+        return slice(rows[0], rows[-1] + 1)
+    return rows
+
+
 def writer(table: Any) -> Write:
     def write(rows: np.ndarray, outputs: Any) -> None:
+        places = _as_slice(rows)
         for column, new in zip(jax.tree.leaves(table), jax.tree.leaves(outputs), strict=True):
-            column[rows] = new
+            column[places] = new
 
     return write
 

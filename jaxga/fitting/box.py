@@ -61,7 +61,7 @@ class Box(NamedTuple):
 
     @property
     def limits(self) -> np.ndarray:
-        return np.stack([self.low, self.high, self.knee, self.centre], axis=-2)
+        return np.stack(np.broadcast_arrays(self.low, self.high, self.knee, self.centre), axis=-2)
 
     @property
     def likely_width(self) -> Numbers | float:

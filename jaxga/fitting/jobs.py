@@ -178,7 +178,7 @@ def _padded(usable: Usable, indices: np.ndarray, length: int) -> tuple[Curve, np
         rows = np.minimum(np.arange(length), curves.lengths[0] - 1)
         if curves.lengths[0] == length:
             return curves.rows, for_each(rows[None], count)
-        x, y, weights = (distinct_rows(each).take(rows, axis=1) for each in curves.rows)
+        x, y, weights = (_lengthened(distinct_rows(each), length) for each in curves.rows)
         weights[:, curves.lengths[0] :] = 0
         *columns, rows = (for_each(each, count) for each in (x, y, weights, rows[None]))
         return Curve(*columns), rows
@@ -197,6 +197,12 @@ def _padded(usable: Usable, indices: np.ndarray, length: int) -> tuple[Curve, np
     curve = curves.flat.subset(places)
     curve.weights[is_padding] = 0
     return curve, rows
+
+
+def _lengthened(rows: np.ndarray, length: int) -> np.ndarray:
+    padded = np.empty((len(rows), length, *rows.shape[2:]), rows.dtype)
+    padded[:, : rows.shape[1]], padded[:, rows.shape[1] :] = rows, rows[:, -1:]
+    return padded
 
 
 def _whitening(correlation: np.ndarray, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:

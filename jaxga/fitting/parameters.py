@@ -232,7 +232,7 @@ def _require_inside(
 ) -> None:
     is_outside = np.isinf(guess) | (is_stated & ((guess < ends[0]) | (guess > ends[1])))
     is_outside |= space.logarithmic & (guess <= 0)
-    for row, place in np.argwhere(is_outside)[:1]:
+    for row, place in np.argwhere(is_outside)[:1] if is_outside.any() else ():
         low, high = ends[:, place] if is_stated[place] else (0, np.inf)
         raise ValueError(
             f"initial=: {space.names[place]} is {guess[row, place]:g}, outside its range from "

@@ -77,8 +77,9 @@ class PlainModel:
     def faults(self, group: Group, solution: Solution) -> dict[int, str]:
         """By their places in the batch, the curves whose rss a plain call contradicts."""
         lengths = self._given.lengths[group.indices]
-        chosen = np.isin(lengths, _spread(np.unique(lengths), _LENGTHS_CHECKED))
-        sample = _spread(np.flatnonzero(chosen), _CURVES_CHECKED)
+        chosen = np.zeros(lengths.max() + 1, bool)
+        chosen[_spread(np.flatnonzero(np.bincount(lengths)), _LENGTHS_CHECKED)] = True
+        sample = _spread(np.flatnonzero(chosen[lengths]), _CURVES_CHECKED)
         check = functools.partial(self._fault, group, solution)
         if not any(map(check, sample)):
             return {}

@@ -126,7 +126,7 @@ def _solve(spec: FitSpec, job: Job) -> Solution:
     flags = when(
         solution.needs_review, lambda: verdict.review(case, solution.flags)[0], solution.flags
     )
-    others = search.rivals_of(state)
-    gaps = others[:, -1] * solution.cost / (solution.variance * solution.stiffness)
-    is_rival = rivals.are_rivals(*solution[:2], solution.identifiable, others[:, :-1], gaps)
+    others, excess = search.rivals_of(state)
+    gaps = excess * solution.cost / (solution.variance * solution.stiffness)
+    is_rival = rivals.are_rivals(*solution[:2], solution.identifiable, others, gaps)
     return solution._replace(flags=flags | flags_of({Flag.RIVAL: is_rival.any()}))

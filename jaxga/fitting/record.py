@@ -71,12 +71,12 @@ class FitRecord:
 
     @classmethod
     def blank(cls, model: Any, setup: Setup, space: Space, count: int) -> Self:
-        """A batch of curves that have no fit."""
+        """A batch of curves that have no fit. Its matrices are views that cannot be written to."""
         size = space.size
-        shapes = dict.fromkeys(("values", "errors"), (size,)) | {"limits": (4, size)}
-        shapes |= dict.fromkeys(("correlation", "factor"), (size, size))
-        shapes |= dict.fromkeys(_NUMBERS, ())
+        shapes = dict.fromkeys(("values", "errors"), (size,)) | dict.fromkeys(_NUMBERS, ())
         part: dict[str, Any] = {n: np.full((count, *each), np.nan) for n, each in shapes.items()}
+        heights = {"limits": 4, "correlation": size, "factor": size}
+        part |= {n: np.broadcast_to(np.nan, (count, each, size)) for n, each in heights.items()}
         part |= {name: np.zeros(count, int) for name in _COUNTS}
         part |= {name: np.zeros((count, size), bool) for name in ("at_bound", "identifiable")}
         part |= {"fault": np.full(count, "", object), "details": np.full(count, NOTHING)}

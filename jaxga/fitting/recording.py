@@ -2,8 +2,10 @@
 
 from collections.abc import Collection
 
+import jax
 import numpy as np
 
+from jaxga.fitting.curves import distinct_rows, for_each
 from jaxga.fitting.jobs import Group
 from jaxga.fitting.model import Model
 from jaxga.fitting.record import FitRecord
@@ -20,39 +22,54 @@ def record(
     fit: FitRecord, findings: Findings, group: Group, found: Found, declared: Collection[str]
 ) -> None:
     """A group's rows; `declared` names the parameters that have the user's bounds."""
-    rows = group.indices if len(group.indices) < len(fit) else slice(None)
-    solution, limits = _in_canonical_order(fit, found.solution, group.jobs.box.limits, declared)
-    for name in (*_BY_PARAMETER, *_BY_CURVE, "correlation"):
-        getattr(fit, name)[rows] = getattr(solution, name)
-    for name in "flags", "feature", "chi2_mean":
-        getattr(findings, name)[rows] = getattr(solution, name)
-    fit.limits[rows], fit.rise[rows] = limits, solution.variance * solution.stiffness
+    box = jax.tree.map(distinct_rows, group.jobs.box)
+    limits = for_each(box.limits, len(group.indices))
+    solution, limits = _in_canonical_order(fit, found.solution, limits, declared)
     is_squared = fit.setup.loss.penalty == "squared"
-    fit.deviation[rows] = np.sqrt(solution.variance) if is_squared else solution.scale
-    _keep_close_rivals(fit, findings, group.indices, found.rivals, declared)
+    columns = {name: getattr(solution, name) for name in (*_BY_PARAMETER, *_BY_CURVE)}
+    columns |= {
+        "correlation": solution.correlation,
+        "limits": limits,
+        "rise": solution.variance * solution.stiffness,
+        "deviation": np.sqrt(solution.variance) if is_squared else solution.scale,
+    }
     if fit.setup.knows_noise:
         from scipy.special import gammaincc
 
         with np.errstate(all="ignore"):
             ratio = solution.chi2_mean / solution.chi2_variance
-            fit.probability[rows] = gammaincc(solution.chi2_mean * ratio, solution.rss * ratio)
+            columns["probability"] = gammaincc(solution.chi2_mean * ratio, solution.rss * ratio)
+    for name, column in columns.items():
+        _put(fit, name, group.indices, column)
+    for name in "flags", "feature", "chi2_mean":
+        _put(findings, name, group.indices, getattr(solution, name))
+    _keep_close_rivals(fit, findings, group.indices, found, declared)
+
+
+def _put(owner: FitRecord | Findings, name: str, rows: np.ndarray, column: np.ndarray) -> None:
+    """A column that has all rows takes the place of the blank one, which saves a copy."""
+    table = getattr(owner, name)
+    if len(rows) == len(table):
+        vars(owner)[name] = column.astype(table.dtype, copy=False)
+        return
+    vars(owner)[name] = table = np.require(table, requirements="W")
+    table[rows] = column
 
 
 def _keep_close_rivals(
-    fit: FitRecord,
-    findings: Findings,
-    indices: np.ndarray,
-    rivals: np.ndarray,
-    declared: Collection[str],
+    fit: FitRecord, findings: Findings, indices: np.ndarray, found: Found, declared: Collection[str]
 ) -> None:
+    rows = np.flatnonzero(found.runs > 1)
     with np.errstate(all="ignore"):
-        gaps = rivals[..., -1] * (fit.cost[indices] / fit.rise[indices])[:, None]
-    if not len(rows := np.flatnonzero((gaps[:, 0] < MOST_GAP) | (gaps[:, 1] < MOST_GAP))):
-        return
-    others = rivals[rows, :, :-1].reshape(-1, fit.space.size)
-    with np.errstate(all="ignore"):
+        gaps = (
+            found.rival_excess[rows] * (fit.cost[indices[rows]] / fit.rise[indices[rows]])[:, None]
+        )
+        if not (is_close := (gaps < MOST_GAP).any(axis=1)).any():
+            return
+        rows, gaps = rows[is_close], gaps[is_close]
+        others = found.rivals[rows].reshape(-1, fit.space.size)
         others = np.take_along_axis(others, _canonical_order(fit, others, declared), axis=1)
-    close = np.dstack([others.reshape(len(rows), 2, -1), gaps[rows]])
+    close = np.dstack([others.reshape(len(rows), 2, -1), gaps])
     findings.rivals.update(zip(indices[rows].tolist(), close, strict=True))
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxga._core.arrays import Numbers
 from jaxga._core.component import Component
 from jaxga.backend.driver import Driver
-from jaxga.backend.executor import Write, here, reader, writer
+from jaxga.backend.executor import Write, here, reader, viewer, writer
 from jaxga.backend.threads import CALL_SECONDS
 from jaxga.fitting.checkpoint import FitCheckpoint
 from jaxga.fitting.preparation import host_of
@@ -34,19 +34,20 @@ class Found(NamedTuple):
     """What became of each curve of a group. The solution's cost is NaN if it was not begun.
 
     Attributes:
-        rivals: As `search.rivals_of` gives them.
+        rivals: Two other minima; with `rival_excess`, as `search.rivals_of` gives them.
     """
 
     solution: Solution
     runs: np.ndarray
     is_done: np.ndarray
     rivals: np.ndarray
+    rival_excess: np.ndarray
 
     @classmethod
     def alone(cls, solution: Solution, runs: np.ndarray, is_done: np.ndarray) -> "Found":
         """With no rivals."""
         count, size = solution.values.shape
-        return cls(solution, runs, is_done, np.full((count, 2, size + 1), np.inf))
+        return cls(solution, runs, is_done, np.zeros((count, 2, size)), np.full((count, 2), np.inf))
 
 
 class Trust(NamedTuple):
@@ -121,14 +122,14 @@ class GroupRunner:
             self._finish(jobs, np.flatnonzero(~np.isnan(jobs.start.sum(axis=1))), ends.write)
             found.is_done[:] = trust.is_met_by(ends.solution) if trust else ends.solution.cost >= 0
         if trust and len(rows := np.flatnonzero(~found.is_done)):
-            jobs = jobs if len(rows) == count else reader(jobs)(rows)
+            jobs = viewer(jobs)(rows)
             state = self._checkpoint.kept(jobs, search.init(jobs.start))
             with self._driver.interruptible():
                 self._search(jobs, state, count)
             self._finish_searched(jobs, state, rows, ends)
             found.runs[rows], found.is_done[rows] = state.runs, state.is_done
             with np.errstate(all="ignore"):
-                found.rivals[rows] = search.rivals_of(state)
+                found.rivals[rows], found.rival_excess[rows] = search.rivals_of(state)
         ends.review()
         return found
 
@@ -136,7 +137,7 @@ class GroupRunner:
         """The descent from each job's start, without a verdict. Ctrl-C is raised."""
         ends, rows = self._no_ends(len(jobs.start)).solution, np.arange(len(jobs.start))
         write = writer(ends)
-        self._finisher.run(finalize, rows, reader(jobs), lambda tile, new: write(tile, new[0]))
+        self._finisher.run(finalize, rows, viewer(jobs), lambda tile, new: write(tile, new[0]))
         return ends
 
     def refit(self, jobs: Job, found: Found, *, with_review: bool = False) -> Found:
@@ -160,7 +161,7 @@ class GroupRunner:
             with self._driver.compiling():
                 self._finisher.wait()
             if not self._driver.should_halt():
-                self._finisher.run(finalize, rows, reader(jobs), write, 1, self._driver.should_halt)
+                self._finisher.run(finalize, rows, viewer(jobs), write, 1, self._driver.should_halt)
 
     def _finish_searched(
         self, jobs: Job, state: SearchState, rows: np.ndarray, ends: "_Ends"
@@ -179,7 +180,7 @@ class GroupRunner:
 
         self._finish(jobs, np.flatnonzero(is_left), record)
         if is_left.any():
-            here(self._finisher).run(finalize, np.flatnonzero(is_left), reader(jobs), record)
+            here(self._finisher).run(finalize, np.flatnonzero(is_left), viewer(jobs), record)
 
     def _prepare_search(self) -> None:
         if not self._is_search_prepared:
@@ -200,7 +201,7 @@ class GroupRunner:
             if driver.checkpoint:  # which is saved between rounds
                 each_thread = driver.checkpoint_seconds / length / (pool.step_seconds or np.inf)
                 rows = rows[: len(pool.devices) * max(int(each_thread), 2 * width)]
-            read = reader((jobs, state, state.runs + np.int32(length)))
+            read = viewer((jobs, state, state.runs + np.int32(length)))
             with self._haltable(state, rows):
                 executor.run(advance, rows, read, writer(state), length, driver.should_halt)
             timely = CALL_SECONDS / (width * (executor.pool.step_seconds or 1))

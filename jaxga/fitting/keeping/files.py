@@ -107,7 +107,7 @@ def from_stored(
     has_data = "data.lengths" in arrays
     for field, column in columns(fit).items():
         if field not in _AS_JSON and (has_data or field in arrays):
-            column[:] = _shaped(arrays[field], column.shape, field)
+            vars(fit)[field] = _shaped(arrays[field], column.shape, field).astype(column.dtype)
     fit.fault[:] = _shaped(np.array(settings["fault"], object), fit.shape, "fault")
     for place, label in enumerate(settings["labels"]):
         fit.labels[label] = _shaped(arrays[f"label.{place}"], fit.shape, label)

@@ -90,12 +90,11 @@ def done(state: SearchState) -> Numbers:
     return state.is_done
 
 
-def rivals_of(state: SearchState) -> Numbers:
-    """Each of two rows has a rival's values, and then its cost's excess as a share of the best."""
+def rivals_of(state: SearchState) -> tuple[Numbers, Numbers]:
+    """Two other minima, and by what share each one's cost is higher; infinite if there is none."""
     xp = module_of(state.best)
-    has_twin = xp.isfinite(state.rivals[..., 1, 0])
-    excess = xp.stack([state.rival_cost / state.cost - 1, xp.where(has_twin, 0, np.inf)], axis=-1)
-    return xp.concatenate([state.rivals, excess[..., None].astype(state.best.dtype)], axis=-1)
+    twin = xp.where(xp.isfinite(state.rivals[..., 1, 0]), 0 * state.cost, np.inf)
+    return state.rivals, xp.stack([state.rival_cost / state.cost - 1, twin], axis=-1)
 
 
 @with_quick_logarithms()
