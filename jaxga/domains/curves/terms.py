@@ -257,7 +257,10 @@ class Decay(Term):
         }
 
     def objections(self, params: Params, curves: Curves) -> dict[str, np.ndarray]:
-        return {_FAR_FROM_ZERO: params["tau"] <= 1.001 * _shortest_tau(curves.first_x)}
+        return {_FAR_FROM_ZERO: params["tau"] <= 1.01 * _shortest_tau(curves.first_x)}
+
+    def likely_cause(self, curve: Curve) -> str:
+        return _FAR_FROM_ZERO if _shortest_tau(curve.x[0]) > np.ptp(curve.x) else ""
 
 
 def _shortest_tau(first: np.ndarray) -> np.ndarray:
