@@ -31,6 +31,13 @@ def noisy(values, share=0.005, seed=0):
     return values * (1 + np.random.default_rng(seed).normal(0, share, np.shape(values)))
 
 
+@pytest.mark.slow
+def test_a_small_ripple_among_many_points_does_not_make_a_healthy_diode_poor():
+    curves = jaxga.read_curves(public("diode/curvetracer_1N4148.csv"))
+    fit = jaxga.fit(jaxga.models.Shockley(), curves)[0]
+    assert fit.status == "ok" and fit.relative_error < 0.1 and ".model" in fit.to_spice()
+
+
 @pytest.fixture
 def command(capsys):
     def run(kind, name, *flags, status=0):
