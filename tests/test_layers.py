@@ -1,6 +1,7 @@
 """Imports point down the list of layers in docs/architecture.md."""
 
 import ast
+import graphlib
 import importlib
 import re
 
@@ -98,3 +99,16 @@ def test_generic_fitting_and_its_fronts_name_no_domain():
             names = {getattr(node, "id", getattr(node, "attr", "")) for node in nodes(path)}
             texts = {node.value for node in nodes(path) if isinstance(node, ast.Constant)}
             assert not (names | texts) & {"diode", "transfer", "circuit", "temperature"}, path
+
+
+def test_fitting_has_no_circle_of_imports():
+    def name_of(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+    graph = {
+        name_of(path): {each for pair in imports(path) for each in (pair[0], ".".join(pair))}
+        for path in FILES
+        if package_of(path) == "fitting"
+    }
+    assert "jaxga.fitting.solver.search" in graph["jaxga.fitting.runner"]
+    graphlib.TopologicalSorter(graph).prepare()  # it raises on a circle
