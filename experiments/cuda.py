@@ -76,31 +76,32 @@ def search_case(problem: Any, algorithm: Any, most_waiting: int = 0, **options: 
 
 def fit_case(model: Any, x: Any, y: Any, loss_name: str | None = None, last: bool = False) -> Case:
     import numpy as np
-    from jaxga.fitting.search.finish import finish
-    from jaxga.fitting.search.genetic import Round, no_finding, search
 
     from jaxga._compiler.programs import bytes_of
     from jaxga._core.arrays import one_row
-    from jaxga.fitting import jobs, preparation
+    from jaxga.fitting import jobs, preparation, runner
     from jaxga.fitting.bounds import Bounds
     from jaxga.fitting.curves import Curve, Details
-    from jaxga.fitting.jobs import Conditions
     from jaxga.fitting.losses import parse_loss
     from jaxga.fitting.parameters import parameters_of
+    from jaxga.fitting.request import Setup
+    from jaxga.fitting.solver import search
+    from jaxga.fitting.solver.finalize import finalize
 
     loss = parse_loss(loss_name or model.usual_loss)
     usable = jobs.usable_parts([Curve(x, y, np.ones(len(x)))], model, loss)
-    parameters, conditions = parameters_of(model, None), Conditions.of(model, loss, [Details()])
+    parameters, conditions = parameters_of(model, None), jobs.conditions_of(model, [Details()])
     bounds = Bounds(model, parameters, usable.curves, conditions)
-    held = np.zeros(parameters.space.size, bool)
-    bounds.close(held, guesses=True)
-    same = np.zeros(1, np.uint64), np.ones(1)
-    every = jobs.Job(None, bounds.box, conditions, bounds.starts, held[None], *same)
+    bounds.close(np.zeros(parameters.space.size, bool), guesses=True)
+    every = jobs.jobs_for(bounds.box, bounds.starts, 1.0, conditions, np.zeros(1))
     (group,) = jobs.groups(usable, every, np.ones(1, bool))
-    job = one_row(group.whole)
-    recipe = preparation.plain_recipe(model, parameters.space, preparation.Setup(loss))
-    row = job if last else Round(job, one_row(no_finding(1, recipe)), np.int32(0))
-    return Case(finish if last else search, recipe, row, lambda out: bytes_of((row, out)), 3)
+    job = one_row(group.jobs)
+    spec = preparation.plain_spec(model, parameters.space, Setup(loss), y.dtype)
+    spec = preparation.with_structure(spec, job.curve.x, job.curve.y)
+    row = job if last else (job, search.init(job.start), np.int32(0))
+    return Case(
+        finalize if last else runner.advance, spec, row, lambda out: bytes_of((row, out)), 3
+    )
 
 
 def oscillator(x: Any) -> Any:

@@ -29,10 +29,10 @@ def test_products_sums_and_sizes():
     np.testing.assert_allclose(jax.jit(linear.product)(left.T, right), left.T @ right, 1e-13)
 
     def everything(left, right):
-        products = linear.product(left, right.T), linear.gram(left), linear.dots(left, right[0])
+        products = linear.product(left, right.T), linear.dots(left, right[0])
         return *products, arrays.running_sum(jnp.asarray(counts)), arrays.largest_size(left)
 
-    expected = left @ right.T, left @ left.T, left @ right[0], counts.cumsum(), abs(left).max()
+    expected = left @ right.T, left @ right[0], counts.cumsum(), abs(left).max()
     for found, exact in zip(jax.jit(everything)(left, right), expected, strict=True):
         np.testing.assert_allclose(found, exact, 1e-13)
     assert np.isnan(arrays.largest_size(jnp.array([np.inf, -np.nan, 1])))

@@ -10,7 +10,7 @@ from jax import Array
 Numbers: TypeAlias = np.ndarray | Array
 
 
-def module_of(array: Numbers) -> Any:
+def module_of(array: Numbers | np.generic) -> Any:
     """np or jnp, whichever the array belongs to."""
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 

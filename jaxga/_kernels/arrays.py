@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.arrays import Numbers
+
 Tree = TypeVar("Tree")
 # Up to this length, one kernel over all pairs of entries costs less than setting up a loop.
 SHORT = 64
@@ -47,13 +49,13 @@ def stored(array: Tree) -> Tree:
     return array if isinstance(array, np.ndarray | np.generic) else materialize(array)
 
 
-def stored_apart(array: Array) -> Array:
+def stored_apart(array: Numbers) -> Array:
     """Where barriers are kept, store an array such that the next kernel cannot overwrite it.
 
     XLA does that if their shapes are equal, and its older code generator then uses no vectors.
     """
     if not destination.value.keeps_barriers:
-        return array
+        return jnp.asarray(array)
     return lax.reshape(materialize(lax.expand_dims(materialize(array), (0,))), jnp.shape(array))
 
 
@@ -70,7 +72,7 @@ def _zeros(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def take(array: Any, indices: Array) -> Array:
+def take(array: Any, indices: Numbers) -> Array:
     """`array[indices]` without the bounds handling; indices must not be negative."""
     array, indices = jnp.asarray(array), jnp.asarray(indices)
     row_axes = tuple(range(indices.ndim, indices.ndim + array.ndim - 1))
@@ -84,17 +86,17 @@ def scatter(array: Array, indices: Array, values: Any) -> Array:
     return array.at[indices].set(values, mode="drop", wrap_negative_indices=False)
 
 
-def read(array: Array, index: Array) -> Array:
+def read(array: Numbers, index: Numbers) -> Array:
     """One row, as a slice: unlike a gather it keeps a sequential loop in native code."""
     return lax.dynamic_index_in_dim(array, _unsigned(index), keepdims=False)
 
 
-def write(array: Array, index: Array, row: Array) -> Array:
+def write(array: Numbers, index: Numbers, row: Numbers) -> Array:
     """`array` with one row replaced, in place inside a loop."""
     return lax.dynamic_update_index_in_dim(array, row, _unsigned(index), 0)
 
 
-def _unsigned(index: Array) -> Array:
+def _unsigned(index: Numbers) -> Array:
     """XLA clamps every index, and an unsigned one in half the instructions."""
     return lax.convert_element_type(index, jnp.uint32)
 
@@ -103,7 +105,7 @@ def positions(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
-def select_rows(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
+def select_rows(mask: Numbers, chosen: Tree, otherwise: Tree) -> Tree:
     """`where` over the leading axes of two pytrees."""
 
     def select(first: Array, second: Array) -> Array:
@@ -195,7 +197,7 @@ def _any_of_rows(size: int, is_batched: list[bool], flags: Array) -> tuple[Array
     return any_in_tile(flags.any()), False
 
 
-def when(flag: Array | np.bool_, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def when(flag: Numbers | np.bool_, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute() if flag else otherwise`. Under vmap it is skipped if no row needs it."""
     if isinstance(flag, np.bool_):
         return compute() if flag else otherwise

@@ -92,7 +92,7 @@ def _unrolled(rows: Numbers, mixes: Numbers, least: Numbers) -> tuple[Numbers, .
     return *stacks, mixes[..., 0, :], rows[..., 0, :]
 
 
-def _in_a_loop(rows: Array, mixes: Array, least: Array) -> tuple[Array, ...]:
+def _in_a_loop(rows: Numbers, mixes: Numbers, least: Numbers) -> tuple[Numbers, ...]:
     size = len(least)
 
     def eliminate(now: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
@@ -103,7 +103,8 @@ def _in_a_loop(rows: Array, mixes: Array, least: Array) -> tuple[Array, ...]:
         shares = materialize(jnp.where(positions(size + 1) > index, overlap / pivot, 0))[:, None]
         return (stored_apart(rows - shares * column[None]), mixes - shares * mix[None]), overlap
 
-    (rows, mixes), overlaps = lax.scan(eliminate, (rows, mixes), positions(size))
+    first = jnp.asarray(rows), jnp.asarray(mixes)
+    (rows, mixes), overlaps = lax.scan(eliminate, first, positions(size))
     return overlaps, mixes[:-1], mixes[-1], rows[-1]
 
 
@@ -130,7 +131,7 @@ def positive_solver(matrix: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def dots(rows: Array, vector: Array) -> Array:
+def dots(rows: Numbers, vector: Numbers) -> Array:
     """`rows @ vector`, in a form that XLA fuses with its neighbours."""
     return jnp.sum(rows * lax.broadcast_to_rank(vector, rows.ndim), axis=-1)
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import DTypeLike
 
+from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize
 from jaxga._kernels.ordering import order
 
@@ -155,16 +155,16 @@ def permutation(key: Array, size: int) -> Array:
     return order(uniform(key, (size,)))
 
 
-def fold_in_32(word: Array, index: Array | int) -> Array:
+def fold_in_32(word: Numbers | np.uint32, index: Numbers | int) -> Array:
     """`fold_in` for a stream whose key is one uint32, which needs no x64."""
-    state = word + (jnp.asarray(index).astype(jnp.uint32) + 1) * np.uint32(_GAMMA >> _HALF)
+    state = (jnp.asarray(index).astype(jnp.uint32) + 1) * np.uint32(_GAMMA >> _HALF) + word
     # The finaliser of MurmurHash3.
     state = (state ^ (state >> 16)) * np.uint32(0x85EBCA6B)
     state = (state ^ (state >> 13)) * np.uint32(0xC2B2AE35)
     return state ^ (state >> 16)
 
 
-def uniform_32(word: Array, shape: Shape, dtype: DTypeLike) -> Array:
+def uniform_32(word: Array, shape: Shape, dtype: np.dtype) -> Array:
     """Strictly between 0 and 1, from such a stream."""
     halves = fold_in_32(word, lax.iota(jnp.uint32, math.prod(shape)))
     return materialize(open_unit(halves).astype(dtype)).reshape(shape)

@@ -232,7 +232,8 @@ def viewer(table: Any) -> Read:
 
     def read(rows: np.ndarray) -> Any:
         same, own = slice(len(rows)), _as_slice(rows)
-        return structure.unflatten(each[own if each.strides[0] else same] for each in columns)
+        parts = [each[own if each.strides[0] else same] for each in columns]
+        return jax.tree.unflatten(structure, parts)
 
     return read
 

@@ -255,10 +255,9 @@ def _object(fit: Fit, findings: Findings, is_unranged: np.ndarray, parameters: P
 
 
 def _report_failures(host: functions.OnHost, model: Callable[..., object]) -> None:
+    host.require_a_success()
     if (error := host.first_error) is None:
         return
-    if host.failures == host.calls:
-        raise error
     warn_user(
         f"{name_of(model)} failed in {host.failures:,} of {host.calls:,} calls, which count as "
         f"bad fits; the first with {type(error).__name__}: {error}"

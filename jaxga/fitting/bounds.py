@@ -16,10 +16,12 @@ from jaxga.fitting.parameters import Parameters
 
 
 class Bounds:
-    """Attributes:
-    refusals: Why a curve cannot be fitted, by its number.
-    is_unranged: The parameters of which neither the user nor the model gave both ends.
-    starts: NaN where there is no guess.
+    """The ranges and the starts of all curves of a batch.
+
+    Attributes:
+        refusals: Why a curve cannot be fitted, by its number.
+        is_unranged: The parameters of which neither the user nor the model gave both ends.
+        starts: NaN where there is no guess.
     """
 
     def __init__(

@@ -99,12 +99,12 @@ class Box(NamedTuple):
         xp = module_of(values)
         return abs(self.width) * xp.where(self.is_curved, self._radius(values), 1)
 
-    def moved(self, values: Array, step: Array, is_straight: np.ndarray) -> Array:
+    def moved(self, values: Numbers, step: Numbers, is_straight: np.ndarray) -> Array:
         """After a step in unit coordinates, which `is_straight` entries take along the tangent.
 
         The step is added to the values, since a round trip through the axis would cost digits.
         """
-        offset, length = values - self.centre, step * abs(self.width)
+        offset, length = values - self.centre, step * jnp.abs(self.width)
         radius = self._radius(values)
         rise = jnp.expm1(jnp.clip(length, -_LONGEST_CURVED_STEP, _LONGEST_CURVED_STEP))
         # radius sinh(length) + offset (cosh(length) - 1)
@@ -114,9 +114,10 @@ class Box(NamedTuple):
 
     def _radius(self, values: Numbers) -> Numbers:
         """`hypot(values - centre, knee)` where the axis is curved, in a third of the operations."""
-        size = abs(values - self.centre)
+        xp = module_of(values)
+        size = xp.abs(values - self.centre)
         total = size + self.knee
-        return total * module_of(values).sqrt(1 - 2 * (size / total) * (self.knee / total))
+        return total * xp.sqrt(1 - 2 * (size / total) * (self.knee / total))
 
     def _to_axis(self, values: Numbers) -> Numbers:
         xp, is_log, is_bent = module_of(values), self.log_sign != 0, self.knee > 0

@@ -204,6 +204,11 @@ class OnHost:
         self.is_halted: Callable[[], bool] = bool
         self.forget_failures()
 
+    def require_a_success(self) -> None:
+        """If every call has failed, the fault is the model's, and its first error is raised."""
+        if self.first_error is not None and self.failures == self.calls:
+            raise self.first_error
+
     def forget_failures(self) -> None:
         self.calls, self.failures = 0, 0
         self.first_error: Exception | None = None

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxga._compiler.jaxprs import hoisted
+from jaxga._core.arrays import Numbers
 from jaxga.fitting.losses import INEFFICIENCY, Fitted, parts
 from jaxga.fitting.solver.errors import variance_under
 from jaxga.fitting.solver.finalize import Solution
@@ -19,14 +20,14 @@ from jaxga.fitting.solver.spec import FitSpec, Job
 class Reported(NamedTuple):
     """The numbers of a fit that have derivatives."""
 
-    values: Array
-    errors: Array
-    rss: Array
+    values: Numbers
+    errors: Numbers
+    rss: Numbers
 
 
 def differentiable(
     solve: Callable[[FitSpec, Job], Solution], spec: FitSpec, job: Job
-) -> tuple[Reported, Array]:
+) -> tuple[Reported, Numbers]:
     """What `solve` finds, and its flags. Only a derivative costs anything more."""
 
     def solved() -> tuple[Solution, Reported]:
@@ -39,12 +40,12 @@ def differentiable(
     smooth, inputs = hoisted(lambda: _smooth(Problem(spec, job), solution))
 
     @jax.custom_jvp
-    def attached(found: Reported, inputs: list[Array]) -> Reported:
+    def attached(found: Reported, inputs: list[Numbers]) -> Reported:
         return found
 
     @attached.defjvp
     def _(
-        primals: tuple[Reported, list[Array]], tangents: tuple[Reported, list[Array]]
+        primals: tuple[Reported, list[Numbers]], tangents: tuple[Reported, list[Numbers]]
     ) -> tuple[Reported, Reported]:
         return attached(*primals), jax.jvp(smooth, tuple(primals[1]), tuple(tangents[1]))[1]
 
@@ -57,22 +58,22 @@ def _smooth(problem: Problem, solution: Solution) -> Reported:
     # The absolute penalty's kink is rounded, which holds the points on it as firmly.
     rounding = (problem.epsilon ** (1 / 3) * solution.scale) ** 2
 
-    def absolute(values: Array) -> Array:
+    def absolute(values: Numbers) -> Numbers:
         squares = jnp.sum(problem.residuals(problem.predict(values)) ** 2, axis=0)
         return jnp.sum(jnp.sqrt(squares + rounding))
 
-    def fitted_at(values: Array) -> Fitted:
+    def fitted_at(values: Numbers) -> Fitted:
         predicted = problem.predict(values)
         return Fitted(curve, values, predicted, problem.residuals(predicted))
 
-    if loss.penalty == "robust":
+    if solution.first_stage is not None:
         scale = loss.estimated_scale(fitted_at(_minimum(problem, absolute, solution.first_stage)))
     scaled = problem.changed(scale=scale)
     cost = absolute if loss.penalty == "absolute" else lambda v: scaled.cost(scaled.predict(v))
     fitted = fitted_at(values := _minimum(problem, cost, solution.values))
     rss = jnp.sum(loss.squares(fitted.residuals, fitted.predicted, curve))
 
-    variance = rss / solution.freedom
+    variance: Numbers = rss / solution.freedom
     if problem.spec.knows_noise:
         variance = jnp.full_like(rss, INEFFICIENCY[loss.penalty])
     elif loss.penalty != "squared":
@@ -94,7 +95,9 @@ def _smooth(problem: Problem, solution: Solution) -> Reported:
     )
 
 
-def _with_ties(spec: FitSpec, values: Array, errors: Array, factor: Array) -> tuple[Array, Array]:
+def _with_ties(
+    spec: FitSpec, values: Numbers, errors: Numbers, factor: Numbers
+) -> tuple[Numbers, Numbers]:
     """The tied values, and their errors as carried over linearly."""
     if not spec.ties.rules:
         return values, errors
@@ -104,21 +107,21 @@ def _with_ties(spec: FitSpec, values: Array, errors: Array, factor: Array) -> tu
     return tied(values), jnp.where(is_lost, jnp.inf, jnp.linalg.norm(factor @ jacobian.T, axis=0))
 
 
-def _minimum(problem: Problem, cost: Callable[[Array], Array], found: Array) -> Array:
+def _minimum(problem: Problem, cost: Callable[[Numbers], Numbers], found: Numbers) -> Numbers:
     """A parameter on a bound follows that bound, and a whole number stays."""
     box, is_free = problem.job.box, problem.is_real & ~problem.job.box.on_bound(found)
     held = jnp.where(found <= box.low, box.low, jnp.where(found >= box.high, box.high, found))
 
-    def stationarity(values: Array) -> Array:
+    def stationarity(values: Numbers) -> Numbers:
         return jnp.where(is_free, jax.grad(cost)(values), values - held)
 
-    def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
+    def solve_tangent(linear: Callable[[Numbers], Numbers], right: Numbers) -> Numbers:
         return _solved(jax.jacfwd(linear)(found), right)
 
     return lax.custom_root(stationarity, found, lambda _, values: values, solve_tangent)
 
 
-def _solved(matrix: Array, right: Array) -> Array:
+def _solved(matrix: Numbers, right: Numbers) -> Numbers:
     """Scaled by the diagonal, since parameters may differ by any power of ten."""
     sizes = lax.stop_gradient(jnp.sqrt(abs(jnp.diagonal(matrix))))
     return jnp.linalg.solve(matrix / jnp.outer(sizes, sizes), right / sizes) / sizes

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxga._compiler.analysis.faults import explain_tracing_errors
 from jaxga._compiler.calls import call_user
@@ -55,7 +54,7 @@ class Fitted(NamedTuple):
     predicted: Numbers
     residuals: Numbers
     leverage: Numbers | None = None
-    scale: Numbers | float = 0.0
+    scale: Numbers = np.zeros(())
 
 
 class Compared(Component):
@@ -108,7 +107,9 @@ class Loss(Component):
             return y > 0
         return y != 0 if self.kind in ("log", "relative") else True
 
-    def residuals(self, predicted: Array, curve: Curve, scale: Array) -> tuple[Array, Array]:
+    def residuals(
+        self, predicted: Numbers, curve: Curve, scale: Numbers
+    ) -> tuple[Numbers, Numbers]:
         """The weighted residuals, which may be complex, and their derivatives by the model.
 
         For counts they are Pearson's, with which Gauss-Newton steps are Fisher's scoring.
@@ -123,13 +124,13 @@ class Loss(Component):
             weights *= jax.lax.rsqrt(jnp.maximum(jnp.maximum(variance, predicted), _LEAST_MEAN))
         return (predicted - y) * weights, weights
 
-    def squares(self, residuals: Array, predicted: Array, curve: Curve) -> Array:
+    def squares(self, residuals: Numbers, predicted: Numbers, curve: Curve) -> Numbers:
         """Each point's term of the rss; for counts, of the deviance. `residuals` are in parts."""
         if self.kind == "poisson":
             return _deviances(predicted, curve.y) * curve.weights
-        return sum(part**2 for part in residuals)
+        return sum((part**2 for part in residuals[1:]), residuals[0] ** 2)
 
-    def penalties(self, squares: Array, scale: Array | float = 1.0) -> Array:
+    def penalties(self, squares: Numbers, scale: Numbers | float = 1.0) -> Numbers:
         """The penalty of each point. Until its scale is known, the robust one is the absolute."""
         if self.penalty == "squared":
             return squares
@@ -140,12 +141,12 @@ class Loss(Component):
             return jnp.where(scale > 0, width * jnp.log1p(squares / width), sizes)
         return sizes if self.custom is None else call_user(_penalise, self.custom, sizes)
 
-    def emphasis(self, squares: Array, scale: Array) -> Array:
+    def emphasis(self, squares: Numbers, scale: Numbers) -> Numbers:
         """The weights under which least squares has the same gradient as this penalty."""
         floor = float(jnp.finfo(squares.dtype).eps) ** 1.2 * squares.mean()
         return jnp.sqrt(jax.grad(lambda each: self.penalties(each, scale).sum())(squares + floor))
 
-    def estimated_scale(self, fitted: Fitted) -> Array:
+    def estimated_scale(self, fitted: Fitted) -> Numbers:
         """The deviation of the noise, by the median size of the residuals."""
         sizes, is_used = jnp.linalg.norm(fitted.residuals, axis=0), fitted.curve.weights > 0
         if destination.value.platform == "cpu":
@@ -172,7 +173,7 @@ class Loss(Component):
         """The weighted `residuals`, or for counts others that few counts cannot blow up."""
         if self.kind != "poisson":
             return residuals
-        deviations = jnp.sqrt(abs(predicted) + _FEW_COUNTS)
+        deviations = jnp.sqrt(jnp.abs(predicted) + _FEW_COUNTS)
         return parts((predicted - curve.y) * curve.weights / deviations)
 
     def stretch(self, predicted: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -189,7 +190,7 @@ def parts(values: Numbers) -> Numbers:
     return values[..., None, :]
 
 
-def _deviances(mean: Array, counts: Array) -> Array:
+def _deviances(mean: Numbers, counts: Numbers) -> Numbers:
     """Twice the negative log-likelihood, less that of a perfect fit."""
     seen, least = jnp.where(counts > 0, counts, 1), jnp.maximum(mean, _LEAST_MEAN)
     ratio = least / seen
@@ -199,7 +200,7 @@ def _deviances(mean: Array, counts: Array) -> Array:
     return jnp.where(counts > 0, some, 2 * jnp.maximum(mean, -_NEGATIVE_MEAN_FACTOR * mean))
 
 
-def _penalise(custom: Held, sizes: Array) -> Array:
+def _penalise(custom: Held, sizes: Numbers) -> Numbers:
     with explain_tracing_errors("the loss", "or use minimize(..., host=True)"):
         return custom.value(sizes)
 

@@ -1,6 +1,7 @@
 """Noise of a known size: stated errors, their covariance, and counts."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxga.fitting.curves import Curve, Curves, Details, Stack, distinct_rows, for_each, numbers
 from jaxga.fitting.losses import INEFFICIENCY, Loss
@@ -40,14 +41,14 @@ def with_known_errors(curves: Curves, loss: Loss) -> tuple[Curves, dict[int, str
     return Stack(weighted) if is_stack else Curves(weighted, curves.lengths), refusals
 
 
-def split_covariance(sigma: object, y: object) -> tuple[object, np.ndarray | None]:
+def split_covariance(sigma: ArrayLike, y: object) -> tuple[ArrayLike, np.ndarray | None]:
     """The standard errors and their correlation, if `sigma` is the covariance of the points.
 
     A square sigma beside as many curves as points is one for each of their points.
     """
     if isinstance(sigma, list | tuple) and len({np.shape(each) for each in sigma}) > 1:
         return sigma, None
-    shape = np.shape(sigma)  # type: ignore[arg-type]
+    shape = np.shape(sigma)
     if len(shape) != 2 or not shape[0] == shape[1] > 1:
         return sigma, None
     if isinstance(y := numbers("y", y), list) or y.shape == shape or y.shape[-1:] != shape[:1]:

@@ -13,7 +13,7 @@ from jaxga._compiler.calls import jaxpr_of, past_jaxpr
 from jaxga._compiler.jaxprs import rounding_of
 from jaxga._compiler.programs import LocalPrograms, Tile
 from jaxga._compiler.staging import shapes_of
-from jaxga._core.arrays import one_row
+from jaxga._core.arrays import Numbers, one_row
 from jaxga._core.modes import usual_jax, without_warnings
 from jaxga.backend.executor import reader
 from jaxga.backend.threads import thread_devices
@@ -115,7 +115,7 @@ class PlainModel:
             f"{found:.7g}; it may have changed meanwhile, or act differently when JAX traces it"
         )
 
-    def _at(self, index: int, values: np.ndarray, condition: float) -> np.ndarray:
+    def _at(self, index: int, values: Numbers, condition: float) -> np.ndarray:
         """The model on a curve's whole x."""
         x, spec = self._given[index].x, self._spec
         predicted: Any = None

@@ -91,7 +91,7 @@ def examined(spec: FitSpec, x: Numbers) -> tuple[Dependence, bool]:
 
 
 def structure_of(spec: FitSpec, known: tuple[Dependence, bool] | None) -> Structure:
-    """`known` is what `examined` found. A tie may bend the effect of any parameter that it reads."""
+    """`known` is what `examined` found. No parameter that a tie reads counts as linear."""
     stems, ties = [name.partition("[")[0] for name in spec.space.names], spec.ties
     is_allowed = np.array([not (each in ties.names or ties.reads(each)) for each in stems])
     is_allowed &= ~spec.space.discrete
@@ -147,7 +147,7 @@ def with_suitable_step(spec: FitSpec, x: np.ndarray, box: Box, start: np.ndarray
     with np.errstate(invalid="ignore"):
         unit = np.nan_to_num(box.to_unit(start), nan=0.55)
     moves = np.where(unit > 0.5, -1e-5, 1e-5) * np.arange(7)[:, None] * box.movable(spec.space)
-    line = box.to_values(unit + moves, spec.space)
+    line = np.asarray(box.to_values(unit + moves, spec.space))
     found = predictions(spec, np.broadcast_to(x, (len(line), *x.shape)), line, 0)
     with np.errstate(all="ignore"):
         noise = np.linalg.norm(np.diff(found, 4, axis=0)) / np.linalg.norm(found) / 5

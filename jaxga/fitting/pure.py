@@ -108,7 +108,7 @@ def fit(
             params=spec.space.unpack(jnp.where(spec.space.discrete, found.values, values)),
             stderr=spec.space.with_reals([slot.name for slot in spec.space.slots]).unpack(errors),
             rss=rss,
-            success=~has(flags, POOR | FAILED),
+            success=jnp.logical_not(has(flags, POOR | FAILED)),
             flags=flags,
         )
 

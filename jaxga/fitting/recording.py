@@ -1,10 +1,12 @@
 """Writing what the solver found into a `Fit`."""
 
 from collections.abc import Collection
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxga._core.arrays import Numbers
 from jaxga.fitting.curves import distinct_rows, for_each
 from jaxga.fitting.jobs import Group
 from jaxga.fitting.model import Model
@@ -83,16 +85,17 @@ def _canonical_order(fit: FitRecord, values: np.ndarray, declared: Collection[st
 def _in_canonical_order(
     fit: FitRecord, solution: Solution, limits: np.ndarray, declared: Collection[str]
 ) -> tuple[Solution, np.ndarray]:
-    order = _canonical_order(fit, solution.values, declared)
+    order = _canonical_order(fit, np.asarray(solution.values), declared)
     if np.all(order == np.arange(fit.space.size)):
         return solution, limits
 
-    def ordered(array: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(array, order if array.ndim == 2 else order[:, None], axis=-1)
+    def ordered(array: Numbers) -> np.ndarray:
+        places = order if array.ndim == 2 else order[:, None]
+        return np.take_along_axis(np.asarray(array), places, axis=-1)
 
-    changes = {name: ordered(getattr(solution, name)) for name in _BY_PARAMETER}
-    correlation = ordered(ordered(solution.correlation).mT)
-    return solution._replace(**changes, correlation=correlation), ordered(limits)
+    changes: dict[str, Any] = {name: ordered(getattr(solution, name)) for name in _BY_PARAMETER}
+    changes["correlation"] = ordered(ordered(solution.correlation).mT)
+    return solution._replace(**changes), ordered(limits)
 
 
 def fill_in_ties(fit: FitRecord) -> None:

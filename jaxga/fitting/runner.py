@@ -116,7 +116,7 @@ class GroupRunner:
             middle = jobs.box.to_values(np.full(jobs.start.shape, 0.5), self.spec.space)
             jobs = jobs._replace(start=np.where(np.isnan(jobs.start), middle, jobs.start))
         elif (older := self._checkpoint.first_starts(*jobs.start.shape)) is not None:
-            older = jobs.box.to_values(older, self.spec.space)
+            older = np.asarray(jobs.box.to_values(older, self.spec.space))
             jobs = jobs._replace(start=np.where(np.isnan(older) | jobs.held, jobs.start, older))
         if trust is None or trust.most_unexplained:
             self._finish(jobs, np.flatnonzero(~np.isnan(jobs.start.sum(axis=1))), ends.write)

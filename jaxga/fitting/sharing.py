@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxga._core import checks
+from jaxga._core.arrays import Numbers
 from jaxga._kernels.linear import factorise, triangle_of
 from jaxga.backend.driver import Driver
 from jaxga.backend.executor import reader, writer
@@ -63,10 +64,8 @@ def search(
     stride = sum(len(group.indices) for group in parts) // _SAMPLE + 1
     sample = [reader(group)(np.arange(0, len(group.indices), stride)) for group in parts]
     alone = [runner.run(group.jobs).solution for runner, group in zip(runners, sample, strict=True)]
-    units = [
-        _unit(group, each)[each.cost < np.inf] for group, each in zip(sample, alone, strict=True)
-    ]
-    if len(units := np.concatenate(units or [np.zeros((0, 1))])) == 0:
+    ends = [_unit(g, each)[each.cost < np.inf] for g, each in zip(sample, alone, strict=True)]
+    if len(units := np.concatenate(ends or [np.zeros((0, 1))])) == 0:
         return [runner.run(group.jobs) for runner, group in zip(runners, parts, strict=True)]
     starts = [np.median(units, axis=0), *units[:: len(units) // _STARTS + 1]]
 
@@ -161,7 +160,7 @@ def _split(triangle: np.ndarray, is_own: np.ndarray, columns: np.ndarray) -> _Sp
     return _Split(columns - own @ absorbed, absorbed)
 
 
-def _finite(array: np.ndarray, solution: Solution) -> np.ndarray:
+def _finite(array: Numbers, solution: Solution) -> np.ndarray:
     is_solved = (solution.cost < np.inf).reshape(-1, *[1] * (array.ndim - 1))
     return np.where(is_solved & np.isfinite(array), array, 0)
 

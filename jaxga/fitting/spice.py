@@ -88,7 +88,7 @@ def require_netlists(model: object) -> None:
 
 
 def members_of(fit: Record) -> list[Record]:
-    members = list(fit) if fit.shape else [fit]
+    members = [fit[index] for index in range(len(fit))] if fit.shape else [fit]
     for index, each in enumerate(members):
         if not (each.success or each.is_poor):
             raise ValueError(f"{f'curve {index}' if fit.shape else 'it'} has no fit: {each.fault}")

@@ -211,8 +211,8 @@ def _works_point_by_point(spec: FitSpec, x: Array, values: Array) -> bool:
     lengths = len(x), len(x) + 2
     with contextlib.suppress(Exception):  # as from a captured array with an entry for each point
         shapes = (jax.ShapeDtypeStruct((each, *x.shape[1:]), x.dtype) for each in lengths)
-        traces = (jax.make_jaxpr(spec.predict)(each, shape_of(values)) for each in shapes)
-        return is_pointwise(*traces, lengths)
+        one, other = (jax.make_jaxpr(spec.predict)(each, shape_of(values)) for each in shapes)
+        return is_pointwise(one, other, lengths)
     return False
 
 

@@ -17,7 +17,7 @@ __all__ = [
     "Search",
     "build",
     "count",
-    "fit",  # noqa: F822
+    "fit",
     "number",
     "option",
     "probability",

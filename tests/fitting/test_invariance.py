@@ -1,4 +1,4 @@
-"""A fit does not depend on the origin or the unit of x, on the unit of y, or on the other curves."""
+"""A fit does not depend on origins, on units, or on the other curves of its batch."""
 
 import jax.numpy as jnp
 import numpy as np

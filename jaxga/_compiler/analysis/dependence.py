@@ -3,8 +3,9 @@
 import itertools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxga._compiler.jaxprs import equations, inner_jaxprs
 
@@ -48,7 +49,15 @@ def dependence_of(closed: ClosedJaxpr) -> Dependence:
 
 
 def _whole(sources: np.ndarray) -> np.ndarray:
-    return sources.reshape(-1, sources.shape[-1]).any(axis=0)
+    return np.logical_or.reduce(sources.reshape(-1, sources.shape[-1]))
+
+
+def _shape(variable: Var) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
+
+
+def _is_float(variable: Var) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
 
 
 class _Reader:
@@ -75,7 +84,7 @@ class _Reader:
     def _merged(self, equation: JaxprEqn, given: list[np.ndarray]) -> list[np.ndarray]:
         name, inputs = equation.primitive.name, list(map(_whole, given))
         every = np.any([self._none, *inputs], axis=0)
-        is_float = all(getattr(v.aval.dtype, "kind", "") in ("f", "c") for v in equation.outvars)
+        is_float = all(map(_is_float, equation.outvars))
         if name in _PRODUCTS:
             self._couple(*inputs)
         elif name == "div":
@@ -101,12 +110,14 @@ def _picked(equation: JaxprEqn, given: list[np.ndarray]) -> list[np.ndarray] | N
     name, params = equation.primitive.name, equation.params
     if not given or given[0].ndim == 1:
         return None
-    sources, shapes = given[0], [each.aval.shape for each in equation.outvars]
+    sources, shapes = given[0], [_shape(each) for each in equation.outvars]
     if name == "slice":
         strides = params["strides"] or itertools.repeat(1)
         return [sources[*map(slice, params["start_indices"], params["limit_indices"], strides)]]
-    if name == "dynamic_slice" and all(isinstance(each, Literal) for each in equation.invars[1:]):
-        starts = [int(each.val) for each in equation.invars[1:]]
+    if name == "dynamic_slice":
+        starts = [int(each.val) for each in equation.invars[1:] if isinstance(each, Literal)]
+        if len(starts) < len(shapes[0]):
+            return None
         part = sources[*map(slice, starts, np.add(starts, shapes[0]))]
         return [part] if part.shape[:-1] == shapes[0] else None
     if name == "split":

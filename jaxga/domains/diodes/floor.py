@@ -7,6 +7,7 @@ above the knee, and linear through zero. The knee is found by restricted maximum
 
 import dataclasses
 from collections.abc import Collection
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -97,7 +98,7 @@ def _lowest(curve: Curve) -> np.ndarray:
 
 
 class _SeekingLoss(Loss):
-    """The logarithmic loss. It reports a knee if the lowest points scatter far more than the rest."""
+    """The logarithmic loss. It reports a knee if the lowest points scatter far the most."""
 
     def compare(self, fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
         (compared, _), is_used = super().compare(fitted), fitted.curve.weights > 0
@@ -116,17 +117,19 @@ class _FlooredLoss(Loss):
 
     varied, stages, needs_leverage = "knee", 1 + _ROUNDS, True
 
-    def residuals(self, predicted: Array, curve: Curve, scale: Array) -> tuple[Array, Array]:
+    def residuals(
+        self, predicted: Numbers, curve: Curve, scale: Numbers
+    ) -> tuple[Numbers, Numbers]:
         ratio = _exp_arcsinh(predicted / scale) / _exp_arcsinh(curve.y / scale)
         return log(materialize(ratio)) * curve.weights, curve.weights * lax.rsqrt(
             predicted**2 + scale**2
         )
 
-    def estimated_scale(self, fitted: Fitted) -> Array:
+    def estimated_scale(self, fitted: Fitted) -> Numbers:
         sizes = jnp.abs(fitted.curve.y)
         least, most = jnp.where(sizes > 0, sizes, jnp.inf).min() / 10, sizes.max()
 
-        def improved(_: Array, knee: Array) -> Array:
+        def improved(_: Numbers, knee: Numbers) -> Numbers:
             better = _improved_knee(knee, _knee_evidence(fitted, knee))
             return jnp.clip(better, jnp.maximum(least, 1e-30 * most), most)
 
@@ -159,16 +162,15 @@ class _Floored(Method):
     def solve(
         self, spec: FitSpec, parts: list[Group], is_shared: np.ndarray, request: FitRequest
     ) -> list[Found]:
-        """Curves that share parameters also share a knee, so that their residuals are on one scale."""
+        """Curves that share parameters share a knee, which puts their residuals on one scale."""
         parts = [_with_knees(g, self._knees[g.indices], bool(is_shared.any())) for g in parts]
         found = super().solve(spec, parts, is_shared, request)
         if not (is_shared.any() and parts):
             return found
         runners, knee = self.runners(spec, parts, request), self._knees.max()
         for _ in range(_SHARED_ROUNDS):
-            evidence = sum(
-                np.sum(each.facts["evidence"][each.cost < np.inf], axis=0) for each, *_ in found
-            )
+            terms = [each.facts["evidence"][each.cost < np.inf] for each, *_ in found]
+            evidence = np.concatenate(terms).sum(axis=0)
             with np.errstate(all="ignore"):
                 before, knee = knee, _improved_knee(knee, evidence)
             if request.driver.should_halt() or not 0.05 < abs(np.log(knee / before)) < np.inf:
@@ -213,7 +215,7 @@ def _with_knees(group: Group, knees: np.ndarray, are_held: bool) -> Group:
     return group._replace(jobs=group.jobs._replace(scale=knees, holds_scale=holds_scale))
 
 
-def fit_with_floors(request: FitRequest, knees: np.ndarray) -> Fit:
+def fit_with_floors(model: Model, request: FitRequest, knees: np.ndarray) -> Fit:
     """The curves that have a knee, or whose residuals reveal one, get the loss that suits it."""
 
     def floored() -> np.ndarray:
@@ -238,14 +240,15 @@ def fit_with_floors(request: FitRequest, knees: np.ndarray) -> Fit:
             knees = seeking.knees
     if (is_floored := floored()).any():
         knees[:] = np.median(knees[knees > 0]) if request.shared else knees
-        again = only(is_floored)._replace(model=WithOffset(request.model), named_loss=_FLOORED)
+        again = only(is_floored)._replace(model=WithOffset(model), named_loss=_FLOORED)
         parts.append(fit_request(again, _Floored(knees)))
     return _joined(request, parts[0], parts[-1], is_floored)
 
 
 def _joined(request: FitRequest, plain: Fit, floored: Fit, is_floored: np.ndarray) -> Fit:
     """One fit with the rows of both, whose words are still made only when asked for."""
-    numbers, space = numbers_of(plain), plain.space
+    numbers: dict[str, Any] = numbers_of(plain)
+    space = plain.space
     if is_floored.any():
         others, space = _without_offset(numbers_of(floored)), _without_last(floored.space)
         if is_floored.all():
@@ -305,34 +308,40 @@ def _without_offset(numbers: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     # The other columns of the factor are one row too long, until they are made a triangle.
     columns = np.pad(np.nan_to_num(numbers["factor"][..., :-1]).mT, ((0, 0), (0, 1), (0, 0)))
     with np.errstate(all="ignore"):
-        factor = factorise(columns, 0 * found["values"]).r[..., :-1]
+        factor = np.asarray(factorise(columns, 0 * found["values"]).r[..., :-1])
     return found | {"factor": factor, "correlation": numbers["correlation"][:, :-1, :-1]}
 
 
-def _typical(squares: Array, where: Array) -> Array:
+def _typical(squares: Numbers, where: Numbers) -> Numbers:
     return materialize(jnp.sqrt(jnp.sum(squares, where=where) / jnp.maximum(where.sum(), 1)))
 
 
-def _exp_arcsinh(x: Array) -> Array:
+def _exp_arcsinh(x: Numbers) -> Array:
     grown = jnp.abs(x) + jnp.sqrt(x**2 + 1)
     return jnp.where(x < 0, 1 / grown, grown)
 
 
-def _knee_evidence(fitted: Fitted, knee: Array) -> Array:
+def _freedom(fitted: Fitted) -> Numbers:
+    """Each point's share of the degrees of freedom."""
+    assert fitted.leverage is not None
+    return 1 - fitted.leverage
+
+
+def _knee_evidence(fitted: Fitted, knee: Numbers) -> Numbers:
     """The squares and the freedom, first of the points below the knee and then of those above."""
     (_, y, weights), predicted = fitted.curve, fitted.predicted
     inverses = materialize(1 / (predicted**2 + knee**2))
     terms = jnp.stack(
         [
             ((predicted - y) * weights) ** 2 * inverses,
-            jnp.where(weights > 0, 1 - fitted.leverage, 0),
+            jnp.where(weights > 0, _freedom(fitted), 0),
         ]
     )
     shares = jnp.stack([knee**2 * inverses, predicted**2 * inverses])
     return materialize(jnp.sum(materialize(shares)[:, None] * materialize(terms)[None], axis=-1))
 
 
-def _improved_knee(knee: Array, evidence: Array) -> Array:
+def _improved_knee(knee: Numbers, evidence: Numbers) -> Numbers:
     """At the most likely knee, the points below and above it scatter alike."""
     (low_squares, low_freedom), (high_squares, high_freedom) = evidence
     return knee * (low_squares * high_freedom / (low_freedom * high_squares)) ** 0.5
@@ -341,7 +350,7 @@ def _improved_knee(knee: Array, evidence: Array) -> Array:
 def _above_noise(fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
     """The points by which to judge the fit, and the facts of the floor."""
     (x, y, weights), knee, offset = fitted.curve, fitted.scale, fitted.values[-1]
-    is_used, freedom = weights > 0, jnp.sum(weights**2 * (1 - fitted.leverage))
+    is_used, freedom = weights > 0, jnp.sum(weights**2 * _freedom(fitted))
     variance = jnp.sum(fitted.residuals**2) / jnp.maximum(freedom, 1e-300)
     noise = materialize(jnp.sqrt((knee**2 + offset**2) * variance))
     measured, predicted = y - offset, fitted.predicted - offset
@@ -377,7 +386,7 @@ def _above_noise(fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:
     return Compared(both[:1], residuals, weights, residuals * weights[None], True), facts
 
 
-def _wanders(x: Array, y: Array, is_marked: Array, noise: Array) -> Array:
+def _wanders(x: Numbers, y: Numbers, is_marked: Numbers, noise: Numbers) -> Numbers:
     """Whether the marked points leave their straight line by far more than the noise."""
     count, both = is_marked.sum(), jnp.where(is_marked[None], jnp.stack([x, y]), 0)
     both = jnp.where(is_marked[None], both - materialize(both.sum(axis=1))[:, None] / count, 0)

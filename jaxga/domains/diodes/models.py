@@ -81,7 +81,7 @@ class DiodeModel(BuiltIn):
         request = request._replace(details=details)
         if not has_floor:
             return usual(request)
-        return fit_with_floors(request, np.maximum(knees, facts_of(details, "knee")))
+        return fit_with_floors(self, request, np.maximum(knees, facts_of(details, "knee")))
 
     def restated(self, fit: Fit) -> list[tuple[np.ndarray, Fit]]:
         return restated(fit)

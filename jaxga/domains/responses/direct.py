@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -19,6 +20,9 @@ from jaxga.fitting.solver.descent import Minimum
 from jaxga.fitting.solver.finalize import Solution, report
 from jaxga.fitting.solver.spec import FitSpec, Job
 from jaxga.fitting.solver.verdict import review
+
+if TYPE_CHECKING:
+    from jaxga.domains.responses.rational import Rational
 
 # Less of a column than this is lost in the rounding of the model's own derivatives.
 _DEPENDENT = 1e-10
@@ -39,7 +43,7 @@ class Direct(Method):
         self, spec: FitSpec, groups: list[Group], is_shared: np.ndarray, request: FitRequest
     ) -> list[Found]:
         jobs = [reader(group.jobs)(row) for group in groups for row in range(len(group.indices))]
-        order = np.argsort(np.concatenate([group.indices for group in groups] or [[]]))
+        order = np.argsort([index for group in groups for index in group.indices])
         kept = request.checkpoint.kept(jobs, np.full((len(jobs), spec.space.size), np.nan))
         driver = request.driver
         driver.measure = lambda: (float(np.mean(~np.isnan(kept[:, 0]))) if jobs else 1, "fitting")
@@ -52,7 +56,7 @@ class Direct(Method):
                 kept[rows], is_tried[rows] = [spec.space.pack(each) for each in solved], True
         found, first = [], 0
         for group in groups:
-            rows = range(first, first := first + len(group.indices))
+            rows = np.arange(first, first := first + len(group.indices))
             each = [_measured(spec, jobs[row], kept[row]) for row in rows]
             solution = jax.tree.map(lambda *leaves: np.array(leaves), *each)
             solution.cost[~is_tried[rows]] = np.nan
@@ -74,10 +78,11 @@ def _measured(spec: FitSpec, job: Job, values: np.ndarray) -> Solution:
         _weighted(spec, curve),
         spec.space.unpack(np.nan_to_num(values, nan=1)),
     )
-    predicted, derivatives = spec.model.with_derivatives(x, params)
+    model = cast("Rational", spec.model)
+    predicted, derivatives = model.with_derivatives(x, params)
     stretch, residuals = box.stretch(values), (predicted - y) * weights
     whole = np.column_stack([derivatives * stretch * weights[:, None], residuals])
-    held = spec.model.held_slopes(Curve(x, y, weights), params) * stretch
+    held = model.held_slopes(Curve(x, y, weights), params) * stretch
     rows = np.vstack([whole.real, whole.imag, np.pad(held, ((0, 0), (0, 1)))])
     rows = triangle_of(np.nan_to_num(rows)).T
     lengths, rss = np.sum(rows[:-1] ** 2, axis=1), np.sum(np.abs(residuals) ** 2)

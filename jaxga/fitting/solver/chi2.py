@@ -22,7 +22,8 @@ def flags_for(rss: Numbers, mean: Numbers, variance: Numbers) -> Numbers:
     """From the `moments` that are expected of it."""
     deviate = normal_deviate(2 * rss * mean / variance, 2 * mean**2 / variance)
     is_excess = (deviate > _IMPOSSIBLE) & (rss > _FAR_TOO_LARGE * mean)
-    return flags_of({Flag.UNLIKELY_CHI2: abs(deviate) > _UNLIKELY, Flag.EXCESS_CHI2: is_excess})
+    is_unlikely = module_of(deviate).abs(deviate) > _UNLIKELY
+    return flags_of({Flag.UNLIKELY_CHI2: is_unlikely, Flag.EXCESS_CHI2: is_excess})
 
 
 def normal_deviate(chi2: Numbers, freedom: Numbers) -> Numbers:

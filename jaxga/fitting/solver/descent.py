@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize, select_rows
 from jaxga._kernels.linear import diagonal, dots, factorise
 from jaxga.fitting.solver.problem import Linearisation, Problem, Weighting
@@ -33,12 +34,12 @@ class Minimum(NamedTuple):
         leverage: How much each point pulls on the fit, if the loss needs to know.
     """
 
-    values: Array
-    cost: Array
-    r: Array
-    lengths: Array
-    predicted: Array
-    leverage: Array | None = None
+    values: Numbers
+    cost: Numbers
+    r: Numbers
+    lengths: Numbers
+    predicted: Numbers
+    leverage: Numbers | None = None
 
 
 class _Plan(NamedTuple):
@@ -50,29 +51,29 @@ class _Plan(NamedTuple):
         growth: Of the damping, should it fail.
     """
 
-    trial: Array
-    promised: Array
-    gain: Array
-    projects: Array
-    damping: Array
-    growth: Array
+    trial: Numbers
+    promised: Numbers
+    gain: Numbers
+    projects: Numbers
+    damping: Numbers
+    growth: Numbers
 
 
 class _Iterate(NamedTuple):
     best: Minimum
     weighting: Weighting | None  # at `best`, unless it never changes
     plan: _Plan
-    was_undamped: Array  # a plain Gauss-Newton step was tried since the last real gain
-    number: Array
-    is_done: Array
+    was_undamped: Numbers  # a plain Gauss-Newton step was tried since the last real gain
+    number: Numbers
+    is_done: Numbers
 
 
 def descend(
     problem: Problem,
-    start: Array,
-    iterations: Array | int,
+    start: Numbers,
+    iterations: Numbers | int,
     tolerance: float,
-    to_beat: Array | None = None,
+    to_beat: Numbers | float | None = None,
     least_iterations: int = 0,
 ) -> Minimum:
     """The minimum near `start`.
@@ -146,15 +147,15 @@ def descend(
     first = _Iterate(
         nowhere(problem, start),
         first_weighting if has_linear and not is_fixed else None,
-        _Plan(start, zero, zero, np.bool_(has_linear and is_fixed), first_damping, growth),
-        np.False_,
-        np.int32(0),
-        np.False_,
+        _Plan(start, zero, zero, np.array(has_linear and is_fixed), first_damping, growth),
+        was_undamped=np.array(False),
+        number=np.array(0, np.int32),
+        is_done=np.array(False),
     )
     return lax.while_loop(lambda now: ~now.is_done, iterate, first).best
 
 
-def minimum_at(problem: Problem, values: Array, found: Linearisation) -> Minimum:
+def minimum_at(problem: Problem, values: Numbers, found: Linearisation) -> Minimum:
     factors, leverage = factorise(found.rows, problem.least_lengths(found.lengths)), None
     if problem.spec.loss.needs_leverage:
         mixes = materialize(jnp.where(diagonal(factors.r)[:, None] > 0, factors.inverse, 0))
@@ -163,7 +164,7 @@ def minimum_at(problem: Problem, values: Array, found: Linearisation) -> Minimum
     return Minimum(values, found.cost, factors.r, found.lengths, found.predicted, leverage)
 
 
-def nowhere(problem: Problem, start: Array) -> Minimum:
+def nowhere(problem: Problem, start: Numbers) -> Minimum:
     """What a loop holds before its first descent."""
     blank = np.zeros((len(start), len(start) + 1), start.dtype)
     endless = np.array(np.inf, start.dtype)
@@ -173,8 +174,8 @@ def nowhere(problem: Problem, start: Array) -> Minimum:
 
 
 def _damped_step(
-    problem: Problem, here: Minimum, damping: Array, projects: Array
-) -> tuple[Array, Array, Array]:
+    problem: Problem, here: Minimum, damping: Numbers, projects: Numbers
+) -> tuple[Numbers, Numbers, Numbers]:
     """The step in unit coordinates, the gain that it promises, and the most that any step can."""
     size, is_linear, along = len(here.values), problem.spec.is_linear, here.r[:, -1]
     gradient = dots(here.r[:, :-1].T, along)
@@ -194,7 +195,7 @@ def _damped_step(
     return step, materialize(-dots(change, 2 * along + change)), dots(along, along)
 
 
-def _flattest(here: Minimum) -> Array:
+def _flattest(here: Minimum) -> Numbers:
     """The least share of a column's squared length that those before it leave."""
     pivots = diagonal(here.r)
     return jnp.min(jnp.where(pivots > 0, pivots**2 / here.lengths, 1))

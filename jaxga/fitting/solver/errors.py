@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxga._core.arrays import Numbers, module_of
 from jaxga._kernels.arrays import stored
@@ -71,8 +70,8 @@ def standard_errors(
 
 
 def variance_under(
-    loss: Loss, residuals: Array, is_used: Array, scale: Array
-) -> tuple[Array, Array]:
+    loss: Loss, residuals: Numbers, is_used: Numbers, scale: Numbers
+) -> tuple[Numbers, Numbers]:
     """The noise variance that gives least squares the same error as this loss has (Huber, 1981).
 
     Second comes the rise of the cost beside that of a sum of squares. Neither is yet corrected
@@ -83,7 +82,7 @@ def variance_under(
         factor = np.pi / 2 if len(residuals) == 1 else 4 / np.pi
         return scale**2 * factor, 0.5 / (factor * len(residuals)) ** 0.5 / scale
 
-    def cost(residuals: Array) -> Array:
+    def cost(residuals: Numbers) -> Numbers:
         return jnp.sum(loss.penalties(jnp.sum(residuals**2, axis=0), scale), where=is_used)
 
     influence, curvature = jax.linearize(jax.grad(cost), residuals)

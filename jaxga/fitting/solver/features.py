@@ -46,7 +46,7 @@ class Noise(NamedTuple):
         roughness: The squared distance of each from its neighbours' mean, scaled so that its
             expectation is the variance of white noise.
         scatter: Its ratio to the variance: 1 for white noise, and less under a smooth misfit.
-        effective_count: The number of equally noisy points that would be as informative.
+        effective_points: The number of equally noisy points that would be as informative.
         correlation: The statistic of Box and Pierce (1970); for white noise a χ² of 4 degrees.
         excursion: How many local deviations the furthest two points out of three lie off.
     """
@@ -54,10 +54,10 @@ class Noise(NamedTuple):
     residuals: Numbers
     cleaned: Numbers
     is_used: Numbers
-    count: Numbers
+    points: Numbers
     roughness: Numbers
     scatter: Numbers
-    effective_count: Numbers
+    effective_points: Numbers
     correlation: Numbers
     excursion: Numbers
 
@@ -117,7 +117,7 @@ def noise_of(standardised: Numbers, is_used: Numbers) -> Noise:
         count,
         roughness,
         scatter=stored(xp.where(count > 2, sums[0] / sums[2] * count / (count - 2), 1)),
-        effective_count=effective,
+        effective_points=effective,
         correlation=stored((sums[3:] ** 2).sum() / sums[2] ** 2 * effective * len(residuals)),
         excursion=stored(xp.sqrt(((cleaned**2).sum(axis=0) * weights).max())),
     )
@@ -171,9 +171,9 @@ def clearest_bump(noise: Noise) -> Bump:
     is_far = (distances > 4 * widths[:, None] + 2) & (squares >= 0)
     is_near = (distances < 1.5 * widths[:, None] + _NEARBY) & noise.is_used[None]
     local = mean_size(stored(xp.sqrt(noise.roughness))[None], is_near)
-    white = xp.maximum(local, xp.sqrt(noise.roughness.sum() / noise.count)) * xp.sqrt(1.5 / widths)
+    white = xp.maximum(local, xp.sqrt(noise.roughness.sum() / noise.points)) * xp.sqrt(1.5 / widths)
     deviations = xp.maximum(white, mean_size(sizes, is_far))
-    clarities = heights / deviations / (_CLEAR_BUMP + _FOR_FEW_WINDOWS * widths / noise.count)
+    clarities = heights / deviations / (_CLEAR_BUMP + _FOR_FEW_WINDOWS * widths / noise.points)
     # Noise that throws single points that far will now and then throw two neighbours.
     lone = (
         stored(((noise.residuals - noise.cleaned) ** 2).sum(axis=0))[None] > heights[:, None] ** 2
@@ -202,14 +202,18 @@ def _periodogram(noise: Noise, x: Numbers, fewest_cycles: float) -> tuple[Number
     Points go to the nearest cell of a grid that is twice as fine as they are.
     """
     xp, size = module_of(x), 1 << (_TRANSFORM_PER_POINT * len(x) - 1).bit_length()
-    first, steps = stored(x.min()), 2 * xp.maximum(noise.count - 1, 1)
+    first, steps = stored(x.min()), 2 * xp.maximum(noise.points - 1, 1)
     span = stored(x.max() - first)
     cells = stored(xp.where(span > 0, (x - first) * (steps / span) + 0.5, 0).astype(np.int32))
+    grids: list[Numbers]
     if xp is np:
         grids = [np.bincount(cells, each, size // 2) for each in noise.residuals]
     else:
         grids = [jnp.zeros(size // 2, x.dtype).at[cells].add(each) for each in noise.residuals]
-    power, bins = stored(sum(map(_power_spectrum, grids))), np.arange(size // 2, dtype=x.dtype)
+    power, bins = (
+        stored(functools.reduce(xp.add, map(_power_spectrum, grids))),
+        np.arange(size // 2, dtype=x.dtype),
+    )
     cycles = bins * (steps / size)
     # Points with gaps can show a line above their mean Nyquist limit, but even ones only an alias.
     shares = xp.where(cycles <= steps / 4, 1, xp.where(cycles <= 1.25 * steps / 4, 0.5, 0))
@@ -225,9 +229,9 @@ def clearest_tone(noise: Noise, x: Numbers, fewest_cycles: float) -> Tone:
     is_near = (distances > _FOOT_CYCLES) & (distances < xp.minimum(found, _NEARBY_CYCLES))
     # The mean of the amplitudes, which another line raises less than that of the powers.
     amplitude = xp.where(is_near, xp.sqrt(power), 0).sum() / is_near.sum(dtype=x.dtype)
-    level = xp.maximum(4 / np.pi * amplitude**2, noise.count / 4)
-    is_clear = (height > (1.5 * xp.log(noise.count) + 10) * level) & (found >= fewest_cycles)
-    return Tone(found / span, 2 * height / noise.count**2, is_clear)
+    level = xp.maximum(4 / np.pi * amplitude**2, noise.points / 4)
+    is_clear = (height > (1.5 * xp.log(noise.points) + 10) * level) & (found >= fewest_cycles)
+    return Tone(found / span, 2 * height / noise.points**2, is_clear)
 
 
 def _power_spectrum(series: Numbers) -> Numbers:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxga._compiler.calls import with_quick_logarithms
 from jaxga._core.arrays import Numbers, module_of
@@ -73,10 +73,10 @@ class _Stage(NamedTuple):
     """`start` is that of the next stage."""
 
     end: Minimum
-    scale: Array
-    first_stage: Array
-    start: Array
-    left: Array
+    scale: Numbers
+    first_stage: Numbers
+    start: Numbers
+    left: Numbers
 
 
 @with_quick_logarithms()
@@ -186,7 +186,7 @@ def is_determined(
     return (is_pinned | ~is_free).all() & (observations >= 2 * is_free.sum() + 2)
 
 
-def _in_stages(problem: Problem, iterations: Array) -> _Stage:
+def _in_stages(problem: Problem, iterations: Numbers) -> _Stage:
     """Descents, between which the loss's scale is estimated and blind parameters are probed."""
     spec, job = problem.spec, problem.job
     # Another penalty than the square converges slowly, so its steps say less of what is left.
@@ -209,7 +209,7 @@ def _in_stages(problem: Problem, iterations: Array) -> _Stage:
             now = now._replace(start=jumps.probed(staged, end.values, is_blind))
         return now
 
-    def goes_on(now: _Stage) -> Array:
+    def goes_on(now: _Stage) -> Numbers:
         has_jumped = jnp.any(now.start != now.end.values) & (now.end.cost < jnp.inf)
         return (now.left > 0) | (has_jumped & (now.left > -len(job.start) - 3))
 
@@ -223,7 +223,7 @@ def _fitted(problem: Problem, end: Minimum) -> Fitted:
     return Fitted(job.curve, end.values, end.predicted, residuals, end.leverage, job.scale)
 
 
-def _with_stairs(problem: Problem, solution: Solution, lengths: Array) -> Solution:
+def _with_stairs(problem: Problem, solution: Solution, lengths: Numbers) -> Solution:
     """A blind parameter's value and error are those of its stair of the cost."""
     is_blind = problem.is_movable & (lengths == 0) & (problem.job.effort > 0)
     rise = solution.variance * solution.stiffness

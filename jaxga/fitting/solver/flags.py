@@ -1,6 +1,7 @@
 """What is to be said of a fit, as the bits of one integer."""
 
 import enum
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -49,7 +50,7 @@ MEANINGS = {
 }
 
 
-def flags_of(conditions: dict[Flag, Numbers]) -> Numbers:
+def flags_of(conditions: Mapping[Flag, Numbers | np.bool_]) -> Numbers:
     """The sum of those whose condition holds."""
     terms = (module_of(each).where(each, np.int32(flag), 0) for flag, each in conditions.items())
     return sum(terms, np.int32(0))  # type: ignore[return-value]

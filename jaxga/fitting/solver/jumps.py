@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._core.arrays import Numbers
 from jaxga.fitting.solver.problem import Problem
 
 # Steps in unit coordinates, from across the range down to far less than between two points.
@@ -17,7 +18,7 @@ _MOST_ROUNDS = 50
 _TWO_ERRORS = 4.0
 
 
-def probed(problem: Problem, values: Array, is_blind: Array) -> Array:
+def probed(problem: Problem, values: Numbers, is_blind: Numbers) -> Array:
     """The values after each blind parameter has gone to the lowest stair that it can find."""
 
     def improve(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -26,16 +27,17 @@ def probed(problem: Problem, values: Array, is_blind: Array) -> Array:
         costs = lax.map(lambda step: _cost_at(problem, values, index, step), steps)
         best = jnp.argmin(costs)
         is_left = is_left.at[index].set(best > 0)
-        return _moved(problem, values, index, steps[best]), is_left, rounds + 1
+        return jnp.asarray(_moved(problem, values, index, steps[best])), is_left, rounds + 1
 
     def goes_on(now: tuple[Array, Array, Array]) -> Array:
         return now[1].any() & (now[2] < _MOST_ROUNDS * len(values))
 
-    return lax.while_loop(goes_on, improve, (values, is_blind, jnp.int32(0)))[0]
+    first = jnp.asarray(values), jnp.asarray(is_blind), jnp.int32(0)
+    return lax.while_loop(goes_on, improve, first)[0]
 
 
 def centred(
-    problem: Problem, values: Array, is_blind: Array, cost: Array, rise: Array
+    problem: Problem, values: Numbers, is_blind: Numbers, cost: Numbers, rise: Numbers
 ) -> tuple[Array, Array]:
     """Each blind parameter in the middle of its stair, and its error; infinite if it has no edge.
 
@@ -65,13 +67,13 @@ def centred(
         errors = errors.at[index].set(jnp.where(is_closed, error, jnp.inf))
         return values.at[index].set(middle), errors, is_left.at[index].set(False)
 
-    first = values, jnp.full_like(values, jnp.inf), is_blind
-    return lax.while_loop(lambda now: now[2].any(), measure, first)[:2]
+    unmeasured = jnp.asarray(values), jnp.full_like(values, jnp.inf), jnp.asarray(is_blind)
+    return lax.while_loop(lambda now: now[2].any(), measure, unmeasured)[:2]
 
 
-def _moved(problem: Problem, values: Array, index: Array, step: Array) -> Array:
+def _moved(problem: Problem, values: Numbers, index: Array, step: Array) -> Numbers:
     return problem.moved(values, jnp.where(jnp.arange(len(values)) == index, step, 0))
 
 
-def _cost_at(problem: Problem, values: Array, index: Array, step: Array) -> Array:
+def _cost_at(problem: Problem, values: Numbers, index: Array, step: Array) -> Numbers:
     return problem.cost(problem.predict(_moved(problem, values, index, step)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize, read, stored_apart, take, write
@@ -21,8 +21,8 @@ _DEPENDENT_ROUNDINGS = 100
 class Weighting(NamedTuple):
     """Near some fit, the cost of another prediction p is that of `weights * p - target`."""
 
-    weights: Array
-    target: Array
+    weights: Numbers
+    target: Numbers
 
 
 class Linearisation(NamedTuple):
@@ -33,12 +33,12 @@ class Linearisation(NamedTuple):
         lengths: The squared length of each column.
     """
 
-    predicted: Array
-    rows: Array
-    lengths: Array
+    predicted: Numbers
+    rows: Numbers
+    lengths: Numbers
     weighting: Weighting
-    rss: Array
-    cost: Array
+    rss: Numbers
+    cost: Numbers
 
 
 class Problem:
@@ -61,7 +61,7 @@ class Problem:
         """With other fields in its job."""
         return Problem(self.spec, self.job._replace(**changes))  # type: ignore[arg-type]
 
-    def cost_of_error(self, share: float) -> Array:
+    def cost_of_error(self, share: float) -> Numbers:
         """The cost of being off by this small share of y, everywhere."""
         curve, loss = self.job.curve, self.spec.loss
         errors = share * abs(curve.y * self.first_weighting().weights)
@@ -69,30 +69,30 @@ class Problem:
             return self._total(loss.penalties(errors**2) - loss.penalties(0 * errors))
         return self._total(loss.penalties(errors**2, self.job.scale))
 
-    def subset(self, rows: Array) -> "Problem":
+    def subset(self, rows: Numbers) -> "Problem":
         """Correlated errors then count as independent."""
         view = self.job.view and self.job.view._replace(rows=take(self.job.view.rows, rows))
         curve = Curve(*(take(column, rows) for column in self.job.curve))
         return self.changed(curve=curve, view=view, whitening=None)
 
-    def predict(self, values: Array) -> Array:
+    def predict(self, values: Numbers) -> Numbers:
         curve, view = self.job.curve, self.job.view
         x = curve.x if view is None else view.x
         predicted = self.spec.predict(x, values, self.job.condition)
         predicted = jnp.broadcast_to(predicted, x.shape[:1]).astype(curve.y.dtype)
         return predicted if view is None else take(predicted, view.rows)
 
-    def residuals(self, predicted: Array) -> Array:
+    def residuals(self, predicted: Numbers) -> Numbers:
         """(parts, points)."""
         residuals, _ = self.spec.loss.residuals(predicted, self.job.curve, self.job.scale)
         return parts(self.whitened(residuals))
 
-    def cost(self, predicted: Array) -> Array:
+    def cost(self, predicted: Numbers) -> Numbers:
         """Infinite if the model failed at any point."""
         squares = self.spec.loss.squares(self.residuals(predicted), predicted, self.job.curve)
         return self._total(self.spec.loss.penalties(squares, self.job.scale))
 
-    def moved(self, values: Array, step: Array) -> Array:
+    def moved(self, values: Numbers, step: Numbers) -> Numbers:
         """After a step in unit coordinates."""
         box = self.job.box
         moved = box.moved(values, step, self.spec.is_linear)
@@ -101,13 +101,13 @@ class Problem:
             moved = jnp.where(np.isin(range(len(values)), self.spec.periodic), wrapped, moved)
         return moved
 
-    def on_bound(self, values: Array) -> Array:
+    def on_bound(self, values: Numbers) -> Numbers:
         on_bound = self.job.box.on_bound(values) & self.is_real
         if self.spec.periodic:
             on_bound &= ~np.isin(range(len(values)), self.spec.periodic)
         return on_bound
 
-    def linearise(self, values: Array, *, with_penalty: bool) -> Linearisation:
+    def linearise(self, values: Numbers, *, with_penalty: bool) -> Linearisation:
         """`with_penalty`, least squares on the rows has the same gradient as the cost."""
         loss, curve, scale = self.spec.loss, self.job.curve, self.job.scale
         values = stored_apart(values)
@@ -134,7 +134,7 @@ class Problem:
         weighting = Weighting(weights, self.whitened(weights * predicted) - residuals)
         return Linearisation(predicted, rows, lengths, weighting, self._total(squares), cost)
 
-    def least_lengths(self, lengths: Array) -> Array:
+    def least_lengths(self, lengths: Numbers) -> Numbers:
         """For `factorise`, from the columns' squared lengths."""
         return (_DEPENDENT_ROUNDINGS * self.epsilon) ** 2 * lengths
 
@@ -145,7 +145,9 @@ class Problem:
         weights = self.spec.loss.residuals(near, curve, self.job.scale)[1]
         return Weighting(weights, self.whitened(weights * curve.y))
 
-    def solve_linear(self, values: Array, weighting: Weighting) -> tuple[Array, Array, Array]:
+    def solve_linear(
+        self, values: Numbers, weighting: Weighting
+    ) -> tuple[Numbers, Numbers, Numbers]:
         """Variable projection: the values with the best linear ones, clipped to their bounds.
 
         Then come the model's prediction there, and whether nothing had to be clipped.
@@ -156,7 +158,7 @@ class Problem:
         offset, columns = self._derivatives(cleared, materialize(picks * is_solved[None]))
         # An exponential far from x = 0 would overflow or vanish in a sum of squares.
         columns = materialize(columns)
-        sizes = materialize(abs(_flat(columns)).sum(axis=1))
+        sizes = materialize(jnp.abs(_flat(columns)).sum(axis=1))
         scales = materialize(jnp.where(sizes > 0, 1 / sizes, 0))
         weighted = materialize(self.whitened(columns * scales[:, None] * weighting.weights[None]))
         last = materialize(self.whitened(offset * weighting.weights) - weighting.target)
@@ -168,20 +170,20 @@ class Problem:
         predicted = offset + jnp.sum(amounts[:, None] * columns, axis=0)
         return clipped, predicted, jnp.all(clipped == best)
 
-    def _derivatives(self, values: Array, directions: Array) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array]:
+    def _derivatives(self, values: Numbers, directions: Numbers) -> tuple[Numbers, Numbers]:
+        def along(direction: Numbers) -> tuple[Numbers, Numbers]:
             return jax.jvp(self.predict, (values,), (direction,))
 
         predicted, columns = jax.vmap(along, out_axes=(None, 0))(directions)
         return materialize(predicted), columns
 
     def _with_differences(
-        self, columns: Array, values: Array, predicted: Array, weights: Array, cost: Array
-    ) -> tuple[Array, Array]:
+        self, columns: Numbers, values: Numbers, predicted: Numbers, weights: Numbers, cost: Numbers
+    ) -> tuple[Numbers, Numbers]:
         """And their squared lengths. A difference stands in where a derivative is not finite."""
         box, size = self.job.box, jnp.maximum(self.spec.difference_step, self.epsilon**0.5)
 
-        def fill(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        def fill(now: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
             columns, lengths = now
             index = lax.argmin(jnp.isfinite(lengths), 0, jnp.int32)
             step = jnp.where(read(box.high - values < values - box.low, index), -size, size)
@@ -193,26 +195,27 @@ class Problem:
             column = materialize(jnp.where(abs(column) < _largest_root(column), column, 0))
             return write(columns, index, column), write(lengths, index, dots(column, column))
 
-        def is_lacking(now: tuple[Array, Array]) -> Array:
+        def is_lacking(now: tuple[Numbers, Numbers]) -> Numbers:
             return ~jnp.isfinite(now[1].sum()) & (cost < jnp.inf)
 
-        return lax.while_loop(is_lacking, fill, (columns, materialize(dots(columns, columns))))
+        first: tuple[Numbers, Numbers] = columns, materialize(dots(columns, columns))
+        return lax.while_loop(is_lacking, fill, first)
 
-    def whitened(self, values: Array) -> Array:
+    def whitened(self, values: Numbers) -> Numbers:
         if self.job.whitening is None:
             return values
         return jnp.matmul(values, self.job.whitening.T, precision="highest")
 
-    def _total(self, terms: Array) -> Array:
+    def _total(self, terms: Numbers) -> Numbers:
         total = jnp.sum(jnp.where(self.is_used, terms, 0))
         return jnp.where(total < jnp.inf, total, jnp.inf)
 
 
-def _flat(values: Array) -> Array:
+def _flat(values: Numbers) -> Numbers:
     """Complex (..., points) as real (..., 2 points)."""
     return parts(values).reshape(*values.shape[:-1], -1)
 
 
-def _largest_root(column: Array) -> float:
+def _largest_root(column: Numbers) -> float:
     """Beyond this the squares of many such columns could overflow their sum."""
     return (float(jnp.finfo(column.dtype).max) / len(column)) ** 0.5 / 1e3

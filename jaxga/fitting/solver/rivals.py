@@ -11,7 +11,7 @@ SAME_CHI2 = 1e-3
 
 def is_apart(values: Numbers, errors: Numbers, others: Numbers) -> Numbers:
     """Which parameters of each of the `others` differ clearly."""
-    reach = _LEAST_DISTANCE * errors + 1e-5 * abs(values)
+    reach = _LEAST_DISTANCE * errors + 1e-5 * module_of(values).abs(values)
     return (abs(others - values[None]) > reach[None]) & (errors > 0)[None]
 
 
@@ -23,7 +23,7 @@ def are_rivals(
     # Each value may have a partner, but for its sign, or for half turns of a phase.
     offsets = xp.stack([others, -others])[:, :, None, :] - values[None, None, :, None]
     turned = [abs(offsets - half * xp.round(offsets / half)) for half in (np.pi, 180)]
-    slack = (errors / 50 + 1e-6 * abs(values))[None, None, :, None]
+    slack = (errors / 50 + 1e-6 * xp.abs(values))[None, None, :, None]
     is_relabelled = (xp.minimum(*turned) <= slack).any(axis=(0, 3)).all(axis=1)
-    is_twin = (abs(gaps) < SAME_CHI2) & (is_relabelled | ~identifiable.all())
+    is_twin = (xp.abs(gaps) < SAME_CHI2) & (is_relabelled | ~identifiable.all())
     return (gaps < MOST_GAP) & is_apart(values, errors, others).any(axis=1) & ~is_twin

@@ -81,9 +81,16 @@ def init(start: Numbers) -> SearchState:
     def full(value: float, *shape: int, dtype: type | np.dtype = start.dtype) -> Numbers:
         return xp.full((*rows, *shape), value, dtype)
 
-    grade, *counters = (full(0, dtype=np.int32) for _ in range(6))
-    minima = xp.array(start), full(np.inf), full(np.inf, 2, size), full(np.inf)
-    return SearchState(*minima, grade, full(1, len(Aim._fields)), *counters, full(0, dtype=bool))
+    counters = "grade", "agreements", "dissents", "fruitless", "runs", "restarts"
+    return SearchState(
+        best=xp.array(start),
+        cost=full(np.inf),
+        rivals=full(np.inf, 2, size),
+        rival_cost=full(np.inf),
+        aim=full(1, len(Aim._fields)),
+        is_done=full(0, dtype=bool),
+        **{name: full(0, dtype=np.int32) for name in counters},
+    )
 
 
 def done(state: SearchState) -> Numbers:
@@ -106,7 +113,8 @@ def step(spec: FitSpec, job: Job, state: SearchState) -> SearchState:
 
     closeness = max(1e-5 if spec.loss.penalty == "squared" else 1e-3, 2000 * problem.epsilon)
     floor = problem.cost_of_error(max(1e-9, 10 * problem.epsilon))  # for data without noise
-    is_same = (abs(end.cost - state.cost) <= closeness * end.cost + floor) & (end.cost < jnp.inf)
+    is_same = jnp.abs(end.cost - state.cost) <= closeness * end.cost + floor
+    is_same &= end.cost < jnp.inf
     is_better = materialize((end.cost < state.cost) | (state.runs == 0))
     is_new = materialize(is_better & ~is_same)
     grade, aim = when(
@@ -129,7 +137,7 @@ def step(spec: FitSpec, job: Job, state: SearchState) -> SearchState:
     return state._replace(is_done=is_done)
 
 
-def _is_settled(problem: Problem, state: SearchState, is_searched: Array) -> Array:
+def _is_settled(problem: Problem, state: SearchState, is_searched: Numbers) -> Numbers:
     effort, noise = problem.job.effort, state.cost / problem.points
     has_close_rival = state.rival_cost - state.cost < _CLOSE_RIVAL * noise
     grade = jnp.where((state.grade >= _CLEAN) & has_close_rival, _WEAK, state.grade)
@@ -142,15 +150,15 @@ def _is_settled(problem: Problem, state: SearchState, is_searched: Array) -> Arr
     return is_agreed | is_convex | (state.fruitless >= patience) | (state.runs >= 10 * patience)
 
 
-def _has_restarts_left(job: Job, state: SearchState) -> Array:
+def _has_restarts_left(job: Job, state: SearchState) -> Numbers:
     if job.restarts is None:
         return jnp.bool_(False)
     return (state.restarts < len(job.restarts)) & (state.cost < jnp.inf) & ~job.held.any()
 
 
 def _next_plan(
-    problem: Problem, state: SearchState, is_searched: Array
-) -> tuple[Plan, Array, Array]:
+    problem: Problem, state: SearchState, is_searched: Numbers
+) -> tuple[Plan, Numbers, Numbers]:
     """Then whether it is a fresh run, and whether it is one of the job's own restarts."""
     job, size, run = problem.job, len(state.best), state.runs
     key = fold_in_32(problem.spec.seed, run)
@@ -179,8 +187,11 @@ def _next_plan(
     return plan, is_fresh & ~is_restart, is_restart
 
 
-def _run(problem: Problem, state: SearchState, plan: Plan, is_restart: Array) -> Minimum:
-    """A genetic run and its descent. On a long curve those see a sample, and a second descent all."""
+def _run(problem: Problem, state: SearchState, plan: Plan, is_restart: Numbers) -> Minimum:
+    """A genetic run and its descent.
+
+    On a long curve both see only a sample, and a second descent then sees all points.
+    """
     job, near = problem.job, problem
     to_beat = state.cost * (1 + _CLOSE_RIVAL / problem.points)
     is_long = len(job.curve.y) > SEARCH_POINTS
@@ -198,7 +209,7 @@ def _run(problem: Problem, state: SearchState, plan: Plan, is_restart: Array) ->
     )
 
 
-def _restarted(problem: Problem, state: SearchState) -> Array:
+def _restarted(problem: Problem, state: SearchState) -> Numbers:
     """The best fit with one part put elsewhere, and the rest fitted around it.
 
     A small term seldom survives a genetic run, since it can always help out a large one.
@@ -210,12 +221,12 @@ def _restarted(problem: Problem, state: SearchState) -> Array:
 
 
 def _with_rivals(
-    state: SearchState, end: Minimum, is_same: Array, is_new: Array, is_searched: Array
+    state: SearchState, end: Minimum, is_same: Numbers, is_new: Numbers, is_searched: Numbers
 ) -> SearchState:
     loser = jnp.where(end.cost < state.cost, state.best, end.values)
     lost = jnp.where(is_same, jnp.inf, jnp.maximum(end.cost, state.cost))
-    offsets = jnp.stack([end.values, state.rivals[1]]) - state.best[None]
-    new, old = jnp.sum(abs(offsets) / (abs(state.best[None]) + abs(offsets)), 1, where=is_searched)
+    offsets = abs(jnp.stack([end.values, state.rivals[1]]) - state.best[None])
+    new, old = jnp.sum(offsets / (jnp.abs(state.best[None]) + offsets), 1, where=is_searched)
     is_twin = is_same & (new > 1e-3) & ~(new < old)
     twin = jnp.where(is_new, jnp.inf, jnp.where(is_twin, loser, state.rivals[1]))
     rival, cost = select_rows(
@@ -224,7 +235,7 @@ def _with_rivals(
     return state._replace(rivals=jnp.stack([rival, twin]), rival_cost=cost)
 
 
-def _inspect(problem: Problem, end: Minimum, floor: Array) -> tuple[Array, Array]:
+def _inspect(problem: Problem, end: Minimum, floor: Numbers) -> tuple[Numbers, Numbers]:
     """The grade of a new best fit, and the aim for the runs that follow."""
     spec, job, points = problem.spec, problem.job, problem.points
     residuals = spec.loss.standardised(end.predicted, job.curve, problem.residuals(end.predicted))
@@ -263,7 +274,7 @@ def _inspect(problem: Problem, end: Minimum, floor: Array) -> tuple[Array, Array
     return grade, when(is_needed, aim, jnp.ones(len(Aim._fields), end.cost.dtype))
 
 
-def _needs_all(problem: Problem, end: Minimum, deviation: Array) -> Array:
+def _needs_all(problem: Problem, end: Minimum, deviation: Numbers) -> Numbers:
     """Whether the data need each curved parameter.
 
     A term that merely follows the noise gains so little that moving it away costs little too.

@@ -31,10 +31,10 @@ class UsersFunction(Component):
     traces: Traces | None = static()
     is_host: bool = False
 
-    def __call__(self, x: Array, params: Individual) -> Array:
+    def __call__(self, x: Numbers, params: Individual) -> Array:
         return self.function.value(x, params)
 
-    def at(self, condition: Numbers) -> "UsersFunction":
+    def at(self, condition: Numbers | float) -> "UsersFunction":
         return self
 
 
@@ -94,7 +94,7 @@ class FitSpec(Component):
         """What the model takes for these flat values."""
         return values if self.is_host else self.space.unpack(values)
 
-    def predict(self, x: Array, values: Array, condition: Numbers | None = None) -> Array:
+    def predict(self, x: Numbers, values: Numbers, condition: Numbers | None = None) -> Array:
         params = self.arguments(self.ties.applied(self.space, values))
         model = self.model if condition is None else self.model.at(condition)
         if self.is_users and not (isinstance(model, UsersFunction) and model.traces is None):
@@ -102,7 +102,7 @@ class FitSpec(Component):
         return call_model(model, x, params)
 
 
-def call_model(model: Model | UsersFunction, x: Array, params: Individual) -> Array:
+def call_model(model: Model | UsersFunction, x: Numbers, params: Individual) -> Array:
     with explain_tracing_errors("the model", "or pass host=True to call it as plain Python"):
         return jnp.asarray(model(x, params))
 

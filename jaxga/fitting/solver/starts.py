@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize, running_sum, select_rows, take
 from jaxga._kernels.random import fold_in_32, uniform_32
 from jaxga.fitting.solver.problem import Problem
@@ -26,9 +27,9 @@ _IS_LIKELY = np.isin(np.arange(15), [0, 1, 2, 10])
 class Aim(NamedTuple):
     """What the best fit so far has left in its residuals: a bump, and a tone."""
 
-    row: Array
-    place: Array
-    frequency: Array
+    row: Numbers
+    place: Numbers
+    frequency: Numbers
 
 
 class Plan(NamedTuple):
@@ -41,23 +42,23 @@ class Plan(NamedTuple):
         is_aimed: Each member has a parameter set to the aim's place or frequency.
     """
 
-    key: Array
-    base: Array
-    is_searched: Array
-    generations: Array
-    is_even: Array
-    is_wide: Array
-    is_aimed: Array
+    key: Numbers
+    base: Numbers
+    is_searched: Numbers
+    generations: Numbers
+    is_even: Numbers
+    is_wide: Numbers
+    is_aimed: Numbers
     aim: Aim
 
 
 class _Members(NamedTuple):
-    genes: Array
-    values: Array
-    costs: Array
+    genes: Numbers
+    values: Numbers
+    costs: Numbers
 
 
-def evolve(problem: Problem, plan: Plan) -> Array:
+def evolve(problem: Problem, plan: Plan) -> Numbers:
     """The best values of the run. Linear parameters are solved for, and need no genes."""
     spec, dtype, size = problem.spec, plan.base.dtype, len(plan.base)
     genes = size - len(spec.structure.linear)
@@ -67,13 +68,13 @@ def evolve(problem: Problem, plan: Plan) -> Array:
     weighting = materialize(problem.first_weighting())
     aimed = _aimed_values(problem, plan, count)
 
-    def judge(values: Array) -> tuple[Array, Array]:
+    def judge(values: Numbers) -> tuple[Numbers, Numbers]:
         if not spec.structure.linear:
             return values, problem.cost(problem.predict(values))
         values, predicted, _ = problem.solve_linear(values, weighting)
         return values, problem.cost(predicted)
 
-    def generation(number: Array, members: _Members) -> _Members:
+    def generation(number: Numbers, members: _Members) -> _Members:
         draws = uniform_32(fold_in_32(plan.key, number), (3, count, size), dtype)
         genes = materialize(
             jnp.where(number == 0, _spread(draws[0], draws[1, 0]), _bred(members.genes, draws))
@@ -88,7 +89,7 @@ def evolve(problem: Problem, plan: Plan) -> Array:
     return take(last.values, lax.argmin(last.costs, 0, jnp.int32))
 
 
-def sampled_rows(problem: Problem, plan: Plan, predicted: Array) -> Array:
+def sampled_rows(problem: Problem, plan: Plan, predicted: Numbers) -> Numbers:
     """Of a long curve. They crowd where the best fit has narrow features, and around the aim."""
     is_used, dtype = problem.job.curve.weights > 0, plan.base.dtype
     rows = jnp.arange(len(is_used), dtype=dtype)
@@ -108,7 +109,7 @@ def sampled_rows(problem: Problem, plan: Plan, predicted: Array) -> Array:
     return jnp.minimum(jnp.searchsorted(edges, drawn).astype(jnp.int32), last)
 
 
-def _spread(draws: Array, shifts: Array) -> Array:
+def _spread(draws: Numbers, shifts: Numbers) -> Numbers:
     """A Latin hypercube: each gene has one member in each of as many equal cells."""
     count, size = draws.shape
     cells = np.random.default_rng(0).permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
@@ -116,7 +117,7 @@ def _spread(draws: Array, shifts: Array) -> Array:
     return jnp.where(shifted < 1, shifted, shifted - 1)
 
 
-def _bred(genes: Array, draws: Array) -> Array:
+def _bred(genes: Numbers, draws: Numbers) -> Numbers:
     """Each member is crossed with a random one plus a share of the difference of two others."""
     count = len(genes)
     # The lowest digits of a draw are as good as independent of it.
@@ -128,7 +129,7 @@ def _bred(genes: Array, draws: Array) -> Array:
     return jnp.where(draws[1] > 1 - _MUTATION_RATE, draws[0], crossed)
 
 
-def _decoded(problem: Problem, plan: Plan, genes: Array) -> Array:
+def _decoded(problem: Problem, plan: Plan, genes: Numbers) -> Numbers:
     box, space = problem.job.box, problem.spec.space
     low, high, places = box.low, box.high, genes
     is_warped = (box.log_sign != 0) & ~space.logarithmic
@@ -143,7 +144,7 @@ def _decoded(problem: Problem, plan: Plan, genes: Array) -> Array:
     return jnp.where(plan.is_searched, values, plan.base)
 
 
-def _aimed_values(problem: Problem, plan: Plan, count: int) -> Array:
+def _aimed_values(problem: Problem, plan: Plan, count: int) -> Numbers:
     """(members, parameters), NaN but for one parameter of each member of an aimed run.
 
     Nothing says which parameter is a place or a frequency, so selection finds out.
@@ -160,7 +161,7 @@ def _aimed_values(problem: Problem, plan: Plan, count: int) -> Array:
     fits = (box.low[None] <= values[:, None]) & (values[:, None] <= box.high[None]) & is_open[None]
     # The unlikely names get their turn in the runs that sample widely.
     fits &= (_IS_LIKELY | plan.is_wide)[:, None]
-    ranks = running_sum(materialize(fits.ravel().astype(jnp.int32)))
+    ranks = running_sum(materialize(jnp.ravel(fits).astype(jnp.int32)))
     offset = (fold_in_32(plan.key, -3) >> 8).astype(jnp.int32)
     wanted = (lax.iota(jnp.int32, count) + offset) % jnp.maximum(ranks[-1], 1) + 1
     is_chosen = (ranks[None] == wanted[:, None]).reshape(count, *fits.shape) & fits[None]

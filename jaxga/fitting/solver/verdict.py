@@ -106,7 +106,7 @@ def positions_of(x: Numbers) -> Numbers:
     """One real number for each point, along which a feature has its place."""
     if x.ndim > 1:
         return module_of(x).arange(len(x), dtype=x.real.dtype)
-    return abs(x) if np.iscomplexobj(x) else x
+    return module_of(x).abs(x) if np.iscomplexobj(x) else x
 
 
 def screen(case: Case) -> Screening:
@@ -134,10 +134,10 @@ def review(case: Case, flags: Numbers) -> tuple[Numbers, Numbers]:
     """
     calm, noise, sizes = _measured(case)
     xp, compared, suspicions = module_of(case.x), case.compared, _suspicions(case, noise, sizes)
-    no, nowhere = xp.bool_(False), xp.zeros_like(noise.count)
+    no, nowhere = xp.bool_(False), xp.zeros_like(noise.points)
     is_large = when(suspicions.of_misfit, lambda: _is_large(calm, noise, sizes), no)
     is_misfit = is_large | has(flags, Flag.MISFIT)
-    is_void = when(suspicions.of_chance, lambda: _could_be_noise(case, sizes, noise.count), no)
+    is_void = when(suspicions.of_chance, lambda: _could_be_noise(case, sizes, noise.points), no)
     has_tone, period, has_peak, place = no, nowhere, no, nowhere
     if len(case.x) >= _FEWEST_FOR_FEATURES:
         overlooked = 0
@@ -177,16 +177,16 @@ def _is_exact(sizes: _Sizes) -> Numbers:
 
 
 def _has_pattern(noise: Noise, sizes: _Sizes) -> Numbers:
-    xp = module_of(noise.count)
-    is_smooth = noise.scatter < xp.exp(-_PATTERN / xp.sqrt(noise.effective_count))
-    return stored(is_smooth & (noise.count > 3) & ~_is_exact(sizes))
+    xp = module_of(noise.points)
+    is_smooth = noise.scatter < xp.exp(-_PATTERN / xp.sqrt(noise.effective_points))
+    return stored(is_smooth & (noise.points > 3) & ~_is_exact(sizes))
 
 
 def _suspicions(case: Case, noise: Noise, sizes: _Sizes) -> _Suspicions:
     error, spread, size, _ = sizes
     may_be_large = (error > _OF_SIZE * size) | (error > _OF_SPREAD * spread)
-    may_have_features = (noise.count >= _FEWEST_FOR_FEATURES) & ~_is_exact(sizes)
-    beside_level, beside_zero = _shares_left(case, sizes, noise.count)
+    may_have_features = (noise.points >= _FEWEST_FOR_FEATURES) & ~_is_exact(sizes)
+    beside_level, beside_zero = _shares_left(case, sizes, noise.points)
     is_complex = len(case.compared.measured) > 1
     return _Suspicions(
         of_misfit=_has_pattern(noise, sizes) & (noise.scatter < 0.5) & may_be_large,
@@ -236,7 +236,7 @@ def _extent(values: Numbers, where: Numbers) -> Numbers:
 def _resolution(compared: Compared) -> Numbers:
     """The step in which the data were rounded, or 0. No smaller misfit can be blamed on a model."""
     xp, is_used = module_of(compared.weights), compared.weights > 0
-    steps = stored(abs(compared.measured[0, 1:] - compared.measured[0, :-1]))
+    steps = stored(xp.abs(compared.measured[0, 1:] - compared.measured[0, :-1]))
     is_pair = is_used[1:] & is_used[:-1]
     finest = xp.where(is_pair & (steps > 0), steps, np.inf).min()
     # Readings repeat only if they are rounded, and two or three levels are a signal.
@@ -250,7 +250,7 @@ def _is_large(compared: Compared, noise: Noise, sizes: _Sizes) -> Numbers:
     xp, (error, spread, size, _) = module_of(compared.weights), sizes
     stride = max(int(len(noise.is_used) * _DRIFT_SHARE), 1)
     drift = features.roughness_at(noise.residuals, noise.is_used, stride).sum()
-    drift /= xp.maximum(noise.count - 2 * stride, 1)
+    drift /= xp.maximum(noise.points - 2 * stride, 1)
     systematic, smooth = (error * xp.sqrt(xp.maximum(1 - e, 0)) for e in (noise.scatter, drift))
     is_large = (smooth > _OF_SIZE * size) | (systematic > _OF_SPREAD * spread + 1e-4 * size)
     return is_large & (error > _resolution(compared) / 3)

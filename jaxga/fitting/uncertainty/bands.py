@@ -61,8 +61,8 @@ def curves_at(fit: FitRecord, x: np.ndarray, values: np.ndarray, calling: Callin
     )
     conditions = np.repeat(conditions_of(fit.model, fit.details), trials)
     found = preparation.predictions(spec, x, values, conditions)
-    if spec.is_host and (host := preparation.host_of(spec)).failures == host.calls > 0:
-        raise host.first_error
+    if spec.is_host:
+        preparation.host_of(spec).require_a_success()
     found = found[:, :length].reshape(count, trials, -1) * signs[:, 1, None, None]
     is_size = np.array([each.turned is not None for each in fit.details])
     return found * np.where(is_size[:, None, None] & (found[:, :1].real < 0), -1, 1)

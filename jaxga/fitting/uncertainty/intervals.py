@@ -136,7 +136,7 @@ class _Profiles:
             jobs = sharing.from_unit(reader(group.jobs)(rows[some]), starts, self._fit.space)
             ends = runner.finished(jobs._replace(held=held))
             rises = ends.cost - self._fit.cost[group.indices[rows[some]]]
-            return rises, jobs.box.to_unit(ends.values)
+            return rises, np.asarray(jobs.box.to_unit(ends.values))
 
         for first in range(0, len(every), at_once):
             sides, rows, places = every[first : first + at_once].T
@@ -159,7 +159,7 @@ class _Profiles:
         found = []
         for runner, group in zip(runners, parts, strict=True):
             there = runner.finished(group.jobs._replace(effort=0 * group.jobs.effort))
-            found.append(Found.alone(there, 0 * group.indices, there.cost < np.inf))
+            found.append(Found.alone(there, 0 * group.indices, np.less(there.cost, np.inf)))
         if sum(each.solution.observations.sum() for each in found) != fit.observations[curves[0]]:
             raise ValueError(
                 "a profile of shared parameters needs the whole batch that shares them"
