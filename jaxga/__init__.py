@@ -36,7 +36,7 @@ from jaxga.studies.tuning import tune
 from jaxga import goset  # a front, which is written with the names above
 from jaxga._compiler import loaded_code as _loaded_code
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 _loaded_code.patches()  # its first look is at the code as it came
 
 __all__ = [
