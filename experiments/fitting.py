@@ -1,10 +1,8 @@
 """How reliable and how fast `jaxga.fit` is, with default settings.
 
-python experiments/fitting.py [reference] [goset] [batch] [guided] [hard]
+python experiments/fitting.py [reference] [goset] [batch] [hard]
 """
 
-import itertools
-import os
 import time
 import warnings
 from pathlib import Path
@@ -13,9 +11,7 @@ from typing import Any
 import nist
 import numpy as np
 from timing import (
-    CORES,
     in_new_process,
-    in_turns,
     peak_gib,
     run_script,
     show,
@@ -206,67 +202,6 @@ def batch() -> None:
     show("Noisy Shockley curves of 36 points", header, rows)
 
 
-GUESS = (-10, 1.5, 1)
-
-
-def curve_fit_of(amps: np.ndarray) -> float:
-    """As lean as SciPy allows: no bounds, and a model of a few calls of NumPy."""
-    from scipy.optimize import curve_fit
-    from scipy.special import wrightomega
-
-    def model(volts: np.ndarray, exponent: float, ideality: float, series: float) -> np.ndarray:
-        saturation, slope = 10.0**exponent, ideality * THERMAL_VOLTS
-        z = np.log(saturation * series / slope) + (volts + saturation * series) / slope
-        return np.log(slope / series * wrightomega(z) - saturation)
-
-    with np.errstate(all="ignore"), without_warnings():
-        found = curve_fit(model, VOLTS, np.log(amps), GUESS, full_output=True)
-    return float(np.sum(found[2]["fvec"] ** 2))
-
-
-def without_warnings() -> Any:
-    return warnings.catch_warnings(action="ignore")
-
-
-def guided_peer(cores: int) -> dict[str, Any]:
-    amps = noisy_curves(10 * CURVES)[1]
-    if cores == 1:
-        return timed(lambda: list(map(curve_fit_of, amps)), 1)
-    return timed_on_all_cores(curve_fit_of, amps, 1)
-
-
-def guided_side(cores: int, is_own: bool, is_guessed: bool) -> dict[str, Any]:
-    import jaxga
-
-    amps, names = noisy_curves(10 * CURVES)[1], ["exponent", "n", "Rs"]
-    arguments: Any = jaxga.models.Shockley(), VOLTS, amps
-    initial = {"Is": 10.0 ** GUESS[0], "n": GUESS[1], "Rs": GUESS[2]}
-    if is_own:
-        arguments = own_model, VOLTS, np.log(amps), dict(zip(names, BOUNDS, strict=True))
-        initial = dict(zip(names, GUESS, strict=True))
-    options = {"initial": initial if is_guessed else None, "threads": cores, "progress": False}
-    return timed(lambda: jaxga.fit(*arguments, **options).rss.tolist())
-
-
-def guided() -> None:
-    """On one core the whole process is pinned to it, so that no library gets help."""
-    every, rows = os.sched_getaffinity(0), []
-    for cores in dict.fromkeys((1, CORES)):
-        os.sched_setaffinity(0, sorted(every)[:cores])
-        sides: dict[str, Any] = {"a loop of curve_fit": (guided_peer, cores)}
-        for is_own, is_guessed in itertools.product((False, True), repeat=2):
-            name = ("one's own model" if is_own else "Shockley") + ", initial=" * is_guessed
-            sides[name] = guided_side, cores, is_own, is_guessed
-        found = in_turns(sides, 2)
-        least = np.nanmin([each["value"] for each in found.values()], axis=0)
-        for name, side in found.items():
-            ratio = found["a loop of curve_fit"]["warm"] / side["warm"]
-            share = np.mean(side["value"] <= least * (1 + 1e-3))  # the bounds of Rs differ
-            rows.append((cores, name, side["warm"], f"{ratio:.2g}", side["cold"], f"{share:.2%}"))
-    header = ["cores", "library", "warm (s)", "speed", "cold (s)", "at the least rss"]
-    show(f"{10 * CURVES:,} of those curves, from one generic guess or none", header, rows)
-
-
 def hard() -> None:
     """A ringing decay of unknown frequency, from one generic guess."""
     import jax.numpy as jnp
@@ -287,7 +222,7 @@ def hard() -> None:
         except RuntimeError:
             return np.inf
 
-    with without_warnings():
+    with warnings.catch_warnings(action="ignore"):
         sides = {
             "curve_fit": timed(lambda: list(map(by_scipy, curves)), 1),
             "jaxga, the same guess and no ranges": timed(
@@ -301,4 +236,4 @@ def hard() -> None:
 
 
 if __name__ == "__main__":
-    run_script(globals(), {each.__name__: each for each in (reference, goset, batch, guided, hard)})
+    run_script(globals(), {each.__name__: each for each in (reference, goset, batch, hard)})
