@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxga._core.arrays import module_of
 from jaxga._former import USUAL_FACTS
@@ -88,7 +89,8 @@ class Curves(Sequence[Any]):
         """How many rows of each curve are marked."""
         if is_marked.all():
             return self.lengths
-        return np.bincount(self.owners[is_marked], minlength=len(self))
+        unmarked = np.searchsorted(np.flatnonzero(~is_marked), np.r_[self.starts, len(is_marked)])
+        return self.lengths - np.diff(unmarked)
 
     def keeping(self, is_kept: np.ndarray) -> "Curves":
         return self if is_kept.all() else Curves(self.flat.subset(is_kept), self.counts(is_kept))
@@ -105,7 +107,12 @@ class Curves(Sequence[Any]):
             if len(indices) * length == len(self.flat.y):
                 yield indices, Curve(*(a.reshape(-1, length, *a.shape[1:]) for a in self.flat))
             else:
-                yield indices, self.flat.subset(self.places(indices, length))
+                # Whole windows are copied much faster than single rows.
+                windows = (sliding_window_view(each, length, axis=0) for each in self.flat)
+                yield (
+                    indices,
+                    Curve(*(np.moveaxis(a, -1, 1)[self.starts[indices]] for a in windows)),
+                )
 
 
 class Stack(Curves):

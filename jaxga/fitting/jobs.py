@@ -48,7 +48,7 @@ class Group(NamedTuple):
 
 def usable_parts(given: Iterable[Curve], model: object, loss: Loss) -> Usable:
     given = Curves.of(given)
-    if isinstance(given, Stack) and _is_ready(given, model, loss):
+    if all(_is_ready(stack, model, loss) for _, stack in given.stacks()):
         return Usable(given, None, 0 * given.lengths, 0 * given.lengths)
     is_present = (flat := given.flat).present
     is_usable = is_present & loss.can_use(flat.y)
@@ -69,16 +69,17 @@ def usable_parts(given: Iterable[Curve], model: object, loss: Loss) -> Usable:
     )
 
 
-def _is_ready(stack: Stack, model: object, loss: Loss) -> bool:
-    """Whether all rows are usable and in order, found with few passes over y."""
-    x, y, weights = map(distinct_rows, stack.rows)
+def _is_ready(stack: Curve, model: object, loss: Loss) -> bool:
+    """Whether all rows of these curves are usable and in order, found with few passes over y."""
+    x, y, weights = map(distinct_rows, stack)
     with np.errstate(all="ignore"):
         if not (all(np.isfinite(each.sum()) for each in (x, y, weights)) and weights.all()):
             return False
     if not (_is_rising(x) and np.all(loss.can_use(y))):
         return False
-    is_choosy = isinstance(model, Model) and type(model).can_use is not Model.can_use
-    return not is_choosy or bool(np.all(model.can_use(stack.flat, loss)))  # type: ignore[attr-defined]
+    if isinstance(model, Model) and type(model).can_use is not Model.can_use:
+        return bool(np.all(model.can_use(Stack(stack).flat, loss)))
+    return True
 
 
 def _is_rising(x: np.ndarray) -> bool:
@@ -187,13 +188,15 @@ def _padded(usable: Usable, indices: np.ndarray, length: int) -> tuple[Curve, np
     if usable.rows is None:
         rows = places - curves.starts[indices, None]
     else:
-        if curves.flat.x.ndim == 1 and not np.iscomplexobj(curves.flat.x):
-            order = np.argsort(np.where(is_padding, np.inf, usable.rows[places]))
+        rows = usable.rows[places]
+        is_real = curves.flat.x.ndim == 1 and not np.iscomplexobj(curves.flat.x)
+        if is_real and np.any(rows[:, 1:] < rows[:, :-1]):
+            order = np.argsort(np.where(is_padding, np.inf, rows))
             order = np.take_along_axis(order, np.minimum(np.arange(length), lengths - 1), axis=1)
             measured = np.take_along_axis(places, order, axis=1)
             is_loop = goes_there_and_back(curves.flat.x[measured])
             places = np.where(is_loop[:, None], measured, places)
-        rows = usable.rows[places]
+            rows = usable.rows[places]
     curve = curves.flat.subset(places)
     curve.weights[is_padding] = 0
     return curve, rows

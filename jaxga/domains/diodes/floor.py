@@ -17,6 +17,7 @@ from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize
 from jaxga._kernels.linear import factorise
 from jaxga._kernels.powers import log
+from jaxga.backend.executor import reader, writer
 from jaxga.fitting import sharing
 from jaxga.fitting.batch import Method, fit_request
 from jaxga.fitting.curves import NOTHING, Curve, Details
@@ -250,13 +251,13 @@ def _joined(request: FitRequest, plain: Fit, floored: Fit, is_floored: np.ndarra
     numbers: dict[str, Any] = numbers_of(plain)
     space = plain.space
     if is_floored.any():
-        others, space = _without_offset(numbers_of(floored)), _without_last(floored.space)
+        others = _without_offset(reader(numbers_of(floored))(is_floored))
+        space = _without_last(floored.space)
         if is_floored.all():
             numbers = others
         else:
-            numbers = {
-                n: np.where(is_floored, others[n].T, each.T).T for n, each in numbers.items()
-            }
+            numbers = {name: np.array(each) for name, each in numbers.items()}
+            writer(numbers)(np.flatnonzero(is_floored), others)
     setup = plain.setup._replace(loss=request.loss)
     fit = dataclasses.replace(
         Fit.blank(request.model, setup, space, 0),
