@@ -1,13 +1,17 @@
 """How a traced `f(x, parameters)` depends on each entry of its vector of parameters."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxga._compiler.jaxprs import equations, inner_jaxprs
+from jaxga._compiler.jaxprs import bind, equations, inner_jaxprs
+from jaxga._core.arrays import Numbers
 
 _LINEAR = {"add", "add_any", "sub", "neg", "copy", "complex", "real", "imag", "conj", "cumsum"}
 _LINEAR |= {"broadcast_in_dim", "concatenate", "pad", "reduce_sum", "rev", "stack", "transpose"}
@@ -15,6 +19,8 @@ _PICKS = {"slice", "squeeze", "reshape", "split", "unstack"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _JUMPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
 _JUMPS |= {"argmax", "argmin"}
+
+_UNMARKED = np.zeros(1, bool)
 
 
 class Dependence(NamedTuple):
@@ -46,6 +52,43 @@ def dependence_of(closed: ClosedJaxpr) -> Dependence:
     (smooth,) = map(_whole, _Reader(size, stops_at_jumps=True).follow(closed.jaxpr, inputs))
     has_jumps = bool(np.any((read & ~smooth)[:size]))
     return Dependence(reader.is_coupled[:size, :size], has_jumps, bool(read[size]))
+
+
+def differentiable_by(
+    function: Callable[[Array], Numbers], is_chosen: np.ndarray
+) -> Callable[[Array], Array]:
+    """A function of a vector, with no derivatives by the entries that are not chosen.
+
+    JAX would carry zeros for those through the function, and 0 times an infinite slope is NaN.
+    """
+
+    def run(jaxpr: Jaxpr, inputs: list[Array], marks: list[np.ndarray]) -> list[Array]:
+        values = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), inputs, strict=True))
+        known = dict(zip(map(id, jaxpr.invars), marks, strict=True))
+
+        def value_of(atom: Var | Literal) -> Array:
+            return atom.val if isinstance(atom, Literal) else values[id(atom)]
+
+        for equation in jaxpr.eqns:
+            operands = list(map(value_of, equation.invars))
+            given = [known.get(id(each), _UNMARKED) for each in equation.invars]
+            if equation.primitive.name == "jit" and any(each.ndim > 1 for each in given):
+                called = equation.params["jaxpr"]
+                outputs = run(called.jaxpr, [*called.consts, *operands], given)
+            else:
+                outputs = bind(equation, operands)
+                for place, part in enumerate(_picked(equation, given) or ()):
+                    known[id(equation.outvars[place])] = part
+                    if not part.any():
+                        outputs[place] = jax.lax.stop_gradient(outputs[place])
+            values.update(zip(map(id, equation.outvars), outputs, strict=True))
+        return list(map(value_of, jaxpr.outvars))
+
+    def restricted(vector: Array) -> Array:
+        closed = jax.make_jaxpr(lambda each: function(each))(vector)
+        return run(closed.jaxpr, [*closed.consts, vector], [is_chosen[:, None]])[0]
+
+    return restricted
 
 
 def _whole(sources: np.ndarray) -> np.ndarray:

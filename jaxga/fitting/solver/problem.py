@@ -1,18 +1,21 @@
 """One curve's residuals, cost and Jacobian."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxga._compiler.analysis.dependence import differentiable_by
 from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize, read, stored_apart, take, write
 from jaxga._kernels.linear import dots, factorise
 from jaxga.fitting.curves import Curve
 from jaxga.fitting.losses import parts
 from jaxga.fitting.solver.spec import FitSpec, Job, View
+from jaxga.fitting.ties import Ties
 
 # A column is dependent if the others leave no more of it than this many roundings would.
 _DEPENDENT_ROUNDINGS = 100
@@ -116,7 +119,7 @@ class Problem:
                 np.eye(len(values), dtype=values.dtype)
                 * jnp.where(self.is_real, self.job.box.stretch(values), 0)[None]
             )
-            predicted, columns = self._derivatives(values, directions)
+            predicted, columns = _derivatives(self.predict, values, directions)
         else:
             predicted = self.predict(values)
             columns = jnp.full((len(values), len(predicted)), jnp.nan, predicted.dtype)
@@ -155,7 +158,12 @@ class Problem:
         picks = np.eye(len(values), dtype=values.dtype)[list(self.spec.structure.linear)]
         is_solved = self.is_movable & self.spec.is_linear
         cleared = stored_apart(jnp.where(is_solved, 0, values))
-        offset, columns = self._derivatives(cleared, materialize(picks * is_solved[None]))
+        untied = Problem(self.spec.replace(ties=Ties()), self.job)
+        offset, columns = _derivatives(
+            differentiable_by(untied.predict, self.spec.is_linear),
+            self.spec.ties.applied(self.spec.space, cleared),
+            materialize(picks * is_solved[None]),
+        )
         # An exponential far from x = 0 would overflow or vanish in a sum of squares.
         columns = materialize(columns)
         sizes = materialize(jnp.abs(_flat(columns)).sum(axis=1))
@@ -169,13 +177,6 @@ class Problem:
         amounts = materialize(dots(picks, clipped))
         predicted = offset + jnp.sum(amounts[:, None] * columns, axis=0)
         return clipped, predicted, jnp.all(clipped == best)
-
-    def _derivatives(self, values: Numbers, directions: Numbers) -> tuple[Numbers, Numbers]:
-        def along(direction: Numbers) -> tuple[Numbers, Numbers]:
-            return jax.jvp(self.predict, (values,), (direction,))
-
-        predicted, columns = jax.vmap(along, out_axes=(None, 0))(directions)
-        return materialize(predicted), columns
 
     def _with_differences(
         self, columns: Numbers, values: Numbers, predicted: Numbers, weights: Numbers, cost: Numbers
@@ -209,6 +210,16 @@ class Problem:
     def _total(self, terms: Numbers) -> Numbers:
         total = jnp.sum(jnp.where(self.is_used, terms, 0))
         return jnp.where(total < jnp.inf, total, jnp.inf)
+
+
+def _derivatives(
+    predict: Callable[[Array], Numbers], values: Numbers, directions: Numbers
+) -> tuple[Numbers, Numbers]:
+    def along(direction: Numbers) -> tuple[Numbers, Numbers]:
+        return jax.jvp(predict, (values,), (direction,))
+
+    predicted, columns = jax.vmap(along, out_axes=(None, 0))(directions)
+    return materialize(predicted), columns
 
 
 def _flat(values: Numbers) -> Numbers:
