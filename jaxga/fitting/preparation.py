@@ -103,7 +103,9 @@ def structure_of(spec: FitSpec, known: tuple[Dependence, bool] | None) -> Struct
     if not declared and is_differentiable:
         is_linear = dependence.linear_among(is_allowed & spec.space.free)
     has_jumps = (dependence.has_jumps and not declared) or not is_differentiable
-    return Structure(_places(is_linear), is_differentiable, has_jumps, not dependence.reads_x)
+    amplitudes = _places(is_linear & dependence.is_coupled[:, ~is_linear].any(axis=1))
+    is_level = not dependence.reads_x
+    return Structure(_places(is_linear), is_differentiable, has_jumps, is_level, amplitudes)
 
 
 def with_periods(spec: FitSpec, declared: Collection[str]) -> FitSpec:

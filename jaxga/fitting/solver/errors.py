@@ -32,7 +32,7 @@ def standard_errors(
     is_movable: Numbers,
     stretch: Numbers,
     deviation: Numbers,
-    largest: Numbers,
+    largest: Numbers | float,
 ) -> Errors:
     """Infinite for a parameter that the data do not determine. NumPy may have leading axes.
 

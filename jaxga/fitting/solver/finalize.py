@@ -22,6 +22,9 @@ from jaxga.fitting.solver.verdict import Case, positions_of, screen
 _ITERATIONS, _ITERATIONS_FOR_SCALE = 3000, 200
 # Within this the descent is a ten-thousandth of a standard error off, and takes one more step.
 _TOLERANCE = 2e-11
+# Twice the log of a likelihood ratio, or 7 standard errors among many points. The best of a
+# million tries on noise gains about 30, and an alias of a tone on uneven x can gain 40.
+_STRONG_TERM = 50.0
 
 
 class Solution(NamedTuple):
@@ -162,7 +165,8 @@ def report(
         flags=xp.where(end.cost < np.inf, flags, np.int32(Flag.NOT_FINITE)),
         needs_review=screening.needs_review & (end.cost < np.inf),
         unexplained=screening.unexplained,
-        is_determined=is_determined(job, end.r, is_real & ~at_bound, least_deviation, observations),
+        is_determined=is_determined(job, end.r, is_real & ~at_bound, least_deviation, observations)
+        & ~has_weak_term(spec, end.values, errors.errors, freedom),
         feature=unknown,
         chi2_mean=moments[0],
         chi2_variance=moments[1],
@@ -184,6 +188,16 @@ def is_determined(
     is_free = (job.box.high > job.box.low) & ~job.held
     is_pinned = is_inside & (diagonal(r) * job.box.likely_width > 3 * deviation)
     return (is_pinned | ~is_free).all() & (observations >= 2 * is_free.sum() + 2)
+
+
+def has_weak_term(spec: FitSpec, values: Numbers, errors: Numbers, freedom: Numbers) -> Numbers:
+    """Whether noise might give one of the model's terms its amplitude, at the best of all places.
+
+    Such a term has probably missed its peak or its tone, however well the others fit.
+    """
+    xp, is_amplitude = module_of(values), np.isin(range(len(values)), spec.structure.amplitudes)
+    least_squared_t = freedom * xp.expm1(_STRONG_TERM / xp.maximum(freedom, 1))
+    return (is_amplitude & ((values / errors) ** 2 < least_squared_t)).any()
 
 
 def _in_stages(problem: Problem, iterations: Numbers) -> _Stage:

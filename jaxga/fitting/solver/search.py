@@ -19,7 +19,8 @@ from jaxga._kernels.arrays import materialize, select_rows, take, when
 from jaxga._kernels.random import fold_in_32, uniform_32
 from jaxga.fitting.solver import features
 from jaxga.fitting.solver.descent import Minimum, descend
-from jaxga.fitting.solver.finalize import is_determined
+from jaxga.fitting.solver.errors import standard_errors
+from jaxga.fitting.solver.finalize import has_weak_term, is_determined
 from jaxga.fitting.solver.problem import Problem
 from jaxga.fitting.solver.spec import FitSpec, Job
 from jaxga.fitting.solver.starts import SEARCH_POINTS, Aim, Plan, evolve, sampled_rows
@@ -245,20 +246,24 @@ def _inspect(problem: Problem, end: Minimum, floor: Numbers) -> tuple[Numbers, N
     level = materialize(jnp.sum(jnp.where(problem.is_used, job.curve.y, 0)) / points)
     variation = materialize(problem.cost(jnp.full_like(end.predicted, level)))
 
-    deviation, on_bound = (
-        jnp.sqrt((end.cost + floor) / problem.observations),
-        problem.on_bound(end.values),
-    )
+    freedom = problem.observations - problem.is_movable.sum(dtype=points.dtype)
+    deviation = jnp.sqrt((end.cost + floor) / jnp.maximum(freedom, 1))
+    on_bound = problem.on_bound(end.values)
     is_inside, is_exact = problem.is_real & ~on_bound, end.cost <= floor
     is_white = noise.is_nearly_white | is_exact
     is_convincing = is_determined(job, end.r, is_inside, deviation, problem.observations)
     is_convincing &= problem.observations >= _POINTS_FOR_EACH_PARAMETER * problem.is_movable.sum()
     is_convincing &= (end.cost < MOST_UNEXPLAINED * variation) & _needs_all(problem, end, deviation)
+    is_weak = variation - end.cost < _WEAK_SIGNAL * end.cost / points
+    if spec.structure.amplitudes:
+        stretch = materialize(job.box.stretch(end.values))
+        errors = standard_errors(end.r, end.lengths, problem.is_movable, stretch, deviation, np.inf)
+        is_weak |= has_weak_term(spec, end.values, errors.errors, freedom)
     grades = {
         _CLOSE: ~is_white & (end.cost < DECISIVE * variation),
         _MISFIT: ~is_white,
         _ON_BOUND: (on_bound & problem.is_movable).any(),
-        _WEAK: variation - end.cost < _WEAK_SIGNAL * end.cost / points,
+        _WEAK: is_weak,
         _CONVINCING: is_convincing & (noise.is_white | is_exact),
     }
     grade = jnp.int32(_CLEAN)

@@ -45,12 +45,14 @@ class Structure(NamedTuple):
         linear: The parameters that can be solved for, all at once, instead of searched.
         has_jumps: A parameter may matter though its derivative is 0, as the place of a step does.
         is_level: It ignores x.
+        amplitudes: The linear parameters that scale a term which other parameters shape.
     """
 
     linear: tuple[int, ...] = ()
     is_differentiable: bool = True
     has_jumps: bool = False
     is_level: bool = False
+    amplitudes: tuple[int, ...] = ()
 
 
 class FitSpec(Component):
