@@ -153,7 +153,8 @@ class Loss(Component):
             middle = median(sizes, is_used)
         else:
             middle = jnp.nanmedian(jnp.where(is_used, sizes, jnp.nan))
-        least = 1e-9 * sizes.max() + float(jnp.finfo(sizes.dtype).tiny) ** 0.45
+        limits = jnp.finfo(sizes.dtype)
+        least = float(limits.eps) ** 0.9 * sizes.max() + float(limits.tiny) ** 0.45
         return jnp.maximum(middle / _MEDIAN_SIZE[len(fitted.residuals)], least)
 
     def compare(self, fitted: Fitted) -> tuple[Compared, dict[str, Numbers]]:

@@ -109,7 +109,7 @@ def noise_of(standardised: Numbers, is_used: Numbers) -> Noise:
     terms = stored(xp.stack([stored(each) for each in (roughness, products, *lagged)]))
     sums = stored((terms * weights[None]).sum(axis=1))
     effective = stored(xp.fmin(count, sums[0] ** 2 / sums[1]))
-    cleaned = stored(_median_of_three(at(-1), at(0), at(1)))
+    cleaned = stored(median_of_three(at(-1), at(0), at(1)))
     return Noise(
         at(0),
         cleaned,
@@ -266,7 +266,7 @@ def _shifter(values: Numbers, reach: int, beyond: float = 0) -> Callable[[int], 
     return functools.cache(lambda by: padded[..., reach + by : reach + by + length])
 
 
-def _median_of_three(one: Numbers, middle: Numbers, other: Numbers) -> Numbers:
+def median_of_three(one: Numbers, middle: Numbers, other: Numbers) -> Numbers:
     xp = module_of(middle)
     low, high = xp.where(one < other, one, other), xp.where(one < other, other, one)
     return xp.where(middle < low, low, xp.where(middle > high, high, middle))

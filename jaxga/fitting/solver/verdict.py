@@ -197,12 +197,17 @@ def _suspicions(case: Case, noise: Noise, sizes: _Sizes) -> _Suspicions:
 
 
 def _without_outliers(compared: Compared, deviation: Numbers | float) -> Compared:
-    """The points that lie far off are drawn towards the fit."""
+    """The points that lie far off are drawn towards the fit.
+
+    A spike that the fit passes through is levelled too, or it would dwarf any misfit of the rest.
+    """
     xp = module_of(compared.weights)
     sizes, most = xp.sqrt((compared.standardised**2).sum(axis=0)), _MOST_DEVIATIONS * deviation
     shares = stored(xp.where(sizes > most, most / sizes, 1))[None]
+    measured = compared.measured + (1 - shares) * compared.residuals
+    padded = stored(xp.concatenate([measured[:, 1:2], measured, measured[:, -2:-1]], axis=1))
     return compared.replace(
-        measured=compared.measured + (1 - shares) * compared.residuals,
+        measured=features.median_of_three(padded[:, :-2], padded[:, 1:-1], padded[:, 2:]),
         residuals=shares * compared.residuals,
         standardised=shares * compared.standardised,
     )
