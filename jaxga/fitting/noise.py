@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxga._core.modes import warn_user
 from jaxga.fitting.curves import Curve, Curves, Details, Stack, distinct_rows, for_each, numbers
 from jaxga.fitting.losses import INEFFICIENCY, Loss
 
@@ -51,14 +52,22 @@ def split_covariance(sigma: ArrayLike, y: object) -> tuple[ArrayLike, np.ndarray
     shape = np.shape(sigma)
     if len(shape) != 2 or not shape[0] == shape[1] > 1:
         return sigma, None
-    if isinstance(y := numbers("y", y), list) or y.shape == shape or y.shape[-1:] != shape[:1]:
+    if isinstance(y := numbers("y", y), list) or y.shape[-1:] != shape[:1]:
         return sigma, None
     covariance = numbers("sigma", sigma)
     with np.errstate(all="ignore"):
         errors = np.sqrt(np.diagonal(covariance))
         correlation = covariance / np.outer(errors, errors)
     is_symmetric = np.isrealobj(covariance) and np.allclose(correlation, correlation.T, atol=1e-6)
-    if not (is_symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-14):
+    is_covariance = is_symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-14
+    if y.shape == shape:
+        if is_covariance:
+            warn_user(
+                f"sigma has the shape of y, {shape}, so it is read as each point's standard error; "
+                "if it is their covariance, fit the curves in two batches"
+            )
+        return sigma, None
+    if not is_covariance:
         raise ValueError(
             f"a sigma of shape {shape} is the covariance of the points, so it must be real, "
             "symmetric and positive definite"
