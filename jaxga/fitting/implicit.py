@@ -25,6 +25,9 @@ class Reported(NamedTuple):
     rss: Numbers
 
 
+_Arguments = tuple[Reported, list[Numbers], Numbers]
+
+
 def differentiable(
     solve: Callable[[FitSpec, Job], Solution], spec: FitSpec, job: Job
 ) -> tuple[Reported, Numbers]:
@@ -40,16 +43,20 @@ def differentiable(
     smooth, inputs = hoisted(lambda: _smooth(Problem(spec, job), solution))
 
     @jax.custom_jvp
-    def attached(found: Reported, inputs: list[Numbers]) -> Reported:
+    def attached(found: Reported, inputs: list[Numbers], is_solved: Numbers) -> Reported:
         return found
 
     @attached.defjvp
-    def _(
-        primals: tuple[Reported, list[Numbers]], tangents: tuple[Reported, list[Numbers]]
-    ) -> tuple[Reported, Reported]:
-        return attached(*primals), jax.jvp(smooth, tuple(primals[1]), tuple(tangents[1]))[1]
+    def _(primals: _Arguments, tangents: _Arguments) -> tuple[Reported, Reported]:
+        # A failed fit has no derivative, and its NaN must not reach what it shares with others.
+        steps = [
+            jnp.where(primals[2], each, 0) if jnp.issubdtype(each.dtype, jnp.inexact) else each
+            for each in tangents[1]
+        ]
+        return attached(*primals), jax.jvp(smooth, tuple(primals[1]), tuple(steps))[1]
 
-    return attached(found, inputs), solution.flags
+    is_solved = (solution.cost < jnp.inf) & (job.effort > 0)
+    return attached(found, [*inputs], is_solved), solution.flags
 
 
 def _smooth(problem: Problem, solution: Solution) -> Reported:

@@ -30,6 +30,8 @@ from jaxga.problem.space import Individual
 
 # No real range or guess is a multiple of this.
 _TAG = 2.0**700
+# Rounding may move x by at most this share of its range.
+_FINEST_SHARE = 0.01
 
 
 class _Tags:
@@ -129,6 +131,7 @@ def problem_of(
         jnp.sum(high > low), 1
     )
     is_valid &= ~jnp.any((curve.weights < 0) | (jnp.isinf(curve.weights) & jnp.isfinite(curve.y)))
+    is_valid &= _suits_precision(curve, is_used, loss)
     if loss.kind == "poisson":
         is_valid &= ~jnp.any(curve.present & ((curve.y < 0) | (curve.weights != 1)))
     rows, is_kept = _rows_in_order(curve.x, is_used), jnp.arange(len(is_used)) < is_used.sum()
@@ -178,12 +181,24 @@ def curve_of(
             covariance, sigma = sigma, jnp.sqrt(jnp.diagonal(sigma))
             correlation = covariance / jnp.outer(sigma, sigma)
         sizes = 1 if loss.kind == "plain" else abs(jnp.where(jnp.isfinite(y), y, 1))
-        weights = sizes / sigma
+        is_missing = jnp.isnan(sigma)  # whose derivative is then 0, not NaN
+        weights = jnp.where(is_missing, jnp.nan, sizes / jnp.where(is_missing, 1, sigma))
     weights = jnp.asarray(1 if weights is None else weights, float)
     if weights.shape not in ((), y.shape):
         name = "weights" if sigma is None else "sigma"
         raise ValueError(f"{name} has shape {weights.shape}, and y has {len(y)} points")
     return Curve(x, y, jnp.broadcast_to(weights, y.shape)), loss, correlation
+
+
+def _suits_precision(curve: Curve, is_used: Array, loss: Loss) -> Array:
+    """Whether the floats resolve x, and can square y. In float32, Unix time moves in minutes."""
+    limits, (x, y, weights) = jnp.finfo(curve.weights.dtype), jax.lax.stop_gradient(curve)
+    x = abs(x) if jnp.iscomplexobj(x) else x
+    low, high = (jnp.max(each.T, -1, where=is_used, initial=-jnp.inf) for each in (-x, x))
+    is_blurred = (high + low > 0) & (limits.eps * abs(high) > _FINEST_SHARE * (high + low))
+    size = jnp.max(abs(y * weights), where=is_used, initial=0) if loss.kind == "plain" else 1
+    has_squares = (size > limits.tiny**0.5 * 1e3) & (size < limits.max**0.5 / 1e3)
+    return ~is_blurred.any() & (has_squares | (size == 0))
 
 
 def _rows_in_order(x: Array, is_used: Array) -> Array:

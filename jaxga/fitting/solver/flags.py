@@ -45,7 +45,8 @@ MEANINGS = {
     Flag.EXPLAINS_NOTHING: "it explains nothing: the data are noise, or hold nothing that the "
     "model can follow",
     Flag.EXCESS_CHI2: "the residuals are far larger than the known noise",
-    Flag.BAD_INPUT: "there are too few usable points, or the data or the ranges are not valid",
+    Flag.BAD_INPUT: "there are too few usable points, the data or the ranges are not valid, or x "
+    "and y need a nearer origin or another unit at this precision",
     Flag.NOT_FINITE: "the model gave NaN or infinity wherever it was tried",
 }
 
