@@ -131,3 +131,50 @@ def test_shared_counts_of_a_host_model_reach_scipys_deviance_in_any_order():
     for curves in counts, counts[::-1]:
         fit = jaxga.fit(plain, t, curves, space, loss="poisson", shared="tau", host=True)
         assert fit.rss.sum() == pytest.approx(least, abs=1e-6)
+
+
+@pytest.mark.parametrize("initial", [None, {"slope": 1, "size": 0.5, "w": 5, "phase": 0}])
+def test_a_strong_trend_does_not_hide_a_missed_tone(initial):
+    def model(x, slope, size, w, phase):
+        return slope * x + size * jnp.sin(w * x + phase)
+
+    rng = np.random.default_rng(0)
+    x, noise = np.sort(rng.uniform(0, 10, 25)), rng.normal(0, 0.05, (40, 25))
+    slope, size, w, phase = rng.uniform([1, 0.5, 3, -3], [2, 1, 15, 3], (40, 4)).T[..., None]
+    y = slope * x + size * np.sin(w * x + phase) + noise
+    space = {"slope": (0, 5), "size": (0, 2), "w": (0, 30), "phase": (-4, 4)}
+    fit = jaxga.fit(model, x, y, space, initial=initial)
+    assert np.all(fit.rss <= np.sum(noise**2, axis=1))
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        (lambda t, a, b: jnp.sqrt(2 * a * t) + b, (1.5, 0.5)),
+        (lambda t, a, b: a / (1 + (b / t) ** 2), (2.0, 1.0)),
+        (lambda t, a, b: a * jnp.sqrt(jnp.maximum(t - b, 0)), (2.0, 2.0)),
+    ],
+)
+def test_a_model_whose_derivative_is_nan_at_some_points(model, truth):
+    t = np.linspace(0, 5, 60)
+    y = np.asarray(model(jnp.asarray(t), *truth)) + np.random.default_rng(0).normal(0, 0.01, 60)
+    fit = jaxga.fit(model, t, y, {"a": (0.1, 10), "b": (0.1, 4)})
+    assert fit.status == "ok"
+    np.testing.assert_allclose(fit.values, truth, atol=0.02)
+
+
+def test_a_robust_fit_overlooks_a_huge_outlier_and_is_poor_if_a_spike_captures_it():
+    t = np.linspace(0, 5, 60)
+    y = np.tile(3 * np.exp(-t) + 1 + np.random.default_rng(0).normal(0, 0.05, 60), (2, 1))
+    y[0, 20], y[1, 0] = 1e12, 50
+    space = {"a": (0, 1e4), "tau": (0.01, 100), "c": (0, 100)}
+    fit = jaxga.fit(lambda t, a, tau, c: a * jnp.exp(-t / tau) + c, t, y, space, loss="robust")
+    is_right = np.abs(fit.params["tau"] - 1) < 0.1
+    assert is_right[0]
+    np.testing.assert_array_equal(fit.success, is_right)
+
+
+def test_a_covariance_beside_as_many_curves_as_points_gets_a_warning():
+    x = np.arange(6.0)
+    with pytest.warns(UserWarning, match="read as each point's standard error"):
+        jaxga.fit(lambda x, a: a * x, x, np.tile(x, (6, 1)), {"a": (0, 9)}, sigma=np.eye(6) + 0.5)

@@ -33,7 +33,7 @@ def noisy(values, share=0.005, seed=0):
 
 @pytest.mark.slow
 def test_a_small_ripple_among_many_points_does_not_make_a_healthy_diode_poor():
-    curves = jaxga.read_curves(public("diode/curvetracer_1N4148.csv"))
+    curves = jaxga.read_curves(public("diode/curvetracer_1N4148.csv"), "diode")
     fit = jaxga.fit(jaxga.models.Shockley(), curves)[0]
     assert fit.status == "ok" and fit.relative_error < 0.1 and ".model" in fit.to_spice()
 

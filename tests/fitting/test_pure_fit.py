@@ -141,3 +141,30 @@ def test_bad_input(arguments, message):
 def test_fit_under_jit_points_here():
     with pytest.raises(TypeError, match=r"jaxga\.pure\.fit"):
         jax.jit(lambda y: jaxga.fit(decay, T, y, [(0, 9)] * 2).values)(CURVES[0])
+
+
+@pytest.mark.slow
+def test_a_failed_curve_leaves_the_gradient_of_the_others_alone():
+    x = jnp.arange(1.0, 9)
+
+    def total(shift, curves):
+        def fit(y):
+            return jaxga.pure.fit(lambda x, a: a * x + shift, x, y, {"a": (-9, 9)})
+
+        found = jax.vmap(fit)(curves)
+        return jnp.where(found.success, found.params["a"], 0).sum()
+
+    slope = jax.jit(jax.grad(total))(0.0, jnp.stack([2 * x + 0.01 * jnp.cos(3 * x), jnp.nan * x]))
+    np.testing.assert_allclose(slope, -x.sum() / (x @ x), rtol=1e-4)
+
+
+def test_data_that_float32_cannot_hold_are_bad_input():
+    x = np.linspace(0, 1000, 30)
+    y = 2 + np.cos(x) / 100
+
+    def fit(x, y):
+        return jaxga.pure.fit(lambda x, a: a + 0 * x, x, y, {"a": (-9, 9)})
+
+    with jax.enable_x64(False):
+        found = jax.vmap(fit)(np.stack([x, x + 1.7e9, x]), np.stack([y, y, 1e-20 * y]))
+    assert (found.flags == found.Flag.BAD_INPUT).tolist() == [False, True, True]
