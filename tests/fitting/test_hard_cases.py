@@ -178,3 +178,14 @@ def test_a_covariance_beside_as_many_curves_as_points_gets_a_warning():
     x = np.arange(6.0)
     with pytest.warns(UserWarning, match="read as each point's standard error"):
         jaxga.fit(lambda x, a: a * x, x, np.tile(x, (6, 1)), {"a": (0, 9)}, sigma=np.eye(6) + 0.5)
+
+
+def test_a_descent_ends_though_the_jacobians_lengths_overflow_their_sum():
+    x, size = np.linspace(0, 1, 16), 3e153  # each column's squared length is 0.8 of the largest
+    y = np.cos(9 * x)
+
+    def model(x, a, b):
+        return size * (jnp.sin(a) + jnp.sin(b)) + 0 * x
+
+    fit = jaxga.fit(model, x, y, {"a": (-0.5, 0.5), "b": (-0.5, 0.5)}, initial={"a": 0, "b": 0})
+    assert fit.rss <= np.sum(y**2)

@@ -197,7 +197,7 @@ class Problem:
             return write(columns, index, column), write(lengths, index, dots(column, column))
 
         def is_lacking(now: tuple[Numbers, Numbers]) -> Numbers:
-            return ~jnp.isfinite(now[1].sum()) & (cost < jnp.inf)
+            return ~jnp.isfinite(now[1]).all() & (cost < jnp.inf)
 
         first: tuple[Numbers, Numbers] = columns, materialize(dots(columns, columns))
         return lax.while_loop(is_lacking, fill, first)
