@@ -184,8 +184,8 @@ def test_a_descent_ends_though_the_jacobians_lengths_overflow_their_sum():
     x, size = np.linspace(0, 1, 16), 3e153  # each column's squared length is 0.8 of the largest
     y = np.cos(9 * x)
 
-    def model(x, a, b):
-        return size * (jnp.sin(a) + jnp.sin(b)) + 0 * x
+    def model(x, p):
+        return p[0] * x + size * (jnp.sin(p[1]) + jnp.sin(p[2]))
 
-    fit = jaxga.fit(model, x, y, {"a": (-0.5, 0.5), "b": (-0.5, 0.5)}, initial={"a": 0, "b": 0})
+    fit = jaxga.fit(model, x, y, [(-0.5, 0.5)] * 3, initial=[0, 0, 0])
     assert fit.rss <= np.sum(y**2)
