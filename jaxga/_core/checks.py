@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_PURE_FORMS = "use jaxga.pure.minimize or jaxga.pure.fit"
+
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     """The message for a misspelt name: the nearest match, then all the valid ones."""
@@ -53,6 +55,23 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     return choices[choices.index(value)]
 
 
+def seed(value: object) -> int:
+    """A whole number, or a JAX key; `jax.random.key(7)` is the seed 7."""
+    refuse_tracers(value)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if value.ndim:
+            raise ValueError("seed must be one key; for replicates, pass runs=")
+        value = jax.random.key_data(value)[-2:]
+    if isinstance(value, jax.Array | np.ndarray) and (value.dtype, value.shape) == ("uint32", (2,)):
+        return int(value[0]) << 32 | int(value[1])
+    return whole_number("seed", value, 0, 2**64 - 1)
+
+
+def refuse_tracers(tree: object) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(f"minimize and fit cannot run under jit, vmap or grad; {_PURE_FORMS}")
+
+
 @contextlib.contextmanager
 def fixed_numbers(what: str) -> Iterator[None]:
     """Around code that needs the very numbers, where `jit` or `vmap` would give placeholders."""
@@ -61,7 +80,7 @@ def fixed_numbers(what: str) -> Iterator[None]:
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
         raise TypeError(
             f"{what} cannot be traced, since a search is checked as it is built. Build it outside "
-            "jit, vmap and grad; what is to vary can reach the objective as data="
+            f"jit, vmap and grad, with what is to vary as data=. Inside them, {_PURE_FORMS}"
         ) from None
 
 

@@ -11,6 +11,7 @@ from os import PathLike
 from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxga._core import checks
@@ -67,7 +68,7 @@ class Options:
     def __post_init__(self) -> None:
         given = vars(self)
         if self.seed is not None:
-            given["seed"] = checks.whole_number("seed", self.seed, 0, 2**64 - 1)
+            given["seed"] = checks.seed(self.seed)
         given["report"] = int(self.report) or None if isinstance(self.report, bool) else self.report
         given["history"] = int(self.history) if isinstance(self.history, bool) else self.history
         given["history"] = checks.whole_number("history", self.history)
@@ -159,8 +160,8 @@ class SearchKeywords(TypedDict, total=False):
     """An improvement no larger than this does not count for `stall`."""
     convergence: float | None
     """Stop once no gene's standard deviation exceeds this share of its range."""
-    seed: int | None
-    """Fixes all random numbers. None draws a seed, which the result records."""
+    seed: int | Array | None
+    """Fixes all random numbers; a JAX key will do. None draws a seed, which the result records."""
     dtype: DTypeLike
     """Either "float64" or "float32", for the genes and the data."""
 
