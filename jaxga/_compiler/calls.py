@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import set_current_trace, take_current_trace
 
+from jaxga._compiler import cache
 from jaxga._compiler.fingerprint import TreeText, fingerprint
 from jaxga._compiler.jaxprs import inner_jaxprs, is_library_call, shape_of
 from jaxga._compiler.trace import Trace, Watcher
@@ -73,7 +74,9 @@ class TracedCall:
 
         # Calls that the user's code makes in turn are part of its own trace.
         with _set(_recording, None), _set(_watcher, None):
-            self.trace, self.varies = trace_afresh(on_arrays, list(filter(_is_shape, leaves)))
+            shapes = list(filter(_is_shape, leaves))
+            name = f"{_name_of_code(call.owner)} {[each.shape for each in shapes]}"
+            self.trace, self.varies = trace_afresh(on_arrays, shapes, name)
         if self.varies:
             warn_user(varying_message(call.owner))
 
@@ -101,9 +104,13 @@ class Traces(dict[str, TracedCall]):
         return Traces, ()
 
 
-def varying_message(owner: Any) -> str:
+def _name_of_code(owner: Any) -> str:
     held = getattr(owner, "function", owner)
-    name = name_of(held.value if isinstance(held, Held) else held)
+    return name_of(held.value if isinstance(held, Held) else held)
+
+
+def varying_message(owner: Any) -> str:
+    name = _name_of_code(owner)
     return (
         f"{name} gives other numbers each time it is traced, as a draw from np.random or a counter "
         "does, and compiled code keeps the first for the whole run. Draw with jax.random from the "
@@ -296,20 +303,49 @@ def past_jaxpr(function: Callable[..., Any], shapes: Sequence[Any]) -> Any:
         return jax.make_jaxpr(lambda *arrays: function(*arrays))(*shapes)
 
 
-def trace_afresh(function: Callable[..., Any], shapes: Sequence[Any]) -> tuple[Trace, bool]:
-    """The trace of `function(*shapes)`, and whether a second trace gives other numbers."""
-    (first, _), (second, has_users_jit) = jaxpr_of(function, shapes), jaxpr_of(function, shapes)
-    trace, again = Trace(first), Trace(second)
-    varies = trace.fingerprint.text != again.fingerprint.text or not all(
-        one.tobytes() == other.tobytes()
-        for one, other in zip(trace.constants, again.constants, strict=True)
-    )
-    # A loop's body or a jitted helper is traced only once, with the globals of that time. Such a
-    # remembered trace shows in that both of ours contain the very same variables, unless inlined.
-    if has_users_jit or set(_inner_variables(first.jaxpr)) & set(_inner_variables(second.jaxpr)):
-        trace = Trace(past_jaxpr(function, shapes))
-        trace.calls_remembered_code = True
+def trace_afresh(
+    function: Callable[..., Any], shapes: Sequence[Any], name: str = ""
+) -> tuple[Trace, bool]:
+    """The trace of `function(*shapes)`, and whether a second trace gives other numbers.
+
+    A long function that had this `name` before, and still gives that very trace, is traced once.
+    """
+    hint = fingerprint("long trace", name)
+    if earlier := cache.in_memory.get(hint):
+        trace = _past_caches_trace(function, shapes)
+        if with_constants(trace) == earlier:
+            return trace, False
+        cache.in_memory.put(hint, None)
+    first, has_users_jit = jaxpr_of(function, shapes)
+    trace = Trace(first)
+    if has_users_jit:
+        again = _past_caches_trace(function, shapes)
+        if varies := not _are_same(trace, again):  # or JAX merely remembered an older trace
+            varies = not _are_same(trace, Trace(jaxpr_of(function, shapes)[0]))
+        trace = again
+    else:
+        second, _ = jaxpr_of(function, shapes)
+        varies = not _are_same(trace, Trace(second))
+        # A loop's body is traced only once, with the globals of that time. Such a remembered trace
+        # shows in that both of ours contain the very same variables.
+        if set(_inner_variables(first.jaxpr)) & set(_inner_variables(second.jaxpr)):
+            trace = _past_caches_trace(function, shapes)
+    if trace.calls_remembered_code and trace.is_long and not varies:
+        cache.in_memory.put(hint, with_constants(trace))
     return trace, varies
+
+
+def _past_caches_trace(function: Callable[..., Any], shapes: Sequence[Any]) -> Trace:
+    trace = Trace(past_jaxpr(function, shapes))
+    trace.calls_remembered_code = True
+    return trace
+
+
+def _are_same(one: Trace, other: Trace) -> bool:
+    return one.fingerprint.text == other.fingerprint.text and all(
+        first.tobytes() == second.tobytes()
+        for first, second in zip(one.constants, other.constants, strict=True)
+    )
 
 
 def with_constants(trace: Trace) -> Any:

@@ -7,13 +7,14 @@ import functools
 import hashlib
 import re
 import types
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxga._compiler import equinox
 from jaxga._compiler.jaxprs import (
     bind,
     is_bracket_index,
@@ -27,6 +28,7 @@ from jaxga._core.held import Held, digest
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, slice, type)
 _SELF_DESCRIBING = re.compile("Sharding|Mesh|Layout|Unspecified|Spec$|PyTreeDef|FTTuple|Accuracy")
 _SPELT_OUT = (type(None), bool, int, float, str, np.dtype)
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _name = functools.cache(str)  # NumPy takes long to name a type
 
 
@@ -39,7 +41,7 @@ class Fingerprint(NamedTuple):
 
 def fingerprint(*parts: Any) -> Fingerprint:
     """Of jaxprs, equations, arrays, plain values and other fingerprints, in any nesting."""
-    writer = _Writer()
+    writer = _Writer([])
     return Fingerprint(_hashed(writer.write(parts)), tuple(writer.live))
 
 
@@ -52,8 +54,8 @@ class _Unreadable(Exception):
 
 
 class _Writer:
-    def __init__(self) -> None:
-        self.live: list[Hashable] = []
+    def __init__(self, live: list[Hashable], *, is_in_rule: bool = False) -> None:
+        self.live, self._is_in_rule = live, is_in_rule
         self._jaxprs: dict[int, str] = {}
 
     def write(self, value: Any) -> str:
@@ -108,7 +110,7 @@ class _Writer:
 
     def _equation(self, equation: Any) -> str:
         """The operation alone, without the names of its inputs and outputs."""
-        parts, is_readable = [equation.primitive.name], _is_jax_primitive(equation.primitive)
+        parts, is_readable = [equation.primitive.name], True
         for name, value in sorted(equation.params.items()):
             if name == "callback":
                 parts.append(self._keep(_behaviour_of(value)))
@@ -121,9 +123,21 @@ class _Writer:
             parts.append(str(is_bracket_index(equation)))
         if equation.primitive.name.startswith("scatter"):
             parts.append(str(is_silent_write(equation)))
-        if not is_readable:
-            parts.append(_lowered(equation) or self._keep(object()))
-        return " ".join(parts)
+        has_rules = equation.primitive.name in _WITH_RULES
+        if not is_readable and equinox.has_fixed_rule(equation):
+            return " ".join([*parts, equinox.version()])
+        if equinox.owns(equation.primitive):
+            parts.append(equinox.version())
+        elif not _is_jax_primitive(equation.primitive) or not (is_readable or has_rules):
+            return " ".join([*parts, _lowered(equation) or self._keep(object())])
+        return " ".join(parts if is_readable else [*parts, self._rules(equation)])
+
+    def _rules(self, equation: JaxprEqn) -> str:
+        """Programs take first derivatives only, so the rules within a rule's trace do not count."""
+        if self._is_in_rule and equation.primitive.name in _WITH_RULES:
+            return ""
+        inner = _Writer(self.live, is_in_rule=True)
+        return inner.write(_traced_rules(equation, with_derivative=not self._is_in_rule))
 
     def _keep(self, value: Hashable) -> str:
         self.live.append(value)
@@ -135,8 +149,8 @@ def _is_jax_primitive(primitive: Any) -> bool:
     return getattr(implementation, "__module__", "").startswith("jax.")
 
 
-def _lowered(equation: Any) -> str | None:
-    """What an equation with rules of its own turns into: alone, batched and differentiated."""
+def _forms(equation: JaxprEqn) -> list[Callable[..., Any]]:
+    """An equation with rules of its own: alone, batched and differentiated."""
 
     def plain(*inputs: Any) -> Any:
         return bind(equation, inputs)
@@ -145,14 +159,36 @@ def _lowered(equation: Any) -> str | None:
         return jax.vmap(plain)(*(each[None] for each in inputs))
 
     def differentiated(*inputs: Any) -> Any:
-        outputs, pull_back = jax.vjp(plain, *inputs)
-        return pull_back(outputs)
+        outputs, pull_back = jax.vjp(lambda *each: list(filter(_is_float, plain(*each))), *inputs)
+        return list(filter(_is_float, pull_back(outputs)))
 
-    texts = {}
-    for form in plain, batched, differentiated:
+    return [plain, batched, differentiated]
+
+
+def _is_float(array: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, np.inexact)
+
+
+def _lowered(equation: JaxprEqn) -> str | None:
+    """What it turns into, for a primitive whose meaning only lowering shows."""
+    texts, forms = {}, _forms(equation)
+    for form in forms:
         with contextlib.suppress(Exception):  # then no program can use that form either
             texts[form] = jax.jit(form).lower(*map(shape_of, equation.invars)).as_text()
-    return _hashed("".join(texts.values())) if plain in texts else None
+    return _hashed("".join(texts.values())) if forms[0] in texts else None
+
+
+def _traced_rules(equation: JaxprEqn, with_derivative: bool) -> list[ClosedJaxpr]:
+    """The traces of those of its rules that are Python functions."""
+    forms = _forms(equation)[-1:] if with_derivative else []
+    if equinox.owns(equation.primitive):
+        forms.append(functools.partial(equation.primitive.impl, **equation.params))
+    traces = []
+    for form in forms:
+        with contextlib.suppress(Exception):  # then no program can use that form either
+            traced = jax.make_jaxpr(form)(*map(shape_of, equation.invars))
+            traces.append(equinox.without_exceptions(traced))
+    return traces
 
 
 def _behaviour_of(callback: Any, depth: int = 4) -> Hashable:

@@ -34,16 +34,19 @@ def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def hoisted(function: Callable[[], Tree]) -> tuple[Callable[..., Tree], list[jax.Array]]:
-    """The function with the tracers that it captured as its arguments, and those tracers."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+def hoisted(
+    function: Callable[..., Tree], *example: jax.Array
+) -> tuple[Callable[..., Tree], list[jax.Array]]:
+    """The function with the tracers that it captured as its last arguments, and those tracers."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
     fixed = [None if isinstance(each, jax.core.Tracer) else each for each in closed.consts]
 
-    def of_tracers(*tracers: jax.Array) -> Tree:
-        rest = iter(tracers)
+    def of_tracers(*arrays: jax.Array) -> Tree:
+        arguments, rest = arrays[: len(example)], iter(arrays[len(example) :])
         constants = [next(rest) if each is None else each for each in fixed]
-        return jax.tree.unflatten(structure, jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))())
+        outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
+        return jax.tree.unflatten(structure, outputs)
 
     return of_tracers, [each for each in closed.consts if isinstance(each, jax.core.Tracer)]
 
@@ -210,6 +213,11 @@ def has_transforms(jaxpr: Any) -> bool:
 
 def calls_back(jaxpr: Any) -> bool:
     return any("callback" in each.params for each in equations(jaxpr))
+
+
+def can_run(jaxpr: Any) -> bool:
+    """The forward derivative of a `custom_vjp` may trace, and fail only when it is compiled."""
+    return all(each.primitive.name != "custom_lin" for each in equations(jaxpr))
 
 
 def inputs_in_use(jaxpr: Any) -> list[bool]:

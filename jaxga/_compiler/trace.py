@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxga._compiler import equinox
 from jaxga._compiler.analysis.effort import ends_of_steps, users_loops
 from jaxga._compiler.fingerprint import fingerprint
-from jaxga._compiler.jaxprs import bind, is_jax_own, is_key, scan_counts, shape_of
+from jaxga._compiler.jaxprs import bind, equations, is_jax_own, is_key, scan_counts, shape_of
 from jaxga._kernels.arrays import destination, stored_apart
 
 # Where a whole number is a quantity. Elsewhere it is an index, a shift or a divisor, and XLA makes
@@ -35,6 +36,7 @@ _BODIES = {
 }
 # A watched loop may have been made endless by its watcher.
 _MOST_WATCHED_TURNS = 10**6
+_LONG_TRACE = 400
 
 Watcher = Callable[[Any, list[Any], list[Any]], list[Any]]
 
@@ -82,6 +84,7 @@ class Trace:
     calls_remembered_code = False
 
     def __init__(self, closed: Any) -> None:
+        closed = equinox.without_exceptions(closed)
         self.closed, self.jaxpr = closed, closed.jaxpr
         self.constants: list[np.ndarray] = []
         self._captured: list[int] = []  # the number of each constant among the known values
@@ -110,6 +113,11 @@ class Trace:
         known = dict(zip(self._needed, prepared, strict=True))
         ends = self._ends_of_steps if destination.value.keeps_barriers else set()
         return _Replay(known, watcher, ends).block(self._block, *arguments)
+
+    @functools.cached_property
+    def is_long(self) -> bool:
+        """As an ODE solver is. Each copy of it then takes about a second to trace or to compile."""
+        return sum(1 for _ in equations(self.jaxpr)) > _LONG_TRACE
 
     @functools.cached_property
     def loops(self) -> list[Any]:

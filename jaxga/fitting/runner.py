@@ -104,7 +104,8 @@ class GroupRunner:
         self._example, self._is_search_prepared = example, False
         with driver.compiling():
             is_guessed = trust and trust.most_unexplained and not np.isnan(example.start).any()
-            if trust and not (is_guessed and count <= _FEW_CURVES):
+            may_wait = count <= _FEW_CURVES or spec.structure.is_long
+            if trust and not (is_guessed and may_wait):
                 self._prepare_search()
             self._finisher.prepare({finalize: example})
 

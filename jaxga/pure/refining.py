@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga._compiler.jaxprs import calls_back, shape_of
+from jaxga._compiler import equinox
+from jaxga._compiler.jaxprs import calls_back, can_run, equations, shape_of
 from jaxga._core.modes import usual_jax
 from jaxga._core.population import Population
 from jaxga._kernels import random
@@ -24,6 +25,7 @@ from jaxga.pure.state import State, Stream, key_of
 Tell = Callable[[Any, Population, Array | None], tuple[Population, Any]]
 # Forward mode costs one pass for each gene, and reverse mode one for each value returned.
 _MOST_GENES_FORWARD = 300
+_FEW_GENES = 20
 _TRANSFORMS = {"reverse": jax.jacrev, "forward": jax.jacfwd}
 _KNOWN: dict[tuple[str, int], str] = {}
 
@@ -157,7 +159,10 @@ def derivative_mode(objective: Objective, space: Space) -> str:
     key = trace.fingerprint.text, space.size
     if key not in _KNOWN:
         modes = ["reverse", "forward"][: 1 + (space.size <= _MOST_GENES_FORWARD)]
-        modes = modes[::-1] if objective.constraint_count >= space.size else modes
+        # The reverse mode through a checkpointed loop takes several times as long to compile.
+        has_loop = any(map(equinox.is_checkpointed_loop, equations(trace.jaxpr)))
+        if objective.constraint_count >= space.size or (has_loop and space.size <= _FEW_GENES):
+            modes.reverse()
         _KNOWN[key] = next((mode for mode in modes if _works(mode, objective, space)), "")
     return _KNOWN[key]
 
@@ -166,10 +171,9 @@ def _works(mode: str, objective: Objective, space: Space) -> bool:
     shapes = jax.tree.map(shape_of, (objective, space, space.low))
     try:
         with usual_jax():
-            jax.eval_shape(functools.partial(linearised, mode, 0), *shapes)
+            return can_run(jax.make_jaxpr(functools.partial(linearised, mode, 0))(*shapes).jaxpr)
     except Exception:  # JAX has no one error for an operation without a rule
         return False
-    return True
 
 
 def linearised(
@@ -187,7 +191,9 @@ def linearised(
             parts.insert(0, found.fun[0, focus, None] * jnp.asarray(objective.signs)[focus])
         return (jnp.concatenate(parts),) * 2
 
-    slopes, values = _TRANSFORMS[mode](numbers, has_aux=True)(genes.astype(space.dtype))
+    function = equinox.for_forward_mode(numbers) if mode == "forward" else numbers
+    jacobian = equinox.with_errors_as_nan(_TRANSFORMS[mode](function, has_aux=True))
+    slopes, values = jacobian(genes.astype(space.dtype))
     return values, slopes.astype(float)
 
 

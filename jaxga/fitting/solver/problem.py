@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._compiler import equinox
 from jaxga._compiler.analysis.dependence import differentiable_by
 from jaxga._core.arrays import Numbers
 from jaxga._kernels.arrays import materialize, read, stored_apart, take, write
@@ -114,12 +115,13 @@ class Problem:
         """`with_penalty`, least squares on the rows has the same gradient as the cost."""
         loss, curve, scale = self.spec.loss, self.job.curve, self.job.scale
         values = stored_apart(values)
-        if self.spec.structure.is_differentiable:
+        if mode := self.spec.structure.mode:
             directions = materialize(
                 np.eye(len(values), dtype=values.dtype)
                 * jnp.where(self.is_real, self.job.box.stretch(values), 0)[None]
             )
-            predicted, columns = _derivatives(self.predict, values, directions)
+            differentiate = _derivatives if mode == "forward" else _derivatives_in_reverse
+            predicted, columns = differentiate(self.predict, values, directions)
         else:
             predicted = self.predict(values)
             columns = jnp.full((len(values), len(predicted)), jnp.nan, predicted.dtype)
@@ -216,10 +218,24 @@ def _derivatives(
     predict: Callable[[Array], Numbers], values: Numbers, directions: Numbers
 ) -> tuple[Numbers, Numbers]:
     def along(direction: Numbers) -> tuple[Numbers, Numbers]:
-        return jax.jvp(predict, (values,), (direction,))
+        return jax.jvp(equinox.for_forward_mode(predict), (values,), (direction,))
 
-    predicted, columns = jax.vmap(along, out_axes=(None, 0))(directions)
+    every = equinox.with_errors_as_nan(jax.vmap(along, out_axes=(None, 0)))
+    predicted, columns = every(directions)
     return materialize(predicted), columns
+
+
+def _derivatives_in_reverse(
+    predict: Callable[[Array], Numbers], values: Numbers, directions: Numbers
+) -> tuple[Numbers, Numbers]:
+    """For a model with a `custom_vjp`. It takes one pass for each point."""
+
+    def in_parts(values: Array) -> tuple[Numbers, Numbers]:
+        return parts(predicted := predict(values)), predicted
+
+    jacobian, predicted = equinox.with_errors_as_nan(jax.jacrev(in_parts, has_aux=True))(values)
+    columns = jacobian[0] if len(jacobian) == 1 else lax.complex(*jacobian)
+    return materialize(predicted), jnp.sum(directions[:, None] * columns[None], axis=-1)
 
 
 def _flat(values: Numbers) -> Numbers:

@@ -43,16 +43,19 @@ class Structure(NamedTuple):
 
     Attributes:
         linear: The parameters that can be solved for, all at once, instead of searched.
+        mode: How JAX can differentiate it: "forward", "reverse", or "" for not at all.
         has_jumps: A parameter may matter though its derivative is 0, as the place of a step does.
         is_level: It ignores x.
+        is_long: It takes so long to compile that only what is sure to be needed should be.
         amplitudes: The linear parameters that scale a term which other parameters shape.
     """
 
     linear: tuple[int, ...] = ()
-    is_differentiable: bool = True
+    mode: str = "forward"
     has_jumps: bool = False
     is_level: bool = False
     amplitudes: tuple[int, ...] = ()
+    is_long: bool = False
 
 
 class FitSpec(Component):

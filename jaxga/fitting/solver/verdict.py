@@ -44,6 +44,9 @@ _MOST_DEVIATIONS = 2.7
 _CHANCE, _LEAST_LEFT = 0.003, 0.15
 # A tone that matters brings the residuals' `correlation` above this; noise does once in 10,000.
 _TONAL_CORRELATION = 23.5
+# If a fit leaves less of the variation than this, a slight pattern is more likely to be chance
+# than a sign of another minimum.
+_CLOSE = 0.05
 
 
 class Case(NamedTuple):
@@ -120,10 +123,12 @@ def screen(case: Case) -> Screening:
     if compared.is_relative:
         conditions[Flag.SCATTERED] = (error > _SCATTERED) & ~has_pattern
     suspicions = _suspicions(case, noise, sizes)
+    unexplained = (error / spread) ** 2
+    is_noise = noise.is_white | (noise.is_nearly_white & (unexplained < _CLOSE)) | _is_exact(sizes)
     return Screening(
         flags_of(conditions),
         relative_error=xp.where(error > 0, error / size, 0),
-        unexplained=xp.where(noise.is_white | _is_exact(sizes), (error / spread) ** 2, np.inf),
+        unexplained=xp.where(is_noise, unexplained, np.inf),
         needs_review=functools.reduce(operator.or_, suspicions),
     )
 
