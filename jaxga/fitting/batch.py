@@ -81,10 +81,10 @@ def fit_request(request: FitRequest, method: Method | None = None) -> Fit:
     is_shared = sharing.mask_of(parameters.space, request.shared or ())
     calling = _calling(model, request.calling, parameters, given[longest].x)
     setup = Setup(loss, calling, parameters.ties, request.has_sigma, True, request.correlation)
-    spec = preparation.plain_spec(model, parameters.space, setup, given.dtype)
+    setup, spec = preparation.in_users_precision(model, parameters, setup, given[longest])
     plain = PlainModel(spec, given, usable) if spec.is_users else None
     if plain:
-        setup = setup._replace(is_pointwise=plain.works_point_by_point())
+        setup = setup._replace(is_pointwise=not calling.outputs and plain.works_point_by_point())
 
     conditions = conditions_of(model, details)
     bounds = Bounds(model, parameters, curves, conditions)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxga._core.arrays import Numbers
+from jaxga._compiler.precision import has_float64, in_float32
+from jaxga._core.arrays import Numbers, module_of
 from jaxga._core.held import name_of
 from jaxga._core.modes import usual_jax, without_warnings
 from jaxga.fitting.curves import numbers
@@ -30,15 +31,33 @@ class Calling(NamedTuple):
         predictors: "tuple" or "array" if x has one entry for each predictor; otherwise "".
         grid: The shape of each predictor, if that has several axes.
         is_host: It is plain Python, and gets NumPy values.
+        is_float32: It is called with float64 off; see `_compiler/precision.py`.
+        outputs: The keys of the dict that it returns, if it does; see `several_outputs.py`.
     """
 
     is_spread: bool = False
     predictors: str = ""
     grid: tuple[int, ...] = ()
     is_host: bool = False
+    is_float32: bool = False
+    outputs: tuple[str, ...] = ()
+
+    def numbered(self, x: np.ndarray) -> np.ndarray:
+        """(..., points) as (..., outputs * points, 2): the number of the output, and then x."""
+        every = np.tile(x, len(self.outputs))
+        return np.stack(np.broadcast_arrays(np.arange(every.shape[-1]) // x.shape[-1], every), -1)
+
+    def in_form(self, x: Any, values: np.ndarray) -> Any:
+        """What was computed at the user's `x`, as a dict if the function returns one."""
+        if not self.outputs or np.ndim(x) > 1:
+            return values
+        parts = np.split(values, len(self.outputs), axis=-1)
+        return dict(zip(self.outputs, parts, strict=True))
 
     def flat(self, x: Any) -> tuple[np.ndarray, "Calling"]:
         """An x in the user's form as (points,) or (points, predictors), and how to give it back."""
+        if self.outputs and np.ndim(x) < 2:
+            return self.numbered(np.atleast_1d(numbers("x", x))), self
         if not self.predictors:
             return np.asarray(x), self
         columns = np.broadcast_arrays(*(numbers("x", each) for each in x))
@@ -46,7 +65,8 @@ class Calling(NamedTuple):
 
     def bound(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """As a function of a flat x and of all parameters."""
-        return _Called(function, self) if self.is_spread or self.predictors else function
+        is_plain = not (self.is_spread or self.predictors or self.is_float32 or self.outputs)
+        return function if is_plain else _Called(function, self)
 
 
 @dataclasses.dataclass
@@ -59,7 +79,14 @@ class _Called:
         return name_of(self.function)
 
     def __call__(self, x: Any, params: Any) -> Any:
-        is_spread, predictors, grid, _ = self.calling
+        if self.calling.is_float32:
+            return in_float32(self._call, x, params)
+        return self._call(x, params)
+
+    def _call(self, x: Any, params: Any) -> Any:
+        is_spread, predictors, grid, *_ = self.calling
+        if outputs := self.calling.outputs:
+            x = x[: len(x) // len(outputs), 1]
         if predictors:
             x = x.T.reshape(-1, *grid) if len(grid) > 1 else x.T
             x = tuple(x) if predictors == "tuple" else x
@@ -69,7 +96,20 @@ class _Called:
             found = self.function(x, **_wanted(self.function, params))
         else:
             found = self.function(x, *(params if np.ndim(params) else [params]))
+        if outputs:
+            return _end_to_end(found, outputs, x)
         return found.reshape(-1) if predictors and np.ndim(found) > 1 else found
+
+
+def _end_to_end(found: object, outputs: tuple[str, ...], x: Numbers) -> Numbers:
+    if not (isinstance(found, Mapping) and set(outputs) <= set(found)):
+        got = list(found) if isinstance(found, Mapping) else "no dict"
+        raise ValueError(f"y is a dict, so the model must return {list(outputs)} too; got {got}")
+    for shape in (np.shape(found[name]) for name in outputs):
+        if shape not in ((), x.shape):
+            raise ValueError(wrong_shape(x.shape, shape))
+    xp = module_of(x)
+    return xp.concatenate([xp.broadcast_to(found[name], x.shape) for name in outputs])
 
 
 def _wanted(function: Callable[..., Any], params: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -145,7 +185,8 @@ def _works(function: Callable[..., Any], calling: Calling, x: Numbers, params: I
             found = jax.eval_shape(lambda *each: bound(*each), x, params)
         return found.shape in ((), x.shape[:1])
     except Exception:
-        return False
+        may_need_float32 = not (calling.is_float32 or calling.is_host or has_float64())
+        return may_need_float32 and _works(function, calling._replace(is_float32=True), x, params)
 
 
 def with_predictors_last(x: Any, *others: Any) -> tuple[Calling, list[Any]]:

@@ -47,6 +47,8 @@ class PlainModel:
             return False
         lengths = set(np.flatnonzero(np.bincount(self._given.lengths)).tolist()) - {0, 1} or {2}
         padded = int(padded_length(max(lengths)))
+        if len(lengths) == 1 and padded <= SEARCH_POINTS and self._is_long():
+            return False  # the proof would cost more than it saves
         for length in lengths - {padded}:  # an error here is the user's to see
             self._trace(length)
         lengths = (lengths | {min(padded, SEARCH_POINTS)}) - {padded} or {2 * padded + 11}
@@ -60,6 +62,13 @@ class PlainModel:
         return found.closed.out_avals[0].shape in ((), (padded,)) and all(
             is_pointwise(found.closed, each, (padded, length)) for length, each in others.items()
         )
+
+    def _is_long(self) -> bool:
+        x = self._given[int(self._given.lengths.argmax())].x
+        with usual_jax():
+            trace = trace_model(self._spec, x).trace
+        self._traces[len(x)], self._has_users_jit = trace.closed, trace.calls_remembered_code
+        return trace.is_long
 
     def sample(self, box: Box) -> tuple[np.ndarray, str, str]:
         """What the model is known by: some of its values, its trace, and its captured numbers."""
@@ -102,7 +111,7 @@ class PlainModel:
         (_, y, weights), kind = self._given[index].subset(rows), self._spec.loss.kind
         predicted = self._at(index, solution.values[row], job.condition)[rows]
         with np.errstate(all="ignore"):
-            residuals = _residuals(kind, predicted, y) * weights
+            residuals = plain_residuals(kind, predicted, y) * weights
             if job.whitening is not None:
                 residuals = job.whitening[: len(rows), : len(rows)] @ residuals
             found, recorded = np.sum(np.abs(residuals) ** 2), solution.rss[row]
@@ -147,7 +156,7 @@ class PlainModel:
         return self._traces[length]
 
 
-def _residuals(kind: str, predicted: np.ndarray, y: np.ndarray) -> np.ndarray:
+def plain_residuals(kind: str, predicted: np.ndarray, y: np.ndarray) -> np.ndarray:
     """In NumPy, so that the check shares no code with what it checks."""
     if kind == "poisson":
         mean = np.maximum(predicted, 1e-300)

@@ -1,5 +1,6 @@
 """From a model to a `FitSpec` that can be compiled, and plain calls of that."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Collection
 from typing import Any
@@ -10,25 +11,33 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxga._compiler import cache
+from jaxga._compiler import cache, equinox
 from jaxga._compiler.analysis.dependence import Dependence, dependence_of
 from jaxga._compiler.analysis.faults import refuse_indices_out_of_bounds
 from jaxga._compiler.calls import Call, TracedCall, Traces, traced
 from jaxga._compiler.fingerprint import TreeText, fingerprint
-from jaxga._compiler.jaxprs import shape_of
+from jaxga._compiler.jaxprs import can_run, shape_of
+from jaxga._compiler.precision import has_float64, needs_float32
 from jaxga._compiler.staging import shapes_of
+from jaxga._compiler.trace import Trace
+from jaxga._core import checks
 from jaxga._core.arrays import Numbers, one_row
 from jaxga._core.held import Held
 from jaxga._core.modes import usual_jax
 from jaxga._former import moved_to
 from jaxga.backend.executor import Executor
 from jaxga.fitting.box import Box
+from jaxga.fitting.curves import Curve
 from jaxga.fitting.functions import ComplexModelError, OnHost, wrong_shape
 from jaxga.fitting.model import Model
+from jaxga.fitting.parameters import Parameters
 from jaxga.fitting.request import Setup
 from jaxga.fitting.solver.spec import FitSpec, Structure, UsersFunction, call_model
 from jaxga.fitting.ties import Ties
 from jaxga.problem.space import Space
+
+# Float32 seldom loses more of a model's values than this share.
+_MOST_ROUNDING = 1e-3
 
 __getattr__ = moved_to("fitting.request", "Setup")
 
@@ -38,13 +47,46 @@ def plain_spec(
 ) -> FitSpec:
     """Its structure is not yet known. `dtype` is that of y."""
     common = {"ties": setup.ties, "knows_noise": setup.knows_noise}
-    if isinstance(model, Model) and not setup.calling.is_host:
+    if isinstance(model, Model) and not (setup.calling.is_host or setup.calling.is_float32):
         return FitSpec(space, setup.loss, model, **common)  # type: ignore[arg-type]
     function = setup.calling.bound(model)
     if setup.calling.is_host:
         function = OnHost(function, space, np.dtype(dtype))
     own = UsersFunction(Held(function), Traces(), setup.calling.is_host)
     return FitSpec(space, setup.loss, own, **common)  # type: ignore[arg-type]
+
+
+def in_users_precision(
+    model: Callable[..., Any], parameters: Parameters, setup: Setup, sample: Curve
+) -> tuple[Setup, FitSpec]:
+    """The setup, and its `plain_spec`. Ask in the user's mode."""
+    space = parameters.space
+    narrow = setup._replace(calling=setup.calling._replace(is_float32=True))
+    specs = [plain_spec(model, space, each, sample.y.dtype) for each in (setup, narrow)]
+
+    def trace(is_float32: bool) -> Trace:
+        with usual_jax():
+            return trace_model(specs[is_float32], sample.x).trace
+
+    if setup.calling.is_host:
+        # Not at 0, nor in the middle of a range, where a term might vanish.
+        guess, other = np.atleast_2d(parameters.initial)[0], space.decode(np.full(space.size, 0.6))
+        values = np.where(np.isnan(guess) | (guess == 0), other, guess)
+        wide, slim = map(host_of, specs)
+        is_float32 = not has_float64() and _depends_on_precision(wide, slim, sample.x, values)
+    else:
+        is_float32 = specs[0].is_users and needs_float32(trace)
+    return (narrow, specs[1]) if is_float32 else (setup, specs[0])
+
+
+def _depends_on_precision(wide: OnHost, narrow: OnHost, x: np.ndarray, values: np.ndarray) -> bool:
+    """Plain Python has no trace, so it is called both ways."""
+    one, other = wide(x, values), narrow(x, values)
+    wide.forget_failures()
+    narrow.forget_failures()
+    if not np.isfinite(other).all():
+        return False
+    return not np.linalg.norm(one - other) <= _MOST_ROUNDING * np.linalg.norm(other)
 
 
 def trace_model(spec: FitSpec, x: Numbers | jax.ShapeDtypeStruct) -> TracedCall:
@@ -56,20 +98,25 @@ def trace_model(spec: FitSpec, x: Numbers | jax.ShapeDtypeStruct) -> TracedCall:
 def with_structure(spec: FitSpec, x: Numbers, y: Numbers) -> FitSpec:
     """A user's model is traced on the x that it will get, which also shows its faults."""
     if spec.is_host:
-        return spec.replace(structure=Structure(is_differentiable=False))
+        return spec.replace(structure=Structure(mode=""))
     if not spec.is_general:
         return spec.replace(structure=structure_of(spec, None))
+    is_long = False
     with usual_jax():
         model: object = TreeText().of_tree(shapes_of(spec.model))
         if spec.is_users:
             found = trace_model(spec, x)
+            checks.refuse_tracers(found.trace.closed.consts)
             refuse_indices_out_of_bounds(found.trace.jaxpr, shortest=1)
             require_like(found.result, x, y)
-            model = found.trace.fingerprint
+            model, is_long = found.trace.fingerprint, found.trace.is_long
         key = fingerprint("dependence", model, spec.space.names, spec.space.discrete.tolist())
         if (known := cache.recall(key)) is None:
             cache.remember(key, known := examined(spec, x), on_disk=not key.live)
-    return spec.replace(structure=structure_of(spec, known))
+    structure = structure_of(spec, known)
+    if is_long and structure.mode:  # a solver's own comparisons would count as jumps
+        structure = structure._replace(has_jumps=False, is_long=True)
+    return spec.replace(structure=structure)
 
 
 def require_like(predicted: jax.ShapeDtypeStruct, x: Numbers, y: Numbers) -> None:
@@ -79,18 +126,24 @@ def require_like(predicted: jax.ShapeDtypeStruct, x: Numbers, y: Numbers) -> Non
         raise ComplexModelError()
 
 
-def examined(spec: FitSpec, x: Numbers) -> tuple[Dependence, bool]:
-    """How the model depends on its parameters, and whether JAX can differentiate it."""
+def examined(spec: FitSpec, x: Numbers) -> tuple[Dependence, str]:
+    """How the model depends on its parameters, and how JAX can differentiate it."""
     untied, arguments = spec.replace(ties=Ties()), (x, jnp.zeros(spec.space.size))
     closed = jax.make_jaxpr(untied.predict)(*map(shape_of, arguments))
-    try:
-        jax.eval_shape(jax.jacfwd(untied.predict, 1), *arguments)
-    except (ValueError, TypeError, NotImplementedError):
-        return dependence_of(closed), False
-    return dependence_of(closed), True
+    predict = equinox.for_forward_mode(untied.predict)
+    modes = {
+        "forward": jax.jacfwd(predict, 1),
+        "reverse": jax.grad(lambda x, values: untied.predict(x, values).real.sum(), 1),
+    }
+    for mode, derivative in modes.items():
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            traced = jax.make_jaxpr(derivative)(*map(shape_of, arguments))
+            if can_run(traced.jaxpr):
+                return dependence_of(closed), mode
+    return dependence_of(closed), ""
 
 
-def structure_of(spec: FitSpec, known: tuple[Dependence, bool] | None) -> Structure:
+def structure_of(spec: FitSpec, known: tuple[Dependence, str] | None) -> Structure:
     """`known` is what `examined` found. No parameter that a tie reads counts as linear."""
     stems, ties = [name.partition("[")[0] for name in spec.space.names], spec.ties
     is_allowed = np.array([not (each in ties.names or ties.reads(each)) for each in stems])
@@ -99,13 +152,13 @@ def structure_of(spec: FitSpec, known: tuple[Dependence, bool] | None) -> Struct
     is_linear = is_allowed & np.isin(stems, declared)
     if known is None:
         return Structure(_places(is_linear))
-    dependence, is_differentiable = known
-    if not declared and is_differentiable:
+    dependence, mode = known
+    if not declared and mode == "forward":
         is_linear = dependence.linear_among(is_allowed & spec.space.free)
-    has_jumps = (dependence.has_jumps and not declared) or not is_differentiable
+    has_jumps = (dependence.has_jumps and not declared) or not mode
     amplitudes = _places(is_linear & dependence.is_coupled[:, ~is_linear].any(axis=1))
     is_level = not dependence.reads_x
-    return Structure(_places(is_linear), is_differentiable, has_jumps, is_level, amplitudes)
+    return Structure(_places(is_linear), mode, has_jumps, is_level, amplitudes)
 
 
 def with_periods(spec: FitSpec, declared: Collection[str]) -> FitSpec:

@@ -1,5 +1,6 @@
 """Calling the user's functions, with their data."""
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,9 @@ from jaxga._compiler.analysis.faults import explain_tracing_errors
 from jaxga._compiler.analysis.integers import widened
 from jaxga._compiler.calls import Call, TracedCall, Traces, call_user, traced
 from jaxga._compiler.jaxprs import shape_of
+from jaxga._compiler.precision import has_float64, in_float32, needs_float32
 from jaxga._compiler.scalars import with_scalar_loops
+from jaxga._compiler.trace import Trace
 from jaxga._core.component import Component, static
 from jaxga._core.held import Held
 from jaxga._core.modes import usual_jax
@@ -63,6 +66,7 @@ class Objective(Component):
             would go wrong in integers.
         has_wide_integers: Where that is not possible, that arithmetic is itself done in floats.
         has_scalar_loops: Loops over short arrays are written out, which suits many rows at once.
+        is_float32: The functions are called with float64 off; see `_compiler/precision.py`.
         traces: What the functions were found to compute when this objective first used them.
     """
 
@@ -81,6 +85,7 @@ class Objective(Component):
     constraint_count: int = 0
     has_wide_integers: bool = False
     has_scalar_loops: bool = False
+    is_float32: bool = False
     traces: Traces | None = static(None)
 
     @property
@@ -150,18 +155,28 @@ class Objective(Component):
             values = shaped(space.dtype, space.size)
             return traced(Call(_traceable_call, owner, (genes, values, context)))
 
+    def in_users_precision(self, space: Space) -> "Objective":
+        """Ask in the user's mode."""
+
+        def trace(is_float32: bool) -> Trace:
+            return self.replace(is_float32=is_float32).trace(space).trace
+
+        is_asked_for = space.dtype == np.float32 and not has_float64()
+        return self.replace(is_float32=is_asked_for or needs_float32(trace, int(self.context)))
+
     def call(self, xp: Any, space: Space, values: Any, data: Any, context: Any) -> Evaluation:
         """One call of the functions, on one individual or on a block; `xp` is jnp or np."""
         batch = values.shape[:-1]
         extra = (data,) * self.has_data + (context,) * self.context
         unpack = space.with_reals(self.as_reals).unpack
-        returned = self.function.value(unpack(values.copy()), *extra)
+        apply = in_float32 if self.is_float32 else operator.call
+        returned = apply(self.function.value, unpack(values.copy()), *extra)
         parts = self._split(returned)
         if self.repairs:
             packed = space.pack(parts["x"], batch, xp).astype(values.dtype)
             values = xp.where(xp.isnan(packed), values, space.legal(packed))
         limits = [parts["constraints"]] if self.returns_constraints else []
-        limits += [g.value(unpack(values.copy()), *extra) for g in self.constraints]
+        limits += [apply(g.value, unpack(values.copy()), *extra) for g in self.constraints]
         fun, names = named_objectives(xp, parts["value"], batch)
         if self.names and not names and (xp is not np or np.isfinite(fun).all()):
             raise ReturnError(

@@ -87,9 +87,10 @@ def from_stored(
     slots = zip(space.slots, settings["names"], strict=True)
     space = space.replace(slots=tuple(slot._replace(name=name) for slot, name in slots))
     name, kind, penalty = settings["loss"]
+    calling = Calling(**settings["calling"])
     setup = Setup(
         Loss(kind, penalty, Unsaved("the loss") if penalty == "custom" else None),  # type: ignore[arg-type]
-        Calling(**settings["calling"] | {"grid": tuple(settings["calling"]["grid"])}),
+        calling._replace(grid=tuple(calling.grid), outputs=tuple(calling.outputs)),
         Ties(
             tuple(
                 (n, rule or Held(Unsaved(f"the expression of {n}"))) for n, rule in settings["ties"]
