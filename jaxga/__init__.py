@@ -11,6 +11,7 @@ from jaxga.algorithms.ga import GA
 from jaxga.algorithms.gaot import GAOT
 from jaxga.algorithms.goset import GOSET
 from jaxga.algorithms.nsga import NSGA2, NSGA3
+from jaxga.algorithms.openes import OpenES
 from jaxga.algorithms.vgga import VGGA
 from jaxga.domains.catalogue import read_curves
 from jaxga.engine.api import default_algorithm, maximize, minimize, solve
@@ -56,6 +57,7 @@ __all__ = [
     "Fit",
     "Integer",
     "Log",
+    "OpenES",
     "Permutation",
     "Problem",
     "Real",

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -116,6 +117,10 @@ class Algorithm(Keywords, Generic[Memory]):
         genes = random.uniform(key, (self.first_size, space.size), space.dtype)
         return genes if self.encoding is None else self.encoding.grid(space).from_uniform(genes)
 
+    def answer(self, memory: Memory, space: Space) -> Array | None:
+        """The genes that a noisy run is to report, such as a mean, instead of a member's."""
+        return None
+
     def is_due(self, stage: int, key: Array, progress: Array) -> Array | bool:
         """Whether a stage after the first runs in this generation."""
         return True
@@ -137,6 +142,7 @@ class Habits(NamedTuple):
         has_spare_rows: Much of what `ask` returns is usually unchanged.
         keeps_arrangements: `ask` gives legal orderings and subsets, which need no sorting.
         stays_in_bounds: `ask` gives legal real genes, which need no clipping.
+        shares_noise_in_pairs: Rows 2k and 2k + 1 of what `ask` returns get the same `context.key`.
         favours_first_answer: A short compilation counts for more than the last fifth of the speed.
     """
 
@@ -146,10 +152,22 @@ class Habits(NamedTuple):
     keeps_arrangements: bool = False
     stays_in_bounds: bool = False
     favours_first_answer: bool = False
+    shares_noise_in_pairs: bool = False
 
 
 def habits_of(algorithm: Algorithm) -> Habits:
     return Habits._make(getattr(algorithm, name) for name in Habits._fields)
+
+
+def names_answer(algorithm: Algorithm) -> bool:
+    return type(algorithm).answer is not Algorithm.answer
+
+
+def answer_of(algorithm: Algorithm, memory: object, best: Array, space: Space) -> Array | None:
+    """That of the region which holds the `best` member."""
+    if algorithm.regions > 1:
+        memory = jax.tree.map(lambda each: each[best // algorithm.region_size], memory)
+    return algorithm.answer(memory, space)
 
 
 def require_abilities(algorithm: Algorithm, objectives: int | None, is_constrained: bool) -> None:

@@ -18,6 +18,7 @@ from jaxga.algorithms.ga import GA
 from jaxga.algorithms.gaot import GAOT
 from jaxga.algorithms.goset import GOSET
 from jaxga.algorithms.nsga import NSGA2, NSGA3
+from jaxga.algorithms.openes import OpenES
 from jaxga.algorithms.vgga import VGGA
 from jaxga.operators.arrangements import Transfer
 from jaxga.operators.axis_search import AxisSearch
@@ -30,7 +31,7 @@ from jaxga.problem.space import Space
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     cls.__name__.upper(): cls
-    for cls in (Adaptive, GA, NSGA2, NSGA3, GOSET, GAOT, VGGA, CMAES, DE, Annealing, CCMO)
+    for cls in (Adaptive, GA, NSGA2, NSGA3, GOSET, GAOT, VGGA, CMAES, DE, Annealing, CCMO, OpenES)
 }
 
 # Beyond this a covariance matrix takes too long to learn, and too much room in each run.
@@ -159,6 +160,10 @@ def _averaging_cloud(p: Traits, **parts: Any) -> Algorithm:
     return CMAES(samples, initial_population=p.size, restarts=False, **parts)
 
 
+def _open_es(p: Traits, **parts: Any) -> Algorithm:
+    return OpenES(2 * p.share_of_budget(200, 2, 128, usual=64), initial_population=p.size, **parts)
+
+
 def _annealing(p: Traits, **parts: Any) -> Algorithm:
     is_table = any(len(slot.shape) > 1 for slot in p.space.slots)
     parts["keeps_sums"] = bool(p.has_equalities or (p.constraints and is_table))
@@ -191,6 +196,8 @@ _CHOICES: list[tuple[Callable[[Traits], Any], Callable[..., Algorithm]]] = [
         lambda p: p.is_noisy and not (p.is_combinatorial or p.is_large) and p.size >= 4,
         _averaging_cloud,
     ),
+    # Too many genes for a covariance, but a gradient can still be estimated.
+    (lambda p: p.is_noisy and p.is_large and p.reals == p.space.size and p.size >= 4, _open_es),
     (lambda p: p.is_noisy, lambda p, **parts: GA(p.size, reevaluate=True, **parts)),
     # Small moves keep an arrangement good, where differences of two would scramble it.
     (lambda p: p.is_combinatorial, _annealing),

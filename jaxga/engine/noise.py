@@ -8,11 +8,14 @@ part in choosing it.
 import jax
 import numpy as np
 
-from jaxga._core.arrays import best_first
+from jaxga._core.arrays import best_first, one_row
+from jaxga._core.modes import usual_jax
 from jaxga._kernels import random
+from jaxga.algorithms.base import answer_of, names_answer
 from jaxga.engine.host.point_function import PointFunction, plain_context
-from jaxga.engine.plan import MOST_FOR_ESTIMATES, Plan, target_of
+from jaxga.engine.plan import Plan, target_of
 from jaxga.engine.runner import Runner
+from jaxga.pure.assembly import MOST_FOR_ESTIMATES
 from jaxga.pure.returns import Evaluation
 from jaxga.pure.stopping import NO_LIMIT, Status
 from jaxga.results.drafts import Draft, stored
@@ -30,9 +33,11 @@ def estimated(result: Result, runner: Runner, plan: Plan) -> Result:
     for row, run in enumerate(draft.runs()):
         unspent = int(options.max_evaluations or NO_LIMIT) - int(run.nfev)
         sampler = _Sampler(run, row, runner, compiled)
-        (_estimate_front if run.is_pareto else _estimate_best)(
-            run, sampler, min(unspent, MOST_FOR_ESTIMATES, max(int(run.nfev) // 4, 40))
-        )
+        budget = min(unspent, MOST_FOR_ESTIMATES, max(int(run.nfev) // 4, 40))
+        if run.is_pareto:
+            _estimate_front(run, sampler, budget)
+        else:
+            _estimate_best(run, sampler, budget, _named_answer(run, runner, row))
         if _is_on_target(run, target_of(options), sampler.signs):
             run.end(Status.TARGET)
     if np.isnan(draft.fun_error[draft.feasible & (draft.failures < draft.nfev)]).any():
@@ -88,7 +93,17 @@ class _Sampler:
         return numbers
 
 
-def _estimate_best(run: Draft, sample: _Sampler, budget: int) -> None:
+def _named_answer(run: Draft, runner: Runner, row: int) -> np.ndarray | None:
+    """The values that the algorithm itself names, if it does."""
+    if not names_answer(algorithm := runner.task.search.algorithm):
+        return None
+    memory, best = one_row(runner.table.read(np.array([row])).memory), members_best_first(run)[0]
+    with usual_jax():
+        genes = answer_of(algorithm, jax.tree.map(jax.numpy.asarray, memory), best, run.space)
+    return None if genes is None else run.space.decode(np.array(genes, run.space.dtype, ndmin=2))
+
+
+def _estimate_best(run: Draft, sample: _Sampler, budget: int, named: np.ndarray | None) -> None:
     if budget < 2:
         return
     space, focus = run.space, run.settings["focus"] or 0
@@ -96,6 +111,7 @@ def _estimate_best(run: Draft, sample: _Sampler, budget: int) -> None:
     # The mean of a converged population is nearer the optimum than any one member.
     centre = space.decode(genes.mean(axis=0, keepdims=True))
     points = np.vstack([centre, run.values, space.decode(genes[: _FINALISTS - 2])])
+    points = points if named is None else named
     share, totals = budget // 5, np.zeros((2, len(points)))
     while len(points) > 1 and share >= len(points):
         costs, _, violations = sample(points, share // len(points))

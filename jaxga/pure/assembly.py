@@ -9,18 +9,20 @@ from jaxga._compiler.analysis.effort import rows_at_once
 from jaxga._compiler.analysis.faults import refuse_indices_out_of_bounds, refuse_lookups
 from jaxga._compiler.calls import Traces, with_constants
 from jaxga._core import checks
-from jaxga._core.component import holds_users_code, walk
+from jaxga._core.component import assign, holds_users_code, walk
 from jaxga._core.held import Held
-from jaxga.algorithms.base import Algorithm, habits_of, require_abilities
+from jaxga.algorithms.base import Algorithm, habits_of, names_answer, require_abilities
 from jaxga.algorithms.defaults import Traits, default_for
 from jaxga.operators.local_search import GradientSteps
-from jaxga.problem.definition import Problem
+from jaxga.problem.definition import Problem, with_plain_space
 from jaxga.problem.layout import around_start, build_space, is_result, starting_values
 from jaxga.problem.space import Space
 from jaxga.pure.objective import Objective, as_tree, given_leaves, has_own_labels
 from jaxga.pure.refining import derivative_mode
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import DEFAULT_GENERATIONS, build_stopping
+
+MOST_FOR_ESTIMATES = 2000
 
 
 class Circumstances(NamedTuple):
@@ -31,6 +33,7 @@ class Circumstances(NamedTuple):
         constraints: The same for its constraints, or 0.
         is_called_by_host: The objective is not compiled into the generations, even if it could be.
         is_by_hand: Its values come from the user's own hand.
+        may_stretch: The starts are the real ones, so wide axes may be centred on them.
     """
 
     objectives: int | None = None
@@ -38,6 +41,7 @@ class Circumstances(NamedTuple):
     is_called_by_host: bool = False
     is_by_hand: bool = False
     may_differentiate: bool = True
+    may_stretch: bool = True
 
 
 def build(
@@ -64,6 +68,7 @@ def build(
     """
     if problem.datasets is not None:
         raise ValueError("a Search holds one dataset: pass data=, and vmap over building it")
+    problem = with_plain_space(problem)
     search = assemble(problem, algorithm, problem.data, dtype, stopping, Circumstances())
     # Passed to a jitted function, this search may share the program of an earlier one only if
     # all of the user's code is known to compute the same.
@@ -89,7 +94,6 @@ def assemble(
     objective, space = bound_objective(problem, data, dtype)
     objectives, constraints = known.objectives, known.constraints
     if not problem.host:
-        _require_numeric_options(space)
         objectives, constraints = _count_values(objective, space, data)
     if objectives is not None:
         signs = tuple(objective.sign_vector(objectives).tolist())
@@ -110,7 +114,8 @@ def assemble(
         is_compiled and known.may_differentiate,
     )
     algorithm = (algorithm or default_for(traits)).suited_to(space)
-    space = around_start(space, starts) if algorithm.around_start else space
+    if algorithm.around_start and known.may_stretch:
+        space = around_start(space, starts)
     algorithm.check(space, objectives)
     require_abilities(algorithm, objectives, objective.is_constrained)
     if algorithm.is_assisted or algorithm.weighs_constraints:
@@ -151,6 +156,17 @@ def assemble(
     return search
 
 
+def with_room_to_estimate(search: Search) -> Search:
+    """For a noisy objective: with less to spend, and with no target for a lucky value to reach."""
+    search, budget = assign(search, "stopping.target", None), search.stopping.evaluations
+    if budget is None:
+        return search
+    # An answer that the algorithm names need only be measured, and not also chosen.
+    room = min(budget // (25 if names_answer(search.algorithm) else 5), MOST_FOR_ESTIMATES)
+    left = max(budget - room, search.algorithm.first_cost)
+    return assign(search, "stopping.evaluations", np.int64(left))
+
+
 def float_type(dtype: Any) -> np.dtype:
     try:
         name = np.dtype(dtype).name
@@ -175,7 +191,11 @@ def bound_objective(problem: Problem, data: Any, dtype: Any) -> tuple[Objective,
         names=tuple(problem.maximize) if isinstance(problem.maximize, Mapping) else (),
         traces=Traces(),
     )
-    return objective, build_space(problem.space, dtype, host=problem.host)
+    space = build_space(problem.space, dtype, host=problem.host)
+    if problem.host:
+        return objective, space
+    _require_numeric_options(space)
+    return objective.in_users_precision(space), space
 
 
 def _require_numeric_options(space: Space) -> None:

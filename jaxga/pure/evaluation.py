@@ -41,12 +41,19 @@ _FEWEST_ROWS = 16
 
 
 def objective_context(
-    objective: Objective, state: State, regions: int, age: Array, previous: Array
+    objective: Objective,
+    state: State,
+    regions: int,
+    age: Array,
+    previous: Array,
+    *,
+    in_pairs: bool = False,
 ) -> ObjectiveContext | None:
     if not objective.context:
         return None
     size = len(age)
-    keys = jax.vmap(random.to_key)(random.bits(key_of(state, Stream.OBJECTIVE), (size,)))
+    words = random.bits(key_of(state, Stream.OBJECTIVE), (size,))
+    keys = jax.vmap(random.to_key)(jnp.repeat(words, 2)[:size] if in_pairs else words)
     generation = jnp.full(size, state.generation_in_making)
     return ObjectiveContext(generation, age, previous, positions(size) // (size // regions), keys)
 

@@ -122,7 +122,12 @@ class Search(Component):
         values, changed = rows.decode(genes), materialize(changed)
         previous = origin.objectives * self._signs(state)[None]
         context = objective_context(
-            self.objective, state, self.algorithm.regions, origin.age, previous
+            self.objective,
+            state,
+            self.algorithm.regions,
+            origin.age,
+            previous,
+            in_pairs=habits_of(self.algorithm).shares_noise_in_pairs,
         )
         return Candidates(
             values, changed, context, offspring._replace(genes=genes, origin=origin), memory

@@ -122,7 +122,7 @@ def rebuild(description: Any, own: dict[str, Any] | None = None) -> Any:
     functions = [field.name for field in fields(cls) if field.metadata.get("kind") == "function"]
     settings = {key: value for key, value in description.items() if key != "type"}
     return cls(
-        **{key: named(v) if key in functions else rebuild(v, own) for key, v in settings.items()}
+        **{k: named(v) if v and k in functions else rebuild(v, own) for k, v in settings.items()}
     )
 
 
