@@ -12,7 +12,7 @@ from tests.support import assert_follows, assert_same, bowl, python
 PROMISED = {
     "": "AskTell Choice Fit GA GAOT GOSET Integer Log NSGA2 Problem Real Result VGGA benchmarks "
     "fit goset load maximize minimize models operators pareto plots "
-    "Adaptive NSGA3 default_algorithm load_problem profile pure solve trimga read_curves "
+    "Adaptive NSGA3 OpenES default_algorithm load_problem profile pure solve trimga read_curves "
     "Annealing CCMO CMAES DE Permutation Simplex Subset Unbounded "
     "check_algorithm compare experiment tune sensitivity",
     "models": "FirstOrderSum PowerDiode Rational Shockley SolarCell Model "
@@ -24,7 +24,8 @@ PROMISED = {
     "pareto": "crowding_distance hypervolume igd igd_plus knee nondominated rank",
     "plots": "band gene_histograms genes history pareto sweep population "
     "convergence critical_difference ecdf heatmap",
-    "pure": "Algorithm Offspring Population Search build count fit number option probability",
+    "pure": "Algorithm Offspring Population Search build count fit minimize number option "
+    "probability",
     "benchmarks": "ackley corana dtlz1 dtlz2 dtlz3 dtlz4 griewank powell rastrigin rosenbrock "
     "sphere zdt1 zdt2 zdt3 zdt4 zdt6 basemax debf1 debf2 deceptive inter_deceptive onemax x2y2",
     "operators": "AgeDeath BitFlip Blend BoundaryMutation Clip ComparisonTournament Context "

@@ -86,7 +86,7 @@ class Choice(Gene):
 
     @classmethod
     def unpack(cls, values: Numbers, slot: "Slot", space: "Space") -> Any:
-        xp, index = module_of(values), values.astype(np.int64)
+        xp, index = module_of(values), values.astype(int)
         if slot.entry:
             return slot.entry.filled(xp.asarray(each)[index] for each in space.options[slot.name])
         if xp is not np:

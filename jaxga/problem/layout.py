@@ -43,10 +43,25 @@ def build_space(declared: SpaceLike, dtype: DTypeLike = np.float64, *, host: boo
 
     With `host`, choices unpack as the very options that were given, not as arrays of them.
     """
+    return laid_out(*named_genes(declared), dtype, host=host)
+
+
+def named_genes(declared: SpaceLike) -> tuple[trees.Outline | None, str, dict[str, Any]]:
+    """The containers of a tree, the form of the space, and its genes as they were written."""
     with checks.fixed_numbers("the bounds"):
         declared = _genes_of(declared) if isinstance(declared, Space) else declared
         outline, named = _as_tree(declared)
-        form, named = ("tree", named) if outline else _named_genes(declared)
+        return (outline, "tree", named) if outline else (None, *_named_genes(declared))
+
+
+def laid_out(
+    outline: trees.Outline | None,
+    form: str,
+    named: Mapping[str, Any],
+    dtype: DTypeLike,
+    *,
+    host: bool = False,
+) -> Space:
     # A list such as `[(0, 1)] * 100` repeats one object, which is checked once.
     checked: dict[int, _Checked] = {}
     slots: list[Slot] = []
@@ -82,7 +97,7 @@ class _Checked(NamedTuple):
 
 
 def _checked(written: Any, dtype: np.dtype, host: bool, in_list: bool) -> _Checked:
-    gene = _as_gene(written)
+    gene = as_gene(written)
     tables = gene.tables(dtype, host=host, in_list=in_list)
     low, high = gene.bounds(dtype)
     chromosome = checks.whole_number("chromosome", gene.chromosome)
@@ -187,9 +202,14 @@ def _has_tree_start(gene: Any) -> bool:
     if not isinstance(gene, Unbounded) or not (found := trees.opened(gene.start)):
         return False
     try:
-        return found[0].kind not in ("list", "tuple") or np.asarray(gene.start).dtype == object
+        numbers = jax.tree.map(_without_tracer, gene.start)
+        return found[0].kind not in ("list", "tuple") or np.asarray(numbers).dtype == object
     except ValueError:  # ragged
         return True
+
+
+def _without_tracer(leaf: object) -> object:
+    return np.zeros(leaf.shape) if isinstance(leaf, jax.core.Tracer) else leaf  # type: ignore[attr-defined]
 
 
 def _each_unbounded(gene: Unbounded) -> Any:
@@ -206,7 +226,7 @@ def _each_unbounded(gene: Unbounded) -> Any:
             raise ValueError(f"the {name} of Unbounded does not match its start: {error}") from None
     return outline.filled(
         start
-        if np.asarray(start).dtype == bool
+        if jax.numpy.result_type(start).kind == "b"
         else dataclasses.replace(gene, start=start, scale=scale, low=low, high=high)
         for start, scale, low, high in zip(*parts.values(), strict=True)
     )
@@ -231,7 +251,7 @@ def _named_genes(declared: Any) -> tuple[str, dict[str, Any]]:
     return form, named
 
 
-def _as_gene(written: Any) -> Gene:
+def as_gene(written: Any) -> Gene:
     if isinstance(written, Gene):
         return written
     inner, depth = written, 0

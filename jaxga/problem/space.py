@@ -242,20 +242,21 @@ class Space(Component):
                 )
         return values
 
-    def is_too_coarse(self, values: np.ndarray) -> np.ndarray:
+    def is_too_coarse(self, values: Numbers) -> Numbers:
         """Whether the unit cube leaves fewer than six digits of some value, or two in float32."""
-        rounding = float(np.finfo(self.dtype).eps)
+        xp, rounding = module_of(values), float(np.finfo(self.dtype).eps)
         is_even = self.is_kind(Real.kind) & (True if self.scale is None else self.scale == 0)
         is_inside = is_even & (self.low < values) & (values < self.high)
-        is_coarse = self.width * rounding**0.62 > np.maximum(np.abs(values), 1)
-        return np.any(is_inside & is_coarse, axis=-1)
+        is_coarse = self.width * rounding**0.62 > xp.maximum(xp.abs(values), 1)
+        return xp.any(is_inside & is_coarse, axis=-1)
 
-    def is_at_infinity(self, values: np.ndarray) -> np.ndarray:
+    def is_at_infinity(self, values: Numbers) -> Numbers:
         """Whether an unbounded gene of each row is near the end of its reach."""
+        xp = module_of(values)
         if self.scale is None:
             return np.zeros(values.shape[:-1], bool)
-        is_far = np.abs(values - self.centre) / 1e-3 > Unbounded.farthest * self.scale.astype(float)
-        return np.any(is_far & self.is_kind(Unbounded.kind), axis=-1)
+        is_far = xp.abs(values - self.centre) / 1e-3 > Unbounded.farthest * self.scale.astype(float)
+        return xp.any(is_far & self.is_kind(Unbounded.kind), axis=-1)
 
     def drawn(self, uniform: Array) -> Array:
         """Random genes from uniform numbers: anywhere within bounds, or near a first guess."""

@@ -1,6 +1,7 @@
 """The pure layer: `init`, `ask`, `tell` and `step`, to `jit`, `vmap` and `scan` yourself.
 
-Call those inside `with jax.enable_x64(True):`. `fit` works with or without. See docs/pure.md.
+Call those inside `with jax.enable_x64(True):`. `minimize` and `fit` work with or without.
+See docs/pure.md.
 """
 
 from jaxga._core.component import count, number, option, probability
@@ -8,6 +9,7 @@ from jaxga._core.population import Population
 from jaxga._former import moved_to
 from jaxga.algorithms.base import Algorithm, Offspring
 from jaxga.pure.assembly import build
+from jaxga.pure.minimizing import minimize
 from jaxga.pure.search import Search
 
 __all__ = [
@@ -18,6 +20,7 @@ __all__ = [
     "build",
     "count",
     "fit",
+    "minimize",
     "number",
     "option",
     "probability",

@@ -160,4 +160,4 @@ def _real_array(xp: Any, source: str, returned: Any, batch: tuple[int, ...]) -> 
             f"with vectorized=True {source} must return one row for each of the {batch[0]} "
             f"individuals, got shape {array.shape}"
         )
-    return array.astype(xp.float64)
+    return array.astype(float)

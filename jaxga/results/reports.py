@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxga.io.text import html_table, printable, table
+from jaxga.pure.answers import SHORTFALLS
 from jaxga.pure.stopping import IDLE_GENERATIONS, Status
 from jaxga.results import outputs, tables
 from jaxga.results.comparison import compared
@@ -35,17 +36,6 @@ _REASONS = {
 }
 
 # Indexed by `Result._shortfall`.
-SHORTFALLS = (
-    "",
-    "Every evaluation failed: it was NaN or infinitely bad. ",
-    "No feasible point was found, so the result is infeasible. ",
-    "The target was not reached. ",
-    "An Unbounded gene ran to the end of its reach, so the objective seems to have no optimum. ",
-    "The objective is infinitely good at the best point, as log(0) or 1 / 0 would make it, so it "
-    "has no optimum within these bounds. ",
-    "The bounds are too wide for floats to resolve the best point; narrow them, or use Unbounded "
-    "or Log. ",
-)
 
 
 def summarise(result: "Result") -> str:
