@@ -10,6 +10,7 @@ from jaxga._core import checks
 from jaxga._core.component import assign, fields, is_static, walk
 from jaxga._kernels import random
 from jaxga.algorithms.base import Algorithm
+from jaxga.engine.own_spaces import OwnSpace
 from jaxga.problem.definition import Problem
 from jaxga.pure.objective import Constant, as_tree
 from jaxga.pure.search import Search
@@ -21,8 +22,10 @@ class RunInputs(NamedTuple):
     key: Any
     settings: dict[str, Any]
     dataset: Any
+    own_space: OwnSpace | None = None
 
     def applied_to(self, search: Search) -> Search:
+        search = search if self.own_space is None else self.own_space.applied_to(search)
         for path, value in self.settings.items():
             search = assign(search, f"algorithm.{path}", value)
         return search if self.dataset is None else assign(search, "objective.data", self.dataset)
@@ -42,6 +45,7 @@ class Batch:
         self, seed: int, runs: int | None, datasets: "Datasets | None", sweep: dict[str, np.ndarray]
     ) -> None:
         self.seed, self.datasets, self.sweep = seed, datasets, sweep
+        self.own_spaces: OwnSpace | None = None
         self._axis_of = {
             name: "candidate" if isinstance(sweep, Jointly) else name for name in sweep
         }
@@ -67,7 +71,11 @@ class Batch:
             random.run_words(self.seed, at["run"]),
             {name: values[at[self._axis_of[name]]] for name, values in self.sweep.items()},
             self.datasets.traced(at["dataset"]) if self.datasets else None,
+            self.own_space_of(rows),
         )
+
+    def own_space_of(self, rows: np.ndarray) -> OwnSpace | None:
+        return jax.tree.map(lambda each: each[self.datasets_of(rows)], self.own_spaces)
 
 
 class Datasets:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga._core import limits
+from jaxga._core import checks, limits
 from jaxga._core.component import assign
 from jaxga._core.interrupts import refuse_forked_process
 from jaxga.algorithms.base import Algorithm, habits_of
@@ -17,23 +17,23 @@ from jaxga.engine.host.neighbourhood import EVALUATIONS_PER_GENE
 from jaxga.engine.host.point_function import PointFunction
 from jaxga.engine.integers import with_sound_integers
 from jaxga.engine.options import Options
+from jaxga.engine.own_spaces import resolved
 from jaxga.engine.runner import RunTable
 from jaxga.engine.task import Task
 from jaxga.operators.selection import Tournament
 from jaxga.problem.choice import has_unsaved_options
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
-from jaxga.pure.assembly import Circumstances, assemble, float_type
+from jaxga.pure.assembly import Circumstances, assemble, float_type, with_room_to_estimate
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import NO_LIMIT
 from jaxga.results.drafts import stored
 from jaxga.results.history import slot_of
 from jaxga.results.outputs import RECORD
-from jaxga.results.result import Result
+from jaxga.results.result import CannotResume, Result
 from jaxga.results.settings import RunFacts, Settings, StudySettings, describe, rebuild, versions
 
 _MOST_ARCHIVED = 200_000
-MOST_FOR_ESTIMATES = 2000
 
 
 class Plan:
@@ -49,6 +49,7 @@ class Plan:
         is_by_hand: bool = False,
     ) -> None:
         refuse_forked_process()
+        checks.refuse_tracers((problem.data, problem.datasets))
         self.problem, self.options = problem, options
         self._is_default, self._saved, self._is_by_hand = algorithm is None, saved, is_by_hand
         self._algorithm = _resumed_algorithm(algorithm, saved) if saved else algorithm
@@ -67,6 +68,7 @@ class Plan:
             raise ValueError(f"{name}=True would chase the noise of a noisy=True objective")
         self._dtype = float_type(options.dtype)
         self._datasets = datasets_of(problem, self._dtype)
+        self._plain_problem, self._own_spaces = resolved(problem, self._datasets, self._dtype)
         self.task = self._task(*saved_counts(saved) if saved and problem.host else (None, 0))
         search = self.task.search
         seed = options.seed
@@ -75,6 +77,9 @@ class Plan:
         self.batch = Batch(
             seed, options.runs, self._datasets, checked_sweep(options.sweep, search.algorithm)
         )
+        if self._own_spaces:
+            self.batch.own_spaces = self._own_spaces.stacked(search)
+            self._check_own_spaces()
         if options.timeout is not None and not self.needs_host:
             raise ValueError(
                 "timeout= limits one call of a host objective; did you mean max_time=?"
@@ -91,6 +96,7 @@ class Plan:
         )
         self.doubt = ""
         if not problem.host:
+            checks.refuse_tracers(search.objective.trace(search.space).trace.closed.consts)
             objective, self.doubt = with_sound_integers(
                 search.objective, search.space, self._datasets
             )
@@ -106,12 +112,28 @@ class Plan:
         local_search = getattr(self._algorithm, "local_search", None)
         return self.options.cache or bool(local_search and local_search.on_host)
 
+    @property
+    def own_arrays(self) -> dict[str, np.ndarray]:
+        """Each run's own bounds and starts, if the datasets have them."""
+        own = self.batch.own_space_of(np.arange(self.batch.size))
+        return own.arrays if own else {}
+
+    def _check_own_spaces(self) -> None:
+        if (local_search := self.task.search.algorithm.local_search) and local_search.on_host:
+            raise ValueError(
+                f"{type(local_search).__name__} needs one space for all datasets; use polish=True"
+            )
+        saved = stored(self._saved) if self._saved else self.own_arrays
+        for name, own in self.own_arrays.items():
+            if name != "starts" and not np.array_equal(np.ravel(saved.get(name, [])), own.ravel()):
+                raise CannotResume("cannot resume: the bounds of a dataset have changed")
+
     def task_for(self, objectives: int | None, constraints: int = 0) -> Task:
         """A host objective shows how many values it returns only when it is first called."""
         return self._task(objectives, constraints) if self.problem.host else self.task
 
     def _task(self, objectives: int | None, constraints: int) -> Task:
-        problem, options = self.problem, self.options
+        problem, options = self._plain_problem, self.options
         data = self._datasets[0] if self._datasets else problem.data
         known = Circumstances(
             objectives, constraints, self._is_hosted, self._is_by_hand, options.derivatives
@@ -120,7 +142,7 @@ class Plan:
         if options.polish:
             search = _leave_room_to_polish(search)
         if problem.noisy:
-            search = _leave_room_to_estimate(search)
+            search = with_room_to_estimate(search)
         if options.cache and (variety := search.space.variety):
             search = assign(search, "stopping.variety", np.int64(min(variety, NO_LIMIT)))
         was_archived = self._saved and "archive.found" in stored(self._saved)
@@ -191,7 +213,7 @@ class Plan:
         arrays = {
             name: keep(rows) for name, rows in (table.arrays | {"status": table.status}).items()
         }
-        arrays |= more or {}
+        arrays |= self.own_arrays | (more or {})
         entries = slot_of(table.generation.max(), history.every) + 1 if history.every else 0
         arrays["history"] = history.table[:, :entries]
         if history.every > 1:  # the last entry is still being overwritten
@@ -256,12 +278,3 @@ def _with_archive(search: Search, saved: Result | None) -> Search:
 
 def target_of(options: Options) -> np.ndarray | None:
     return None if options.target is None else np.ravel(options.target).astype(float)
-
-
-def _leave_room_to_estimate(search: Search) -> Search:
-    """The search with a fifth less to spend, and with no target for a lucky value to reach."""
-    search, budget = assign(search, "stopping.target", None), search.stopping.evaluations
-    if budget is None:
-        return search
-    left = max(budget - min(budget // 5, MOST_FOR_ESTIMATES), search.algorithm.first_cost)
-    return assign(search, "stopping.evaluations", np.int64(left))

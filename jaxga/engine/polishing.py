@@ -22,6 +22,7 @@ from jaxga.engine.host.notebook import Notebook, completed
 from jaxga.engine.host.point_function import PointFunction, Variant, plain_context
 from jaxga.engine.host.workers import attempt
 from jaxga.engine.integers import with_sound_integers
+from jaxga.engine.own_spaces import resolved
 from jaxga.engine.resuming import tolerances, witnesses_of
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import describe_space
@@ -94,7 +95,8 @@ def function_of(result: Result, problem: Problem | None, caller: str) -> tuple[P
         )
     dtype = result.space.dtype
     datasets = datasets_of(problem, dtype)
-    objective, space = bound_objective(problem, datasets[0] if datasets else problem.data, dtype)
+    plain, _ = resolved(problem, datasets, dtype)
+    objective, space = bound_objective(plain, datasets[0] if datasets else problem.data, dtype)
     if describe_space(space) != result.settings["space"]:
         raise ValueError("the problem's genes are not those of the result")
     if result.settings.get("noisy"):
@@ -131,6 +133,8 @@ def polished(
                 if notebook and is_noted
                 else function
             )
+            if run.space is not function.space:  # its dataset has bounds of its own
+                own = Variant(function.objective, run.space, function.is_host, own)
             own = own if cancel is None else _until(cancel, own)
             if aim:
                 _trim_choice(run, own, budgets[row], tolerance, aim)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxga._core.arrays import best_first
 from jaxga._core.held import digest, name_of
 from jaxga._core.modes import warn_user
+from jaxga.engine.batch import Batch
 from jaxga.engine.checking import PlainObjective, numbers_of
 from jaxga.engine.host.point_function import plain_context
 from jaxga.engine.runner import Point, RunTable
@@ -204,7 +205,7 @@ def _point_of(witness: dict[str, Any], dtype: Any) -> Point:
     return np.array(witness["values"], dtype), witness["dataset"], context
 
 
-def rescore(table: RunTable, search: Search, datasets: np.ndarray, evaluate: Evaluate) -> str:
+def rescore(table: RunTable, search: Search, batch: Batch, evaluate: Evaluate) -> str:
     """Evaluate every member again, after the problem has changed. Returns any doubt left."""
     arrays, objective, algorithm = table.arrays, search.objective, search.algorithm
     count, limit = len(objective.signs), search.stopping.evaluations
@@ -214,8 +215,11 @@ def rescore(table: RunTable, search: Search, datasets: np.ndarray, evaluate: Eva
             "evaluate its members again."
         )
     regions = np.r_[np.arange(algorithm.population) // algorithm.region_size, [0] * count]
-    for run, dataset in enumerate(datasets):
-        members = search.space.decode(arrays["population.genes"][run])
+    for run, dataset in enumerate(batch.datasets_of(np.arange(batch.size))):
+        own = batch.own_space_of(np.array(run))
+        members = (own.applied_to(search) if own else search).space.decode(
+            arrays["population.genes"][run]
+        )
         values = np.vstack([members, arrays["best.values"][run]])
         contexts = (plain_context(objective, table.generation[run], each) for each in regions)
         points = [(row, int(dataset), each) for row, each in zip(values, contexts, strict=True)]

@@ -204,8 +204,7 @@ class Study:
             if has_changed and not self._options.allow_changes:
                 raise mismatch(self._source, f"it is from another problem, as {OTHER_VALUES}")
         if has_changed:
-            datasets = self._plan.batch.datasets_of(np.arange(self._plan.batch.size))
-            doubt = rescore(runner.table, runner.task.search, datasets, runner.evaluate)
+            doubt = rescore(runner.table, runner.task.search, self._plan.batch, runner.evaluate)
             self._doubt = self._doubt or doubt
         else:
             runner.witnesses = witnesses_of(saved)

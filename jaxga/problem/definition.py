@@ -1,14 +1,15 @@
 """What is to be optimised, apart from how."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 
-from jaxga._core import checks
+from jaxga._core import checks, trees
 from jaxga._core.docstrings import meanings_in, with_arguments
 from jaxga._core.held import name_of
+from jaxga.problem.choice import Choice
 from jaxga.problem.constraints import as_functions, require_width
 from jaxga.problem.layout import SpaceLike, build_space, is_result, starting_values
 from jaxga.problem.space import Individual
@@ -43,7 +44,7 @@ class ProblemKeywords(TypedDict, total=False):
     """Like `data`, with a separate problem for each entry of a list or of the leading axis."""
     initial: Individual | Sequence[Individual] | None
     """Starting individuals: one `x`, a list of them, an `x` with a leading axis, or a `Result`,
-    whose best members are taken."""
+    whose best members are taken. Or a function that gives those for a dataset."""
     host: bool
     """Call the functions as plain Python on NumPy values, instead of compiling them."""
     vectorized: bool
@@ -71,6 +72,7 @@ class Problem:
         objective: `f(x)`, returning a number, a vector of objectives, or a dict of them by name.
         space: A list or dict of genes, each `(low, high)` or a kind such as `Log` or `Integer`.
             `x` is then an array, or a dict with the same keys. Containers may be nested.
+            A function of the dataset may give each its own bounds.
         maximize: Whether higher is better: one flag, or a list or dict of one for each objective.
 
     Example:
@@ -107,6 +109,10 @@ class Problem:
             checks.one_of(flag, getattr(self, flag), (False, True))
         for sense in self.senses:
             checks.one_of("maximize", sense, (False, True))
+        if has_own_spaces(self):
+            if self.data is None and self.datasets is None:
+                raise TypeError("a function as the space is given a dataset, so pass datasets=")
+            return
         if self.initial is not None and np.size(getattr(self.space, "lb", ())) == 1:
             self._repeat_bounds()
         space = build_space(self.space, host=self.host)
@@ -140,6 +146,40 @@ class Problem:
     @property
     def has_equalities(self) -> bool:
         return any(getattr(each, "has_equality", False) for each in self.constraint_functions)
+
+
+def has_own_spaces(problem: Problem) -> bool:
+    """Whether its space or its starts are functions of the dataset."""
+    return _is_function(problem.space) or _has_own_starts(problem)
+
+
+def space_and_initial(problem: Problem, data: object) -> tuple[SpaceLike, Individual]:
+    """Those of one dataset."""
+    space: Any = problem.space
+    initial: Any = problem.initial
+    return (
+        space(data) if _is_function(space) else space,
+        initial(data) if _has_own_starts(problem) else initial,
+    )
+
+
+def with_plain_space(problem: Problem) -> Problem:
+    """For a problem of one dataset."""
+    if not has_own_spaces(problem):
+        return problem
+    space, initial = space_and_initial(problem, problem.data)
+    return replace(problem, space=space, initial=initial)
+
+
+def _has_own_starts(problem: Problem) -> bool:
+    has_data = problem.data is not None or problem.datasets is not None
+    # The only gene may be a choice among functions.
+    return has_data and _is_function(problem.initial) and not isinstance(problem.space, Choice)
+
+
+def _is_function(given: object) -> bool:
+    """A network can be called too, but it is a container."""
+    return callable(given) and not trees.opened(given)
 
 
 Problem.__doc__ = with_arguments(Problem.__doc__ or "", meanings_in(ProblemKeywords))

@@ -99,7 +99,10 @@ def aim_of(result: "Result") -> dict[str, np.ndarray] | None:
 
 def _holding(run: "Result", values: np.ndarray, costs: np.ndarray) -> tuple[Columns, Any]:
     """The run with these feasible points for its members, unless there are none."""
-    kept = [*_KEPT, *(name for name in run._arrays if name.startswith(("best.", "population.")))]
+    kept = [
+        *_KEPT,
+        *(name for name in run._arrays if name.startswith(("best.", "population.", "space."))),
+    ]
     arrays = {name: run._arrays[name] for name in (*kept, "index.dataset") if name in run._arrays}
     if count := len(values):
         ends = np.argmin(costs, axis=0)

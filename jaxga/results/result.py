@@ -16,6 +16,8 @@ from jaxga.operators.digits.encoding import Grid, spell
 from jaxga.problem.definition import Problem
 from jaxga.problem.layout import around_start, build_space, declared_space
 from jaxga.problem.space import Individual, Space
+from jaxga.pure.answers import shortfall_of
+from jaxga.pure.state import Best
 from jaxga.pure.stopping import Status
 from jaxga.results import choosing, grids, outputs, reports, storage
 from jaxga.results.comparison import Comparison, compare
@@ -65,6 +67,8 @@ class Result:
     ) -> None:
         self._arrays, self.settings, self.space, self.problem = arrays, settings, space, problem
         self._algorithms = algorithms
+        if not self.shape and (own := _bounds_in(arrays)):
+            self.space = space.replace(**own)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"problem": None, "_algorithms": ()}  # a lambda cannot be pickled
@@ -223,6 +227,12 @@ class Result:
         return np.take_along_axis(record.nfev, is_final.argmax(-1)[..., None], -1)[..., 0][()]
 
     @property
+    def memory(self) -> dict[str, np.ndarray]:
+        """What the algorithm carried to the end, by the path of each array, such as "mean"."""
+        paths = (name for name in self._arrays if name.partition(".")[0] == "memory")
+        return {name.partition(".")[2]: self._arrays[name] for name in paths}
+
+    @property
     def njev(self) -> Counts:
         """Evaluations of exact derivatives, which `nfev` leaves out."""
         return self._arrays.get("njev", np.zeros(self.shape, np.int64))[()]
@@ -310,7 +320,7 @@ class Result:
     @property
     def genotype(self) -> Words:
         """`x` as digits, for an algorithm with an encoding."""
-        return spell(self._grid, self.space.encode(self.values))
+        return spell(self._grid, self._spaces(self.is_pareto).encode(self.values))
 
     @property
     def population_genotype(self) -> np.ndarray:
@@ -452,31 +462,36 @@ class Result:
 
     @property
     def _shortfall(self) -> Any:
-        has_failed = self._of_best("objectives")[..., 0] == np.inf
-        status = self._arrays["status"]
-        is_short = (status != Status.TARGET) & (self.settings["stopping"]["target"] is not None)
-        has_run_away = self.space.is_at_infinity(self._of_best("values")) & (
-            status != Status.TARGET
-        )
-        is_boundless = np.any(self._arrays["best.objectives"] == -np.inf, axis=(-2, -1))
-        is_coarse = self.space.is_too_coarse(self._of_best("values")) & (status != Status.TARGET)
-        faults = [has_failed, ~self.feasible, is_short, has_run_away & (not self.is_pareto)]
-        faults += [is_boundless, is_coarse & (not self.is_pareto)]
-        return np.select(faults, range(1, len(faults) + 1), 0)[()]
+        best = Best(*(self._arrays.get(f"best.{name}") for name in Best._fields))  # type: ignore[arg-type]
+        has_target, focus = self.settings["stopping"]["target"] is not None, self.settings["focus"]
+        return shortfall_of(self._spaces(), best, self._arrays["status"], has_target, focus)[()]
+
+    def _spaces(self, axes: int = 0) -> Space:
+        """With the bounds of each run along the leading axes, and so many more of length 1."""
+        own = _bounds_in(self._arrays) if self.shape else {}
+        return self.space.replace(**{n: a[..., *[None] * axes, :] for n, a in own.items()})
 
     @functools.cached_property
     def _population_values(self) -> np.ndarray:
         genes = self.population_genes  # NaN pads the smaller populations of a sweep
-        values = np.where(np.isnan(genes), np.nan, self.space.decode(np.nan_to_num(genes)))
+        space = self._spaces(axes=1)
+        values = np.where(np.isnan(genes), np.nan, space.decode(np.nan_to_num(genes)))
         # A start that survived is shown as it was given and evaluated, to the last bit.
-        for start in np.array(self.settings["starts"], values.dtype):
-            values[(values == self.space.decode(self.space.encode(start))).all(axis=-1)] = start
+        starts = self._arrays.get("starts", np.reshape(self.settings["starts"], (-1, space.size)))
+        for start in np.moveaxis(starts.astype(values.dtype), -2, 0)[..., None, :]:
+            is_start = (values == space.decode(space.encode(start))).all(axis=-1, keepdims=True)
+            values = np.where(is_start, start, values)
         return values
 
     @functools.cached_property
     def _front(self) -> tuple[np.ndarray, np.ndarray]:
         values, costs = fronts_of(self, self._population_values)
         return values, costs * self._signs
+
+
+def _bounds_in(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays of each run's own space, if the datasets have their own."""
+    return {name[6:]: each for name, each in arrays.items() if name.startswith("space.")}
 
 
 def as_searched(space: Space, settings: Settings) -> Space:
