@@ -19,7 +19,7 @@ from jaxga._core.modes import usual_jax, warn_user
 from jaxga._kernels import random
 from jaxga.backend.driver import Driver
 from jaxga.engine.options import FilePath, Submitter
-from jaxga.fitting import noise
+from jaxga.fitting import noise, several_outputs
 from jaxga.fitting.batch import Conducts, fit_request
 from jaxga.fitting.checkpoint import FitCheckpoint, digest_of
 from jaxga.fitting.curves import NOTHING, Curves, Details, split_curves, without_complex_curves
@@ -48,12 +48,12 @@ _EQUIVALENTS = {
 def fit(
     model: Callable[..., Any],
     x: Series | Measurement | Sequence[Measurement],
-    y: Series | None = None,
+    y: Series | Mapping[str, Series] | None = None,
     space: SpaceLike | Mapping[str, Any] | None = None,
     *,
     initial: Any = None,
-    sigma: Series | None = None,
-    weights: Series | None = None,
+    sigma: Series | Mapping[str, ArrayLike] | None = None,
+    weights: Series | Mapping[str, ArrayLike] | None = None,
     loss: str | Callable[..., Any] | None = None,
     host: bool = False,
     labels: Mapping[str, ArrayLike] | None = None,
@@ -61,7 +61,7 @@ def fit(
     temperature: ArrayLike | None = None,
     as_measured: bool | str | Collection[str] = False,
     effort: float = 1.0,
-    seed: int = 0,
+    seed: int | jax.Array = 0,
     threads: int | None = None,
     progress: bool | None = None,
     workers: Submitter | None = None,
@@ -79,7 +79,8 @@ def fit(
             of predictors, or a grid as from `np.meshgrid`, reaches the model in that form. One
             or several curves from `read_curves` take the place of both x and y.
         y: (points,), (datasets, points), or a list of curves of any lengths; real or complex.
-            A point with NaN in it is left out.
+            A point with NaN in it is left out. For a model that returns a dict of outputs, a dict
+            with those keys; each output then has noise of its own.
         space: A range for each parameter, in which None is an open end. A bare number fixes a
             parameter, and a formula such as "2 * width" or a function of the others ties it. A
             built-in model draws its ranges from each curve, and a dict here replaces some.
@@ -125,9 +126,8 @@ def fit(
             "the model must be a function, or an instance such as Shockley() or "
             f'Formula("a * x + b") from jaxga.models; got {model!r}'
         )
-    if any(isinstance(each, jax.core.Tracer) for each in _outer_leaves(x, y, sigma, weights)):
-        raise TypeError("fit cannot run under jit, vmap or grad; jaxga.pure.fit can")
-    seed = checks.whole_number("seed", seed, 0, 2**64 - 1)
+    checks.refuse_tracers(_outer_leaves(x, y, sigma, weights))
+    seed = checks.seed(seed)
     effort = checks.real_number("effort", effort, 0.01)
     driver = Driver(
         threads=checks.whole_number("threads", threads, 1)
@@ -191,7 +191,7 @@ def fit(
     return outcome if is_batch else outcome[0]
 
 
-def _fit_real_or_complex(request: FitRequest, y: Series | None) -> Fit:
+def _fit_real_or_complex(request: FitRequest, y: object) -> Fit:
     """In a list of real and complex curves, the model decides which kind they all are."""
     kinds = {np.iscomplexobj(each) for each in y} if isinstance(y, list | tuple) else set()
     if len(kinds) > 1 and np.ndim(y[0]):  # type: ignore[index]
@@ -202,6 +202,8 @@ def _fit_real_or_complex(request: FitRequest, y: Series | None) -> Fit:
 
 
 def _conduct(request: FitRequest) -> Fit:
+    if request.calling.outputs:
+        return several_outputs.fit_outputs(request, fit_request)
     if isinstance(request.model, Conducts):
         return request.model.conduct(request, fit_request)
     return fit_request(request)
@@ -224,6 +226,10 @@ def _as_arrays(model: Any, x: Any, y: Any, weights: Any, sigma: Any) -> tuple[Ca
         return Calling(), [x, y, weights, sigma]
     if y is None:
         raise TypeError("fit needs x and y, or in their place the curves of read_curves")
+    if isinstance(y, Mapping):
+        if isinstance(model, Model):
+            raise TypeError("y is a dict of outputs, which needs a plain function as the model")
+        return several_outputs.end_to_end(x, y, weights, sigma)
     return with_predictors_last(x, y, weights, sigma)
 
 

@@ -78,11 +78,15 @@ class Fit(FitRecord):
             prediction: Bound a new measurement, with its noise, instead of the true curve.
             sigma: That noise; by default what the nearest measured points had.
         """
-        return bands.band(self, x, level, prediction, sigma)
+        low, high = bands.band(self, x, level, prediction, sigma)
+        return self.setup.calling.in_form(x, low), self.setup.calling.in_form(x, high)
 
     def predict(self, x: Any) -> np.ndarray:
-        """The fitted model at `x`, with the data's signs; for a batch, one row for each curve."""
-        return bands.predict(self, x)
+        """The fitted model at `x`, with the data's signs; for a batch, one row for each curve.
+
+        If y was a dict of outputs, so is this.
+        """
+        return self.setup.calling.in_form(x, bands.predict(self, x))
 
     def plot(self, ax: Any = None, level: float = 0.95) -> Any:
         """One curve's data, fit, and confidence and prediction bands, on Matplotlib's axes."""
