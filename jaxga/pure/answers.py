@@ -30,8 +30,6 @@ SHORTFALLS = (
     "The bounds are not valid. ",
 )
 _BAD_BOUNDS = len(SHORTFALLS) - 1
-# A noisy run's answer is evaluated so many times if there is no budget to leave room in.
-_USUAL_REPEATS = 200
 
 
 class Answer(NamedTuple):
@@ -70,13 +68,13 @@ def shortfall_of(
     return xp.select(faults, list(range(1, len(faults) + 1)), 0)
 
 
-def finalize(search: Search, state: State, *, repeats: int | None = None) -> Answer:
-    """With `repeats`, or 0 for the usual number, the objective is noisy."""
+def finalize(search: Search, state: State, *, repeats: int = 0) -> Answer:
+    """A noisy objective is evaluated so many `repeats` at the answer."""
     space, focus, status = search.space, search.algorithm.focus, search.status(state)
     best, nfev, members = state.best, state.nfev, state.population
     is_front = best.objectives.shape[1] > 1 and focus is None
-    if repeats is not None and not is_front:
-        best, spent = _estimated(search, state, repeats or _USUAL_REPEATS)
+    if repeats and not is_front:
+        best, spent = _estimated(search, state, repeats)
         nfev += spent
     shortfall = shortfall_of(space, best, status, search.stopping.target is not None, focus)
     is_valid = jnp.all(jnp.isfinite(space.width) & (space.low <= space.high))

@@ -27,6 +27,8 @@ from jaxga.pure.objective import as_given
 from jaxga.pure.search import Search
 from jaxga.pure.stopping import RunView, Status
 
+_USUAL_REPEATS = 200
+
 
 class PureResult(Component):
     """One run, as a pytree of arrays.
@@ -142,16 +144,7 @@ def minimize(
     known = Circumstances(may_differentiate=derivatives, may_stretch=not has_traced_starts)
     search = assemble(problem, algorithm, data, dtype, rules | {"stop": stop}, known)
 
-    repeats = None
-    if noisy:
-        if target is not None:
-            raise ValueError("a noisy objective would reach a target by luck, so give it none")
-        search = with_room_to_estimate(search)
-        repeats = (
-            0
-            if max_evaluations is None
-            else max_evaluations - int(search.stopping.evaluations or 0)
-        )
+    search, repeats = _with_repeats(search) if noisy else (search, 0)
 
     def run() -> Answer:
         own = jax.tree.map(jnp.asarray, search.replace(space=declared.filled_in(search.space)))
@@ -172,6 +165,18 @@ def minimize(
             found = optimality.with_derivatives(model, declared.filled_in(search.space), found)
         values, fun, success = found
         return PureResult(search.space.unpack(values), fun, success, *answer[2:])
+
+
+def _with_repeats(search: Search) -> tuple[Search, int]:
+    """For a noisy objective: a shorter search, and how often its answer is then evaluated."""
+    if search.stopping.target is not None:
+        raise ValueError("a noisy objective would reach a target by luck, so give it none")
+    shorter, budget = with_room_to_estimate(search), search.stopping.evaluations
+    if budget is None:
+        return shorter, _USUAL_REPEATS
+    if budget == shorter.stopping.evaluations:
+        raise ValueError(f"max_evaluations={budget} leaves no room to average out the noise")
+    return shorter, int(budget - (shorter.stopping.evaluations or 0))
 
 
 def _as_key(key: Array | None) -> Array:
