@@ -183,9 +183,15 @@ class Descent(Refiner):
         )
 
     def _is_paused(self, memory: Descents, scene: Scene) -> Array:
-        """Differences are dear, so one descent that creeps on for ever must wait for credit."""
+        """Differences are dear, so one descent that creeps on for ever must wait for credit.
+
+        One that holds the best point may go on for most of the run, as a long valley needs.
+        """
         grace = _FREE_STEPS * (len(_reals(scene)) + len(_FREE_LENGTHS))
         is_dear = memory.spent > grace + 1.2 * self.share * scene.nfev
+        if not scene.constraints:
+            leads = memory.walk.values[0] <= scene.cost + 1e-6 * jnp.abs(scene.cost)
+            is_dear &= ~leads | (memory.spent * scene.progress > _MOST_SHARE * scene.nfev)
         return is_dear & ~_is_worth_more(memory, scene)
 
 

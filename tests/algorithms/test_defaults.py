@@ -92,3 +92,12 @@ def test_a_separable_landscape_with_many_minima_is_solved_gene_by_gene():
         lambda x: benchmarks.rastrigin(x - shift), space, max_evaluations=12_000, runs=8
     )
     assert np.median(result.fun) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_leading_descent_by_differences_follows_a_long_valley_to_its_end():
+    rosenbrock = benchmarks.rosenbrock
+    options = {"derivatives": False, "max_evaluations": 20_000, "runs": 9}
+    found = jaxga.minimize(rosenbrock, rosenbrock.space(30), **options)
+    assert np.median(found.fun) < 5  # CMA-ES alone ends near 10
