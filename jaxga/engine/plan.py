@@ -123,7 +123,9 @@ class Plan:
             raise ValueError(
                 f"{type(local_search).__name__} needs one space for all datasets; use polish=True"
             )
-        saved = stored(self._saved) if self._saved else self.own_arrays
+        if self._saved is None:
+            return
+        saved = stored(self._saved)
         for name, own in self.own_arrays.items():
             if name != "starts" and not np.array_equal(np.ravel(saved.get(name, [])), own.ravel()):
                 raise CannotResume("cannot resume: the bounds of a dataset have changed")
