@@ -67,8 +67,12 @@ def seed(value: object) -> int:
     return whole_number("seed", value, 0, 2**64 - 1)
 
 
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def refuse_tracers(tree: object) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+    if is_traced(tree):
         raise TypeError(f"minimize and fit cannot run under jit, vmap or grad; {_PURE_FORMS}")
 
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxga._compiler.analysis.pointwise import is_pointwise
 from jaxga._compiler.jaxprs import shape_of
+from jaxga._core.checks import is_traced
 from jaxga._core.held import Held
 from jaxga._kernels.arrays import when
 from jaxga.fitting import functions, preparation
@@ -46,7 +47,7 @@ class _Tags:
         return _TAG * np.arange(first, first + np.size(value)).reshape(np.shape(value))
 
     def for_space(self, part: Any) -> Any:
-        if isinstance(part, Interval) and _holds_tracers([part.low, part.high]):
+        if isinstance(part, Interval) and is_traced([part.low, part.high]):
             low, high = map(
                 self.for_value, jnp.broadcast_arrays(*map(jnp.asarray, (part.low, part.high)))
             )
@@ -57,15 +58,13 @@ class _Tags:
             return self.for_space(list(part) if part.ndim else [part, part])  # type: ignore[attr-defined]
         if not isinstance(part, list | tuple):
             return part
-        if len(part) == 2 and _holds_tracers(part) and all(map(jnp.isscalar, part)):
+        if len(part) == 2 and is_traced(part) and all(map(jnp.isscalar, part)):
             return self.for_space(Real(*part))
         members = list(map(self.for_space, part))
         return getattr(part, "_make", type(part))(members)
 
     def for_guess(self, guess: Individual) -> Individual:
-        return jax.tree.map(
-            lambda each: self.for_value(each) if _holds_tracers(each) else each, guess
-        )
+        return jax.tree.map(lambda each: self.for_value(each) if is_traced(each) else each, guess)
 
     def restored(self, numbers: np.ndarray) -> Array:
         is_tag = numbers >= _TAG
@@ -74,10 +73,6 @@ class _Tags:
             return plain
         places = (np.where(is_tag, numbers, _TAG) / _TAG).astype(int) - 1
         return jnp.where(is_tag, jnp.concatenate(self._traced).astype(float)[places], plain)
-
-
-def _holds_tracers(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def problem_of(

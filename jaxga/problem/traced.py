@@ -13,16 +13,13 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxga._core import trees
+from jaxga._core.checks import is_traced
 from jaxga.problem.genes import Gene, Interval, Unbounded
 from jaxga.problem.layout import SpaceLike, as_gene, laid_out, named_genes
 from jaxga.problem.space import Individual, Space
 
 # So many levels that no algorithm takes a traced integer gene for a switch.
 _STAND_IN_BOUNDS = 1, 100
-
-
-def is_traced(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 class TracedSpace:

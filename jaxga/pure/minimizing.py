@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxga._compiler.float64_call import with_float64
 from jaxga._compiler.jaxprs import is_key
 from jaxga._compiler.precision import has_float64
+from jaxga._core.checks import is_traced
 from jaxga._core.component import Component
 from jaxga._core.modes import as_compiled
 from jaxga._kernels.arrays import Destination, destination
@@ -19,7 +20,7 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.problem.definition import Constraints, Function, Problem
 from jaxga.problem.layout import SpaceLike
 from jaxga.problem.space import Individual
-from jaxga.problem.traced import TracedSpace, is_traced, traced_starts
+from jaxga.problem.traced import TracedSpace, traced_starts
 from jaxga.pure import optimality
 from jaxga.pure.answers import SHORTFALLS, Answer, finalize
 from jaxga.pure.assembly import Circumstances, assemble, with_room_to_estimate
